@@ -1,4 +1,26 @@
-"""Direct radio SLAM in PyTorch."""
+"""Direct radio SLAM in PyTorch, on a fused low-rank likelihood kernel."""
 
+from .data import Layout, Recording, from_sionna, load_recording
+from .geometry import Features, log_likelihood
 from .ops import path_log_likelihood
 from .radio import Calibration, Radio
+from .settings import Settings
+from .slam import Estimate, Slam
+from .tracking import Track, run
+
+__all__ = [
+    "Calibration",
+    "Estimate",
+    "Features",
+    "Layout",
+    "Radio",
+    "Recording",
+    "Settings",
+    "Slam",
+    "Track",
+    "from_sionna",
+    "load_recording",
+    "log_likelihood",
+    "path_log_likelihood",
+    "run",
+]

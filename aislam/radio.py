@@ -119,6 +119,11 @@ def array_response(radio: Radio, directions: Tensor) -> Tensor:
     return radio.antenna_gains.to(turn.dtype) * turn
 
 
+def energy(radio: Radio) -> Tensor:
+    """|h|², which is the same for every path."""
+    return (radio.spectrum.norm() * radio.antenna_gains.norm()).square()
+
+
 def rms_bandwidth(radio: Radio) -> float:
     """The standard deviation of frequency under |spectrum|², in Hz."""
     power = radio.spectrum.detach().abs().double().square()

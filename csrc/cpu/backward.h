@@ -21,8 +21,16 @@ class Backward : Forward<T, kReal> {
 
  public:
   Backward(const Problem& p, const Model<T>& model, Sums& sums)
-      : Base(p, model), sums(sums), without(R), with(R), d_correlation(R), d_snr(R), d_delay(R), d_phase(R * A),
-        d_weight(A), scratch(std::max(R, A * F)) {}
+      : Base(p, model),
+        sums(sums),
+        without(R),
+        with(R),
+        d_correlation(R),
+        d_snr(R),
+        d_delay(R),
+        d_phase(R * A),
+        d_weight(A),
+        scratch(std::max(R, A * F)) {}
 
   void run(int64_t first, int lanes) {
     this->template factorise<true>(first, lanes);
@@ -50,10 +58,12 @@ class Backward : Forward<T, kReal> {
     for (int64_t n = los; n >= 0; --n) {
       C first{}, second{};
       for (int64_t i = n + 1; i < R; ++i) {
-        first = madd(conj(matrix[i][n]), without[i], first), second = madd(conj(matrix[i][n]), with[i], second);
+        first = madd(conj(matrix[i][n]), without[i], first),
+        second = madd(conj(matrix[i][n]), with[i], second);
       }
       const V minus = splat(T(-1)), share = n == los ? share_with : total, shrink = matrix.shrink[n];
-      first = n == los ? C{} : madd(minus, first, this->solved(n)), second = madd(minus, second, this->solved(n));
+      first = n == los ? C{} : madd(minus, first, this->solved(n)),
+      second = madd(minus, second, this->solved(n));
       without[n] = first * matrix.weight[n], with[n] = second * matrix.weight[n];
       d_correlation[n] = without[n] * (2 * share_without) + with[n] * (2 * share_with);
       const V form = matrix.invert(n, share) + share_without * norm(first) + share_with * norm(second);
@@ -68,7 +78,9 @@ class Backward : Forward<T, kReal> {
   }
 
   // dL = Re(sensitivity(n, a) dg_a(delay_n))
-  INLINE C sensitivity(int64_t n, int64_t a) const { return conj(d_correlation[n] * phase[n * A + a]) * paths.amplitude; }
+  INLINE C sensitivity(int64_t n, int64_t a) const {
+    return conj(d_correlation[n] * phase[n * A + a]) * paths.amplitude;
+  }
 
   void project_backward() {
     for (int64_t n = 0; n < R; ++n) {
@@ -91,7 +103,8 @@ class Backward : Forward<T, kReal> {
       const C first = without[j] * share_without, second = with[j] * share_with;
       V d_own{};
       this->template autocorrelate<true>(j, [&](int64_t i, E rho, E slope) __attribute__((always_inline)) {
-        const E z = madd_conj(second, with[i], madd_conj(first, without[i], conj(matrix[i][j]))) * splat(T(-2));
+        const E z =
+            madd_conj(second, with[i], madd_conj(first, without[i], conj(matrix[i][j]))) * splat(T(-2));
         const E pull = z * rho;
         E array{};
         for (int64_t a = 0; a < terms; ++a) {
@@ -180,7 +193,7 @@ class Backward : Forward<T, kReal> {
 
   Sums& sums;
   V share_without, share_with;
-  Buffer<C> without, with, d_correlation;    // [R]: v for the two terms, and dL/dc
+  Buffer<C> without, with, d_correlation;       // [R]: v for the two terms, and dL/dc
   Buffer<V> d_snr, d_delay, d_phase, d_weight;  // [R], [R] per cell, [R, A] per radian, [A]
   Buffer<C> scratch;
 };

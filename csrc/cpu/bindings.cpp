@@ -21,7 +21,8 @@ std::vector<Build> usable_builds() {
   std::vector<Build> builds;
 #ifdef AISLAM_X86
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")) {
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+        __builtin_cpu_supports("avx512vl")) {
       builds.push_back({"avx512", aislam::avx512::run, aislam::avx512::peak});
     }
     builds.push_back({"avx2", aislam::avx2::run, aislam::avx2::peak});
@@ -45,7 +46,7 @@ PYBIND11_MODULE(_cpu, m) {
   using Self = Problem;
   py::class_<Problem> fields(m, "Problem", py::module_local());
   fields.def(py::init<>());
-  COMMON_FIELDS;
+  SHARED_FIELDS;
   FIELD(threads), FIELD(spectrum), FIELD(gains), FIELD(z), FIELD(stations), FIELD(places), FIELD(headings);
   FIELD(los_variances), FIELD(sources), FIELD(near_field);
 
@@ -54,6 +55,8 @@ PYBIND11_MODULE(_cpu, m) {
     for (const Build& build : usable_builds()) names.push_back(build.name);
     return names;
   });
-  m.def("run", [](const std::string& name, const Problem& p) { find(name).run(p); }, py::call_guard<py::gil_scoped_release>());
+  m.def(
+      "run", [](const std::string& name, const Problem& p) { find(name).run(p); },
+      py::call_guard<py::gil_scoped_release>());
   m.def("peak", [](const std::string& name) { return find(name).peak(); });
 }

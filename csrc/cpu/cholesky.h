@@ -23,8 +23,13 @@ class Cholesky {
   Buffer<V> pivot, shrink, weight;  // k, 1 / (1 + snr k) and w
 
   explicit Cholesky(int64_t size)
-      : size(size), rows(std::max(size + kSides, padded(size))), pivot(size), shrink(size), weight(padded(size)),
-        start_(rows), panel_(padded(size) * kWidth) {
+      : size(size),
+        rows(std::max(size + kSides, padded(size))),
+        pivot(size),
+        shrink(size),
+        weight(padded(size)),
+        start_(rows),
+        panel_(padded(size) * kWidth) {
     int64_t total = 0;
     for (int64_t i = 0; i < rows; ++i) total += width(i);
     entries_ = Buffer<E>(total);
@@ -93,7 +98,8 @@ class Cholesky {
         const E scaled = conj(sum[r][c]) * -weight[n];
         start_[j + r][n] = n < size ? sum[r][c] : E{}, panel_[n * kWidth + r] = scaled;
         diagonal[r] += real_product(sum[r][c], scaled);
-        UNROLL for (int below = r + 1; below < kWidth; ++below) sum[below][r] = madd(sum[below][c], scaled, sum[below][r]);
+        UNROLL for (int below = r + 1; below < kWidth; ++below) sum[below][r] =
+            madd(sum[below][c], scaled, sum[below][r]);
       }
     }
   }
@@ -134,7 +140,8 @@ class Cholesky {
       y[k] = above;
     }
     UNROLL for (int r = 0; r < kRows; ++r) {
-      UNROLL for (int c = 0; c < kRows; ++c) sum[r] = madd(c <= r ? row[r][i + c] : conj(row[c][i + r]), own[c], sum[r]);
+      UNROLL for (int c = 0; c < kRows; ++c) sum[r] =
+          madd(c <= r ? row[r][i + c] : conj(row[c][i + r]), own[c], sum[r]);
       y[i + r] = sum[r];
     }
   }

@@ -20,9 +20,23 @@ class Forward {
   static constexpr int W = kLanes<T>;
 
   Forward(const Problem& p, const Model<T>& model)
-      : p(p), model(model), R(p.paths), A(p.antennas), F(p.bins), paths(p, model), matrix(R), matched(A * F),
-        lane_matched(A * F), phase(R * A), filtered(R * A), filtered_slope(R * A), correlation(R), turn(F),
-        column(A), pulse(model, model.power.data(), 1), filters(model, matched.data(), A) {}
+      : p(p),
+        model(model),
+        R(p.paths),
+        A(p.antennas),
+        F(p.bins),
+        paths(p, model),
+        matrix(R),
+        matched(A * F),
+        lane_matched(A * F),
+        phase(R * A),
+        filtered(R * A),
+        filtered_slope(R * A),
+        correlation(R),
+        turn(F),
+        column(A),
+        pulse(model, model.power.data(), 1),
+        filters(model, matched.data(), A) {}
 
   void run(int64_t first, int lanes) {
     factorise<false>(first, lanes);
@@ -139,7 +153,9 @@ class Forward {
 
  private:
   // Radians per table cell.
-  INLINE V angular(int64_t f) const { return splat(T(model.frequency[f] * (2 * kPi / model.cells_per_second))); }
+  INLINE V angular(int64_t f) const {
+    return splat(T(model.frequency[f] * (2 * kPi / model.cells_per_second)));
+  }
 
   void match(int64_t snapshot) {
     if (snapshot == item) return;
@@ -152,7 +168,8 @@ class Forward {
     for (int l = 0; l < W; ++l) {
       match(paths.particle[l] / p.particles);
       lengths[l] = length;
-      for (int64_t i = 0; i < A * F; ++i) lane_matched[i].re[l] = matched[i].re, lane_matched[i].im[l] = matched[i].im;
+      for (int64_t i = 0; i < A * F; ++i)
+        lane_matched[i].re[l] = matched[i].re, lane_matched[i].im[l] = matched[i].im;
     }
   }
 
@@ -161,7 +178,8 @@ class Forward {
     if (!p.delays) return;
     const Address offset = (first * R + n * W) * sizeof(T);
     __builtin_prefetch(as<T>(p.delays + offset), 0, 2), __builtin_prefetch(as<T>(p.variances + offset), 0, 2);
-    for (int64_t d = 0; d < p.dims; ++d) __builtin_prefetch(as<T>(p.directions + offset * p.dims + d * kBytes), 0, 2);
+    for (int64_t d = 0; d < p.dims; ++d)
+      __builtin_prefetch(as<T>(p.directions + offset * p.dims + d * kBytes), 0, 2);
   }
 
   // phase[n, a] = exp(j 2 pi direction_n . position_a)
@@ -212,7 +230,8 @@ class Forward {
         if constexpr (kSlope) slope[k] = madd(angular(f), C{-term.im, term.re}, slope[k]);
       }
     }
-    UNROLL for (int k = 0; k < kAntennas; ++k) filtered[n * A + a + k] = value[k], filtered_slope[n * A + a + k] = slope[k];
+    UNROLL for (int k = 0; k < kAntennas; ++k) filtered[n * A + a + k] = value[k],
+                                                                    filtered_slope[n * A + a + k] = slope[k];
   }
 
   // c_n = sum_a conj(phase[n, a]) g_a(delay_n), stored as the right-hand side.
@@ -240,7 +259,8 @@ class Forward {
     UNROLL for (int64_t a = 0; a < terms; ++a) own[a] = phases[j * stride + a] * splat(model.weight[a]);
     autocorrelate<false>(j, [&](int64_t i, E rho, E) __attribute__((always_inline)) {
       E array{};
-      _Pragma("GCC unroll 4") for (int64_t a = 0; a < terms; ++a) array = madd_conj(own[a], phases[i * stride + a], array);
+      _Pragma("GCC unroll 4") for (int64_t a = 0; a < terms; ++a) array =
+          madd_conj(own[a], phases[i * stride + a], array);
       matrix[i][j] = rho * array;
     });
   }

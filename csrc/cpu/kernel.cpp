@@ -14,9 +14,12 @@ struct Groups {
 
   explicit Groups(const Problem& p)
       : length(lanes_span_snapshots(p) ? p.batch * p.particles : p.particles),
-        per_row((length + kLanes<T> - 1) / kLanes<T>), count(p.batch * p.particles / length * per_row) {}
+        per_row((length + kLanes<T> - 1) / kLanes<T>),
+        count(p.batch * p.particles / length * per_row) {}
   int64_t first(int64_t group) const { return group / per_row * length + group % per_row * kLanes<T>; }
-  int lanes(int64_t group) const { return std::min<int64_t>(kLanes<T>, length - group % per_row * kLanes<T>); }
+  int lanes(int64_t group) const {
+    return std::min<int64_t>(kLanes<T>, length - group % per_row * kLanes<T>);
+  }
 };
 
 template <class Work>
@@ -57,7 +60,8 @@ void run(const Problem& p, const Model<T>& model) {
       Forward<T, kReal> kernel(p, model);
       for (int turn = 0; turn < threads; ++turn) {
         const int owner = (thread + turn) % threads;
-        for (int64_t g; (g = cursors[owner].next++) < start(owner + 1);) kernel.run(groups.first(g), groups.lanes(g));
+        for (int64_t g; (g = cursors[owner].next++) < start(owner + 1);)
+          kernel.run(groups.first(g), groups.lanes(g));
       }
     });
   }
@@ -67,7 +71,8 @@ void run(const Problem& p, const Model<T>& model) {
   const int64_t snapshot = 2 * p.bins * p.antennas;
   in_parallel(threads, [&](int thread) {
     Sums& own = sums[thread];
-    const int64_t last = start(thread + 1) - 1, end = (groups.first(last) + groups.lanes(last) - 1) / p.particles + 1;
+    const int64_t last = start(thread + 1) - 1,
+                  end = (groups.first(last) + groups.lanes(last) - 1) / p.particles + 1;
     own.first = groups.first(start(thread)) / p.particles;
     if (p.d_matched) own.matched.resize((end - own.first) * snapshot);
     if (p.d_power) own.power.resize(p.bins);

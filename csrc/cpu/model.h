@@ -23,20 +23,20 @@ struct Model {
   static constexpr double kEpsilon = std::numeric_limits<T>::epsilon();
 
   int64_t bins, antennas, dims;
-  double gain;                      // the norm of a response before it was normalised
-  T cells_per_second;               // of the delay tables
-  std::vector<double> frequency;    // [F]
-  std::vector<Complex<T>> power;    // [F] |spectrum|^2, summing to one
-  std::vector<T> expansion;         // [F, kTerms], see expand()
-  std::vector<Number> spectrum;     // [F] unit norm
-  std::vector<Number> gains;        // [A] unit norm
-  std::vector<T> position;          // [A, 3] wavelengths
+  double gain;                    // the norm of a response before it was normalised
+  T cells_per_second;             // of the delay tables
+  std::vector<double> frequency;  // [F]
+  std::vector<Complex<T>> power;  // [F] |spectrum|^2, summing to one
+  std::vector<T> expansion;       // [F, kTerms], see expand()
+  std::vector<Number> spectrum;   // [F] unit norm
+  std::vector<Number> gains;      // [A] unit norm
+  std::vector<T> position;        // [A, 3] wavelengths
   // With a symmetric band and array, the Gram matrix is real, and mirrored antennas share one term of it.
   bool is_real = false;
-  int64_t terms;                    // antennas that enter the Gram matrix; they come first
-  std::vector<int64_t> order;       // [A] where each antenna is in the caller's arrays
-  std::vector<int64_t> mirror;      // [A] for a >= terms, the term that is its mirror image
-  std::vector<T> weight;            // [terms] |gain|^2, summing to one
+  int64_t terms;                // antennas that enter the Gram matrix; they come first
+  std::vector<int64_t> order;   // [A] where each antenna is in the caller's arrays
+  std::vector<int64_t> mirror;  // [A] for a >= terms, the term that is its mirror image
+  std::vector<T> weight;        // [terms] |gain|^2, summing to one
 
   explicit Model(const Problem& p) : bins(p.bins), antennas(p.antennas), dims(p.dims), terms(p.antennas) {
     gain = normalise(p.spectrum, bins, spectrum) * normalise(p.gains, antennas, gains);
@@ -57,7 +57,8 @@ struct Model {
   // Writes conj(spectrum gain) z / |z| as [A, F], and returns |z|. That is NaN, with zeros, for bad input.
   double match(const T* z, Complex<T>* matched) const {
     double energy = 0;
-    for (int64_t i = 0; i < 2 * bins * antennas; i += 2) energy += double(z[i]) * z[i] + double(z[i + 1]) * z[i + 1];
+    for (int64_t i = 0; i < 2 * bins * antennas; i += 2)
+      energy += double(z[i]) * z[i] + double(z[i + 1]) * z[i + 1];
     const bool good = std::isfinite(energy) && std::isfinite(gain);
     if (!good || energy == 0) {
       std::fill_n(matched, bins * antennas, Complex<T>{});
@@ -68,7 +69,8 @@ struct Model {
       for (int64_t f = 0; f < bins; ++f) {
         const T* sample = z + 2 * (f * antennas + order[a]);
         const Number s = spectrum[f];
-        const double re = s.real() * g.real() - s.imag() * g.imag(), im = s.real() * g.imag() + s.imag() * g.real();
+        const double re = s.real() * g.real() - s.imag() * g.imag(),
+                     im = s.real() * g.imag() + s.imag() * g.real();
         matched[a * bins + f] = {T(re * sample[0] + im * sample[1]), T(re * sample[1] - im * sample[0])};
       }
     }
@@ -116,7 +118,8 @@ struct Model {
     double skew = 0;
     for (int64_t f = 0; f < bins / 2 + 1 && f < bins; ++f) {
       const int64_t low = rank[f], high = rank[bins - 1 - f];
-      if (std::abs(frequency[low] + frequency[high]) > (kSingle<T> ? 1e-9 : 1e-15) * cells_per_second) return false;
+      if (std::abs(frequency[low] + frequency[high]) > (kSingle<T> ? 1e-9 : 1e-15) * cells_per_second)
+        return false;
       skew += std::abs(std::norm(spectrum[low]) - std::norm(spectrum[high]));
     }
     return skew <= 2 * kEpsilon;

@@ -30,8 +30,12 @@ struct Complex {
 };
 
 // Each function also takes a real vector, so that one factorisation serves real and complex Gram matrices.
-#define REAL template <class V, class = Bits<V>> INLINE
-#define COMPLEX template <class V> INLINE
+#define REAL                          \
+  template <class V, class = Bits<V>> \
+  INLINE
+#define COMPLEX      \
+  template <class V> \
+  INLINE
 REAL V conj(V a) { return a; }
 REAL V real(V a) { return a; }
 REAL V madd(V a, V b, V c) { return fma(a, b, c); }

@@ -18,15 +18,15 @@ struct Paths {
   const Model<T>& model;
   const int64_t count;
 
-  int lanes = 0;          // that hold a particle; the others repeat the last one
-  int64_t particle[W];    // indices into [B * P]
-  Bits<V> good;           // lanes whose input is legal; the others hold harmless numbers
-  V noise, amplitude;     // eta, and |z| / sqrt(eta)
-  V root_snr;             // sqrt(snr / variance)
+  int lanes = 0;        // that hold a particle; the others repeat the last one
+  int64_t particle[W];  // indices into [B * P]
+  Bits<V> good;         // lanes whose input is legal; the others hold harmless numbers
+  V noise, amplitude;   // eta, and |z| / sqrt(eta)
+  V root_snr;           // sqrt(snr / variance)
   Buffer<V> storage;
   V *delay, *snr, *direction;  // [R], [R], [R, d]
-  Buffer<Span> span;      // [R], valid if `tabled`
-  Span all;               // of every path
+  Buffer<Span> span;           // [R], valid if `tabled`
+  Span all;                    // of every path
   bool tabled;
 
   Paths(const Problem& p, const Model<T>& model)
@@ -92,7 +92,8 @@ struct Paths {
     const T* source = as<T>(p.sources) + item * count * 5;
     for (int64_t n = -1; n < count - 1; ++n, source += 5) {
       const Complex<V> offset = {source[0] - x, source[1] - y};
-      const V distance = sqrt(norm(offset) + (source[2] * source[2] + T(1e-12))), length = distance + source[3];
+      const V distance = sqrt(norm(offset) + (source[2] * source[2] + T(1e-12))),
+              length = distance + source[3];
       const Complex<V> unit = offset * turn * (1 / distance);
       delay[n] = length * T(1 / 299792458.0);
       direction[2 * n] = unit.re, direction[2 * n + 1] = unit.im;

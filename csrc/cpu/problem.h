@@ -35,10 +35,10 @@ struct Problem {
 
 // One build of the same source per instruction set. `peak` does 2^20 rounds of independent multiply-adds
 // and returns how many scalar ones that was.
-#define AISLAM_DECLARE(isa)    \
-  namespace isa {              \
-  void run(const Problem&);    \
-  double peak();               \
+#define AISLAM_DECLARE(isa) \
+  namespace isa {           \
+  void run(const Problem&); \
+  double peak();            \
   }
 AISLAM_DECLARE(portable)
 AISLAM_DECLARE(avx2)

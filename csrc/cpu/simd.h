@@ -82,12 +82,12 @@ INLINE V fma(V a, V b, V c) {
 }
 template <class V>
 INLINE V sqrt(V a) {
-  for (int l = 0; l < kLanes<Scalar<V>>; ++l) a[l] = __builtin_sqrt(a[l]);
+  for (int l = 0; l < kLanes<Scalar<V> >; ++l) a[l] = __builtin_sqrt(a[l]);
   return a;
 }
 template <class V>
 INLINE V round(V x) {
-  constexpr Scalar<V> whole = kRounder<Scalar<V>> / 1.5;  // from here on every number is an integer
+  constexpr Scalar<V> whole = kRounder<Scalar<V> > / 1.5;  // from here on every number is an integer
   const V shift = select(x < 0, splat(-whole), splat(whole));
   return select(abs(x) < whole, (x + shift) - shift, x);
 }
@@ -117,7 +117,7 @@ constexpr bool kHasPermute = false;
 template <class V>
 INLINE Scalar<V> largest(V v) {
   Scalar<V> top = v[0];
-  UNROLL for (int l = 1; l < kLanes<Scalar<V>>; ++l) top = v[l] > top ? v[l] : top;
+  UNROLL for (int l = 1; l < kLanes<Scalar<V> >; ++l) top = v[l] > top ? v[l] : top;
   return top;
 }
 #endif
@@ -133,7 +133,9 @@ INLINE void gather(const T* base, const Offset* offset, Vec<T>* out) {
 #ifdef X86
   Floats row[n];
   UNROLL for (int k = 0; k < n; ++k) {
-    auto piece = [&](int i) { return _mm_loadu_ps(reinterpret_cast<const float*>(base + offset[k + n * i])); };
+    auto piece = [&](int i) {
+      return _mm_loadu_ps(reinterpret_cast<const float*>(base + offset[k + n * i]));
+    };
 #if defined(__AVX512F__)
     row[k] = _mm512_insertf32x4(_mm512_castps128_ps512(piece(0)), piece(1), 1);
     row[k] = _mm512_insertf32x4(_mm512_insertf32x4(row[k], piece(2), 2), piece(3), 3);

@@ -36,7 +36,11 @@ class Table {
 
   // `inputs` is [functions, F]. After it changes, call clear().
   Table(const Model<T>& model, const Complex<T>* inputs, int64_t functions)
-      : model_(model), inputs_(inputs), functions_(functions), rows_(functions * kParts * N), turn_(model.bins) {}
+      : model_(model),
+        inputs_(inputs),
+        functions_(functions),
+        rows_(functions * kParts * N),
+        turn_(model.bins) {}
 
   void clear() { count_ = 0; }
 
@@ -85,7 +89,8 @@ class Table {
       }
       V index;
       const V t = locate(delay, first, index);
-      const Bits<V> offsets = ((Bits<V>)index - (Bits<V>)splat(kRounder<T>)) * Integer(functions * kParts * N);
+      const Bits<V> offsets =
+          ((Bits<V>)index - (Bits<V>)splat(kRounder<T>)) * Integer(functions * kParts * N);
       Integer offset[W];
       std::memcpy(offset, &offsets, sizeof offset);
       const Integer* in_memory = offset;
@@ -158,7 +163,8 @@ class Table {
           Complex<V> sum[kAtOnce] = {};
           for (int64_t f = start; f < std::min(bins, start + 128); ++f) {
             const Complex<T> x = inputs_[k * bins + f];
-            const Complex<V> even = turn_[f] * Complex<V>{splat(x.re), splat(x.im)}, odd = {-even.im, even.re};
+            const Complex<V> even = turn_[f] * Complex<V>{splat(x.re), splat(x.im)},
+                             odd = {-even.im, even.re};
             UNROLL for (int d = 0; d < kAtOnce; ++d) {
               sum[d] = madd(splat(model_.expansion[f * N + from + d]), d % 2 ? odd : even, sum[d]);
             }

@@ -1,0 +1,211 @@
+"""From a file as people save it to a `Recording`."""
+
+import contextlib
+import math
+import weakref
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .containers import Field, in_memory, open_container
+from .layout import NAMES, Layout
+from .recording import REQUIRED, SHAPES, Recording, Stream, check_sizes
+from .shapes import AXES, arrange, axis_orders, fit, planar, point_lists
+from .storage import Pathlike, check_version
+
+MOST_NUMBERS = 1 << 27  # of any field but z
+LEAST_BAND = 1e4  # Hz. A narrower band is taken for a slip of units.
+Arrays = dict[str, np.ndarray]
+
+
+def load_recording(path: Pathlike, layout: Layout | None = None) -> Recording:
+    """Reads an .npz, HDF5 or MATLAB file. docs/recordings.md says which forms are understood.
+
+    Frequencies come back sorted and at baseband, less any guard bands. z stays on disk if the file is HDF5.
+
+    Raises:
+        ValueError: naming the file, the field, and any flag that settles the matter.
+    """
+    path = Path(path)
+    with contextlib.ExitStack() as files:
+        fields = open_container(path, files)
+        try:
+            recording = _assemble(path, fields, layout or Layout())
+        except ValueError as error:
+            if str(error).startswith(f"{path}: "):
+                raise
+            raise ValueError(f"{path}: {error}") from error
+        if isinstance(recording.z, Stream):
+            weakref.finalize(recording.z, files.pop_all().close)
+    return recording
+
+
+def _assemble(path: Path, fields: dict[str, Field], layout: Layout) -> Recording:
+    if "format" in fields and fields["format"].kind == "U":
+        kind = str(fields["format"].read())
+        if kind.startswith("aislam ") and kind != "aislam recording":
+            raise ValueError(f"this is an {kind}, not a recording")
+    if "format_version" in fields:
+        check_version(path, "recording", fields["format_version"].read())
+    found = {name: field for name in NAMES if (field := _find(path, name, fields, layout))}
+    _require(found, fields, layout)
+    z = found.pop("z")
+    if z.kind != "c":
+        raise ValueError(f"z must be complex, not {z.dtype}")
+    arrays = {name: _read(name, field) for name, field in found.items()}
+    sampled = layout.domain in ("fft", "taps")
+    order = _settle_axes(z.shape, arrays, layout, None if sampled else arrays["frequencies"].size)
+    sizes = {axis: z.shape[order[axis]] if axis in order else 1 for axis in AXES}
+    check_sizes(tuple(sizes.values()))
+    _reshape(arrays, sizes, layout)
+    _settle_band(arrays, sizes["F"], sampled)
+
+    whole = None if z.streams else z.read()
+    bins = np.argsort(arrays["frequencies"], kind="stable")
+
+    def read(start: int, stop: int) -> np.ndarray:
+        index = tuple(slice(start, stop) if place == order.get("K") else slice(None) for place in range(len(z.shape)))
+        block = arrange(z.read(index) if whole is None else whole[index], order)
+        block = block.astype(np.complex64 if block.dtype.itemsize == 8 else np.complex128, copy=False)
+        block = np.fft.fft(block, axis=2, norm="ortho") if layout.domain == "taps" else block
+        return np.ascontiguousarray((block.conj() if layout.conjugate else block)[:, :, bins])
+
+    bins = bins[_used_bins(Stream(tuple(sizes.values()), read))]
+    for name in ("frequencies", "spectrum"):
+        if name in arrays and arrays[name].shape == (sizes["F"],):
+            arrays[name] = arrays[name][bins]
+    if layout.conjugate and "spectrum" in arrays:
+        arrays["spectrum"] = arrays["spectrum"].conj()
+    samples = Stream((sizes["K"], sizes["J"], len(bins), sizes["A"]), read)
+    return Recording(z=samples if z.streams else np.asarray(samples), **arrays)
+
+
+def _find(path: Path, name: str, fields: dict[str, Field], layout: Layout) -> Field | None:
+    if name in layout.values:
+        try:
+            return in_memory(path, name, np.asarray(layout.values[name]))
+        except ValueError as error:
+            raise ValueError(f"the value given for {name} is not a rectangular array") from error
+    wanted = layout.names.get(name, name)
+    if wanted in fields:
+        return fields[wanted]
+    ending = "/" + wanted.replace(".", "/").strip("/")
+    matches = [key for key in fields if f"/{key}".endswith(ending)]
+    if len(matches) > 1:
+        raise ValueError(f"{name} could be any of {', '.join(matches)}; choose with --name {name}={matches[0]}")
+    if not matches and name in layout.names:
+        raise ValueError(f"there is no variable {wanted!r} for {name}; the file holds {_listing(fields)}")
+    return fields[matches[0]] if matches else None
+
+
+def _listing(fields: dict[str, Field]) -> str:
+    return ", ".join(list(fields)[:30]) + (", ..." if len(fields) > 30 else "") if fields else "no arrays"
+
+
+def _require(found: dict[str, Field], fields: dict[str, Field], layout: Layout) -> None:
+    needed = [name for name in REQUIRED if name != "carrier_frequency"]
+    if layout.domain in ("fft", "taps"):
+        needed[needed.index("frequencies")] = "sample_rate"
+    elif "sample_rate" in found and "frequencies" not in found and "z" in found:
+        raise ValueError(
+            "there is a sample_rate but no frequencies; say what z holds with --domain taps or --domain fft"
+        )
+    for name in needed:
+        if name not in found:
+            supply = "" if name == "z" else f", or give it with --value {name}=..."
+            raise ValueError(
+                f"{name} is missing; the file holds {_listing(fields)}. Point to it with --name {name}=VARIABLE{supply}"
+            )
+
+
+def _read(name: str, field: Field) -> np.ndarray:
+    if math.prod(field.shape) > MOST_NUMBERS:
+        raise ValueError(f"{name} of shape {list(field.shape)} is past the limit of {MOST_NUMBERS} numbers")
+    array = field.read()
+    if array.dtype.kind not in ("biufc" if name == "spectrum" else "biuf"):
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
+    return array.astype(complex if array.dtype.kind == "c" else float)
+
+
+def _settle_axes(shape: tuple[int, ...], arrays: Arrays, layout: Layout, bins: int | None) -> dict[str, int]:
+    """Where z's axes are. The two position lists are read along with it, since their lengths are J and A."""
+    lists = {
+        name: point_lists(name, arrays[name], layout.points) for name in ("station_positions", "antenna_positions")
+    }
+    transposed = any(list(ways) == ["columns"] for ways in lists.values())
+    for name, ways in lists.items():
+        if len(ways) == 2 and ways["rows"].shape == ways["columns"].shape:
+            if transposed or arrays.get("true_positions", np.empty(0)).shape == (2, arrays["times"].size):
+                raise ValueError(f"{name} is square, and other lists are transposed; say --points columns or rows")
+            del ways["columns"]
+    readings = []
+    for stations, antennas in product(*(ways.values() for ways in lists.values())):
+        sizes = {"K": arrays["times"].size, "J": len(stations), "F": bins, "A": len(antennas)}
+        readings += [(order, stations, antennas) for order in axis_orders(shape, sizes, layout.z_axes)]
+    if not readings:
+        raise ValueError(
+            f"z has shape {list(shape)}, which does not fit {f'the order {layout.z_axes} of ' if layout.z_axes else ''}"
+            f"K = {sizes['K']} times, J = {sizes['J']} station_positions, F = {bins or 'any number of'} frequencies"
+            f" and A = {sizes['A']} antenna_positions"
+        )
+    if len(readings) > 1:
+        options = sorted({"".join(order) for order, *_ in readings})
+        flag = f"--z-axes {' or '.join(options)}" if len(options) > 1 else "--points rows or columns"
+        raise ValueError(f"z has shape {list(shape)}, which can be read in more than one way; say {flag}")
+    order, *points = readings[0]
+    arrays |= {name: planar(name, table) for name, table in zip(lists, points, strict=True)}
+    return order
+
+
+def _reshape(arrays: Arrays, sizes: dict[str, int], layout: Layout) -> None:
+    for name, array in arrays.items():
+        if name in ("station_positions", "antenna_positions"):
+            continue
+        shape = tuple(sizes.get(axis) if isinstance(axis, str) else axis for axis in SHAPES.get(name, ()))
+        if layout.points == "columns" and array.ndim == 2 and name in ("true_positions", "walls"):
+            array = array.T
+        arrays[name] = fit(array, shape)
+        if SHAPES.get(name, ())[-1:] == (2,) and arrays[name].shape != shape:
+            arrays[name] = planar(name, fit(array, (*shape[:-1], 3)))
+    if layout.degrees and "orientations" in arrays:
+        arrays["orientations"] = np.radians(arrays["orientations"])
+    arrays["antenna_positions"] = arrays["antenna_positions"] * [-1 if a in (layout.mirror or "") else 1 for a in "xy"]
+
+
+def _settle_band(arrays: dict[str, Any], bins: int, sampled: bool) -> None:
+    rate = arrays.pop("sample_rate", None)
+    if sampled:
+        if rate.shape or not 0 < rate < math.inf:
+            raise ValueError("sample_rate must be one positive number")
+        arrays["frequencies"] = np.fft.fftfreq(bins, 1 / rate)
+    frequencies = arrays["frequencies"]
+    if frequencies.ndim != 1 or not np.isfinite(frequencies).all():
+        raise ValueError("frequencies must be a vector of finite numbers")
+    band = np.ptp(frequencies)
+    if band < LEAST_BAND:
+        raise ValueError(f"frequencies span only {band:g} Hz; they must be in Hz, not MHz or GHz")
+    absolute = frequencies.min() > band / 10
+    if "carrier_frequency" not in arrays:
+        if not absolute:
+            raise ValueError("carrier_frequency is missing; give it with --value carrier_frequency=HZ, or use --name")
+        arrays["carrier_frequency"] = np.asarray(frequencies.min() + band / 2)
+    carrier = arrays["carrier_frequency"]
+    if carrier.shape == () and 0 < carrier < LEAST_BAND:
+        raise ValueError(f"carrier_frequency is {carrier:g} Hz; it must be in Hz, not MHz or GHz")
+    if absolute and carrier.shape == ():
+        arrays["frequencies"] = frequencies - carrier
+
+
+def _used_bins(z: Stream) -> np.ndarray:
+    """[F] whether a bin is no guard band, which is zero or NaN throughout the first ten snapshots that hold anything."""
+    used, seen = np.zeros(z.shape[2], bool), 0
+    for k in range(len(z)):
+        live = (np.isfinite(z[k]) & (z[k] != 0)).any((0, 2))
+        used, seen = used | live, seen + int(live.any())
+        if used.all() or seen == 10:
+            break
+    if not used.any():
+        raise ValueError("z holds nothing but zeros and NaN")
+    return used

@@ -1,0 +1,61 @@
+"""Undoes what tools do to shapes: added and dropped axes of length one, and other orders."""
+
+from itertools import permutations
+
+import numpy as np
+
+AXES = "KJFA"
+
+
+def fit(array: np.ndarray, shape: tuple[int | None, ...]) -> np.ndarray:
+    """The array in this shape, if squeezing or reversing its axes gives that. None stands for one unknown size."""
+    known = int(np.prod([size for size in shape if size is not None]))
+    full = [array.size // max(known, 1) if size is None else size for size in shape]
+    for candidate in (array, array.T):
+        if candidate.squeeze().shape == tuple(size for size in full if size != 1):
+            return candidate.reshape(full)
+    return array
+
+
+def planar(name: str, array: np.ndarray) -> np.ndarray:
+    """[..., 2] of [..., 2] or of level [..., 3]."""
+    if array.shape[-1:] != (3,):
+        return array
+    heights = array[..., 2][np.isfinite(array[..., 2])]
+    if heights.size and np.ptp(heights) > 1e-6:
+        raise ValueError(f"{name} has points at different heights; SLAM takes x and y in one plane")
+    return array[..., :2]
+
+
+def point_lists(name: str, array: np.ndarray, points: str | None) -> dict[str, np.ndarray]:
+    """The ways to read a list of points, by whether they are its "rows" or its "columns"."""
+    table = np.atleast_2d(array.squeeze())
+    if table.ndim == 2 and len(table) > 1:
+        ways = {"rows": table, "columns": table.T}
+        ways = {key: way for key, way in ways.items() if way.shape[1] in (2, 3)}
+        ways = {points: ways[points]} if points in ways else ways
+    else:
+        ways = {"single": table} if table.ndim == 2 and table.shape[1] in (2, 3) else {}
+    if not ways:
+        raise ValueError(f"{name} must be a list of points, [N, 2], not {list(array.shape)}")
+    return ways
+
+
+def axis_orders(shape: tuple[int, ...], sizes: dict[str, int | None], given: str | None) -> list[dict[str, int]]:
+    """Each way to place the axes K, J, F and A that are longer than one. The documented order wins if it fits."""
+    places = [place for place, size in enumerate(shape) if size != 1]
+    letters = "".join(axis for axis in AXES if sizes[axis] != 1)
+    if len(places) != len(letters):
+        return []
+    stated = None if given is None else "".join(a for a in given.upper() if a in letters)
+    orders = ["".join(order) for order in permutations(letters)]
+    orders = [o for o in orders if all(sizes[a] in (None, shape[p]) for a, p in zip(o, places, strict=True))]
+    if stated is not None or letters in orders:
+        orders = [order for order in orders if order == (letters if stated is None else stated)]
+    return [dict(zip(order, places, strict=True)) for order in orders]
+
+
+def arrange(block: np.ndarray, order: dict[str, int]) -> np.ndarray:
+    """[K, J, F, A] of a block whose long axes stand where `order` says."""
+    moved = np.moveaxis(block, [order[axis] for axis in AXES if axis in order], range(len(order)))
+    return moved.reshape([block.shape[order[axis]] if axis in order else 1 for axis in AXES])

@@ -1,0 +1,1 @@
+"""Learning the map, and the calibration, from the filter's own track."""

@@ -1,0 +1,56 @@
+"""Approximate Fisher information of poses and features, taking the paths as resolved."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..geometry import rays
+from ..radio import SPEED_OF_LIGHT, Radio, rms_bandwidth
+
+
+def fisher(poses: Tensor, sources: Tensor, weights: Tensor, radio: Radio) -> Tensor:
+    """[3W + 4L, 3W + 4L] over poses [W, 3], then the shapes of sources [L, 4].
+
+    A path of weight w [W, L], twice its SNR, informs its length by w (2π β/c)², with β the RMS bandwidth, and its
+    direction by w (2π/λ)² times the covariance of the antenna positions.
+    """
+    offsets = sources[:, :2] - poses[:, None, :2]
+    distances, local = rays(offsets, sources[:, 2], poses[:, None, 2])
+    distances = distances.clamp(min=0.1)[..., None]
+    along = offsets / distances
+    cos, sin = poses[:, 2].cos(), poses[:, 2].sin()
+    turn = torch.stack([cos, sin, -sin, cos], -1).view(-1, 1, 2, 2)
+
+    # Rows: length, then direction. Columns: the source's x, y, height² and bias, then the heading.
+    jacobian = poses.new_zeros((*weights.shape, 3, 5))
+    jacobian[..., 0, :2], jacobian[..., 0, 2:3], jacobian[..., 0, 3] = along, 0.5 / distances, 1
+    jacobian[..., 1:, :2] = (turn - local[..., None] * along[..., None, :]) / distances[..., None]
+    jacobian[..., 1:, 2] = local / (-2 * distances.square())
+    jacobian[..., 1, 4], jacobian[..., 2, 4] = local[..., 1], -local[..., 0]
+    array = radio.antenna_positions.double() * (2 * math.pi / radio.wavelength)
+    array = array - array.mean(0)
+    ranging = array.new_full((1, 1), (2 * math.pi * rms_bandwidth(radio) / SPEED_OF_LIGHT) ** 2)
+    metric = torch.block_diag(ranging, array.T @ array / len(array))
+    blocks = (jacobian.mT @ metric @ jacobian) * weights[..., None, None]
+
+    of_pose = poses.new_tensor([[-1, 0, 0], [0, -1, 0], [0, 0, 0], [0, 0, 0], [0, 0, 1]])
+    across = (blocks[..., :4, :] @ of_pose).permute(0, 3, 1, 2).reshape(3 * len(poses), -1)
+    top = torch.cat([diagonal_blocks(of_pose.T @ blocks.sum(1) @ of_pose), across], 1)
+    return torch.cat([top, torch.cat([across.T, diagonal_blocks(blocks.sum(0)[:, :4, :4])], 1)])
+
+
+def diagonal_blocks(blocks: Tensor) -> Tensor:
+    """[N n, N n] of [N, n, n]."""
+    count, size, _ = blocks.shape
+    return blocks.permute(1, 2, 0).diag_embed().permute(2, 0, 3, 1).reshape(count * size, count * size)
+
+
+def marginal(information: Tensor, gone: Tensor) -> Tensor:
+    """The Schur complement: what stays known when the indices `gone` are unknown. Their rows become zero."""
+    rows = information[gone]
+    block = rows[:, gone]
+    block = block + (1e-9 * block.diagonal() + 1e-9).diag()
+    left = information - rows.T @ torch.linalg.solve_ex(block, rows).result
+    left[gone], left[:, gone] = 0, 0
+    return (left + left.T) / 2

@@ -1,0 +1,107 @@
+"""Maps: modules that turn station positions into features."""
+
+import math
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from ..geometry import Features, pack, unpack
+
+REGION = 35.0  # metres either way, over which features start
+QUIET = 1e-4  # variance of a feature that has found nothing yet
+WIDTH = 64
+
+
+def _start(stations: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """[J, D, 5] packed features, scattered and quiet."""
+    table = stations.new_zeros((len(stations), count, 5))
+    table[..., :2] = torch.empty_like(table[..., :2]).uniform_(-REGION, REGION, generator=generator)
+    table[..., 4] = QUIET
+    return table
+
+
+def _decode(table: Tensor) -> Features:
+    return unpack(torch.cat([table[..., :2], table[..., 2:].abs()], -1))
+
+
+class PointMap(nn.Module):
+    """Each feature's numbers are parameters of their own."""
+
+    def __init__(self, stations: Tensor, count: int, generator: torch.Generator) -> None:
+        super().__init__()
+        table = _start(stations, count, generator)
+        self.geometry, self.variance = nn.Parameter(table[..., :4].clone()), nn.Parameter(table[..., 4:].clone())
+
+    def forward(self, stations: Tensor) -> Features:
+        return _decode(torch.cat([self.geometry, self.variance], -1))
+
+    @torch.no_grad()
+    def assign(self, stations: Tensor, features: Features) -> None:
+        table = pack(features)
+        self.geometry.copy_(table[..., :4])
+        self.variance.copy_(table[..., 4:])
+
+
+class NeuralMap(nn.Module):
+    """The paper's two ReLU networks of the station's position: one for geometry, one for variances.
+
+    The input is the position followed by `encodings` octaves of its sines and cosines. Least squares on the last layer
+    scatters the features at the start. `quiet` scales the input, silences the variances, and freezes the geometry
+    network's hidden layers, where one Adam step would move features by metres.
+    """
+
+    def __init__(self, stations: Tensor, count: int, generator: torch.Generator, encodings: int, quiet: bool) -> None:
+        super().__init__()
+        self.encodings = encodings
+        self.scale = max(1.0, float(stations.abs().max())) if quiet else 1.0
+        self.geometry = _network(2 + 4 * encodings, 4 * count, stations, generator)
+        self.variance = _network(2 + 4 * encodings, count, stations, generator)
+        self.geometry[:-1].requires_grad_(not quiet)
+        table = _start(stations, count, generator)
+        with torch.no_grad():
+            for parameter in [*self.geometry[-1].parameters(), *(self.variance[-1].parameters() if quiet else ())]:
+                parameter.zero_()
+            if not quiet:
+                table[..., 4] = self(stations).variances
+        self.assign(stations, unpack(table))
+
+    def forward(self, stations: Tensor) -> Features:
+        inputs = self._encode(stations)
+        return _decode(torch.cat([self.geometry(inputs).unflatten(-1, (-1, 4)), self.variance(inputs)[..., None]], -1))
+
+    @torch.no_grad()
+    def assign(self, stations: Tensor, features: Features) -> None:
+        """The smallest change to the last layers that gives these features."""
+        table = pack(features)
+        for network, target in ((self.geometry, table[..., :4].flatten(1)), (self.variance, table[..., 4])):
+            hidden, last = self._hidden(network, stations), network[-1]
+            change = torch.linalg.pinv(hidden) @ (target - last(hidden[:, :-1]))
+            last.weight += change[:-1].T
+            last.bias += change[-1]
+
+    @torch.no_grad()
+    def separates(self, stations: Tensor) -> bool:
+        """Whether the last layers can give each station features of its own."""
+        hidden = torch.stack([self._hidden(network, stations) for network in (self.geometry, self.variance)])
+        return bool((torch.linalg.matrix_rank(hidden, rtol=1e-7) == len(stations)).all())
+
+    def _hidden(self, network: nn.Sequential, stations: Tensor) -> Tensor:
+        return nn.functional.pad(network[:-1](self._encode(stations)), (0, 1), value=1)
+
+    def _encode(self, stations: Tensor) -> Tensor:
+        octaves = 2.0 ** torch.arange(self.encodings, device=stations.device, dtype=stations.dtype)
+        angles = (math.pi / REGION * stations[..., None] * octaves).flatten(-2)
+        return torch.cat([stations / self.scale, angles.sin(), angles.cos()], -1)
+
+
+def _network(inputs: int, outputs: int, like: Tensor, generator: torch.Generator) -> nn.Sequential:
+    """Initialised as nn.Linear does it, but from the generator."""
+    layers: list[nn.Module] = []
+    for before, after in pairwise((inputs, WIDTH, WIDTH, outputs)):
+        layer = nn.Linear(before, after, device="meta")
+        for name, shape in (("weight", (after, before)), ("bias", (after,))):
+            values = like.new_empty(shape).uniform_(-(before**-0.5), before**-0.5, generator=generator)
+            setattr(layer, name, nn.Parameter(values))
+        layers += [layer, nn.ReLU()]
+    return nn.Sequential(*layers[:-1])

@@ -1,0 +1,7 @@
+"""Recordings with known truth: floor plans, image sources and scenarios."""
+
+from .floorplan import FloorPlan
+from .scenarios import Scenario, corner, random_room
+from .signals import simulate
+
+__all__ = ["FloorPlan", "Scenario", "corner", "random_room", "simulate"]

@@ -1,0 +1,141 @@
+"""What to simulate: the built-in corner, and random rooms."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.ndimage import uniform_filter1d
+
+from ..radio import SPEED_OF_LIGHT, Radio
+from .floorplan import FloorPlan, clear, crossings, segments
+
+ARRAYS = {  # in wavelengths
+    "square": np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) / 4,
+    "triangle": np.array([[2, 0], [-1, 3**0.5], [-1, -(3**0.5)]]) / 8,
+    "hexagon": np.array([[math.cos(n * math.pi / 3), math.sin(n * math.pi / 3)] for n in range(6)]) * 0.45,
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """A floor plan, a walk through it, and the radio that records it.
+
+    Attributes:
+        plan, radio: the radio is the nominal one, which the recording reports.
+        stations: [J, 2] metres.
+        track: [K, 2] metres. The array points along the velocity.
+        interval: seconds between steps.
+        snr_db: |h|² over the noise variance, for a LOS of 1 m.
+        bounces, bounce_loss_db: the highest order of reflection, and what each costs.
+        floor_and_ceiling: metres from the plane of the antennas to each such surface.
+        diffuse: power that the walls scatter, over the power that they reflect.
+        blockage: first and last second during which no station has a LOS.
+        fading: Swerling 1 amplitudes, drawn anew each step.
+        heading_noise: standard deviation of the measured heading, in radians.
+        phase_error: standard deviation of the antennas' unreported phases, in radians.
+        ripple: RMS of the pulse's unreported ripple, in nepers and in radians.
+    """
+
+    plan: FloorPlan
+    radio: Radio
+    stations: ArrayLike
+    track: ArrayLike
+    interval: float = 0.1
+    snr_db: float = 42.0
+    bounces: int = 2
+    bounce_loss_db: float = 3.0
+    floor_and_ceiling: tuple[float, ...] = ()
+    diffuse: float = 0.0
+    blockage: tuple[float, float] | None = None
+    fading: bool = False
+    heading_noise: float = math.radians(1)
+    phase_error: float = 0.0
+    ripple: float = 0.0
+
+
+def paper_radio(carrier: float = 7e9, array: str = "square") -> Radio:
+    """81 bins of 10 MHz under a root-raised-cosine pulse that is 500 MHz wide at 3 dB."""
+    frequencies = 1e7 * np.arange(-40, 41)
+    pulse = np.sin(np.pi / 2 * np.interp(np.abs(frequencies), [1e8, 4e8], [1, 0]))
+    return Radio(frequencies, carrier, ARRAYS[array] * SPEED_OF_LIGHT / carrier, pulse / np.linalg.norm(pulse))
+
+
+def follow(waypoints: ArrayLike, steps: int, length: float = math.inf) -> np.ndarray:
+    """[K, 2] even steps along the first `length` metres of a polyline, with each corner spread over 11 steps."""
+    points = np.asarray(waypoints, float)
+    marks = np.concatenate([[0], np.hypot(*np.diff(points, axis=0).T).cumsum()])
+    along = np.linspace(0, min(length, marks[-1]), steps)
+    strides = np.diff([np.interp(along, marks, points[:, 0]), np.interp(along, marks, points[:, 1])]).T
+    return np.concatenate([points[:1], uniform_filter1d(strides, 11, axis=0, mode="reflect")]).cumsum(0)
+
+
+def corner() -> Scenario:
+    """One station, two walls, and a screen that hides the station for part of a 19 s walk. The paper's radio."""
+    plan = FloorPlan(walls=[(-3, 9, -3, -6), (-3, 9, 15, 9)], screens=[(4.8, 2.5, 7.5, 2.5)])
+    track = follow([(-1, 1), (3, -2), (9.5, -2), (11, 5.3)], 190)
+    return Scenario(plan=plan, radio=paper_radio(), stations=[(4, 6)], track=track)
+
+
+def random_room(seed: int, steps: int = 150) -> Scenario:
+    """A closed room, 7 to 14 m a side, in which every LOS is blocked for 2 to 6 s, starting between 4 and 7 s.
+
+    Half are L-shaped, half have a floor and a ceiling, and half scatter. They hold up to two obstacles and one to three
+    stations, of which one or more see each of the first 40 steps. Array, carrier and speed vary.
+    """
+    rng = np.random.default_rng([seed, 1])
+    while True:
+        size = rng.uniform(7, 14, 2)
+        a, b = rng.uniform(0.45, 0.7, 2)
+        outline = [(1, b), (a, b), (a, 1)] if rng.random() < 0.5 else [(1, 1)]
+        corners = np.array([(0, 0), (1, 0), *outline, (0, 1)]) * size
+        corners += rng.normal(0, 0.25, corners.shape)
+        walls = np.hstack([corners, np.roll(corners, -1, 0)])
+        centres = [_spot(rng, walls) for _ in range(rng.integers(3))]
+        obstacles = [np.concatenate([c, c + rng.normal(0, 0.7, 2)]) for c in centres]
+        plan = FloorPlan(walls=walls, obstacles=obstacles)
+        stations = np.array([_spot(rng, walls) for _ in range(rng.integers(1, 4))])
+        track = _wander(rng, plan, steps, 0.1 * steps * rng.uniform(0.6, 1.3))
+        if track is None or np.linalg.norm(track[:, None] - stations, axis=-1).min() < 1:
+            continue
+        if clear(plan, track[:40, None], stations, direct=True).any(1).all():
+            break
+    start = rng.uniform(4, 7)
+    return Scenario(
+        plan=plan,
+        radio=paper_radio(rng.choice([3.5e9, 7e9, 28e9]), rng.choice(list(ARRAYS))),
+        stations=stations,
+        track=track,
+        bounces=3,
+        bounce_loss_db=rng.uniform(3, 7),
+        floor_and_ceiling=tuple(rng.uniform(1, 2, 2)) if rng.random() < 0.5 else (),
+        diffuse=rng.uniform(0.05, 0.3) if rng.random() < 0.5 else 0.0,
+        blockage=(start, start + rng.uniform(2, 6)),
+    )
+
+
+def _spot(rng: np.random.Generator, walls: np.ndarray) -> np.ndarray:
+    """A point inside, at least 0.8 m from every wall."""
+    start, side = walls[:, :2], walls[:, 2:] - walls[:, :2]
+    while True:
+        point = rng.uniform(start.min(0), start.max(0))
+        along = (((point - start) * side).sum(1) / (side * side).sum(1)).clip(0, 1)
+        inside = crossings(point, np.array([-1e3, -7e2]), walls)[0].sum() % 2
+        if inside and np.linalg.norm(start + along[:, None] * side - point, axis=1).min() > 0.8:
+            return point
+
+
+def _wander(rng: np.random.Generator, plan: FloorPlan, steps: int, length: float) -> np.ndarray | None:
+    """Legs of 2.5 m or more, with turns of up to 120°, that cross nothing."""
+    walls = segments(plan.walls)
+    points, covered, last = [_spot(rng, walls)], 0.0, np.zeros(2)
+    for _ in range(100 + 10 * int(length)):
+        goal = _spot(rng, walls)
+        leg = float(np.linalg.norm(goal - points[-1]))
+        if leg > 2.5 and (goal - points[-1]) @ last > -leg / 2 and clear(plan, points[-1], goal):
+            last, covered = (goal - points[-1]) / leg, covered + leg
+            points.append(goal)
+        if covered > length:
+            track = follow(points, steps, length)
+            return track if clear(plan, track[:-1], track[1:]).all() else None
+    return None

@@ -1,0 +1,1 @@
+"""The sum-product particle filter."""
