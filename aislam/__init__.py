@@ -2,6 +2,7 @@
 
 from .data import Layout, Recording, from_sionna, load_recording
 from .geometry import Features, log_likelihood
+from .mapping import learn_map
 from .ops import path_log_likelihood
 from .radio import Calibration, Radio
 from .settings import Settings
@@ -19,6 +20,7 @@ __all__ = [
     "Slam",
     "Track",
     "from_sionna",
+    "learn_map",
     "load_recording",
     "log_likelihood",
     "path_log_likelihood",

@@ -8,10 +8,9 @@ from ..radio import Calibration, Radio, energy
 from ..settings import Settings
 from .adam import ascend
 from .calibration import calibrate
-from .information import marginal
 from .memory import Memory, local_variances
 from .objective import Evidence, Objective, shapes_of, table_of
-from .refinement import joint_information, refine
+from .refinement import map_information, refine
 from .search import find_seeds
 from .window import Window, join
 
@@ -113,13 +112,7 @@ class Learner(nn.Module):
         memory.merit = memory.merit * 0.5 ** (len(poses) / HALF_LIFE) + evidence.gain[..., 1:].sum(0).clamp(min=0)
         self.earlier += evidence.information.sum()
         if self.settings.refine:
-            matrix = joint_information(self.objective, poses, shapes, memory.used, evidence.information)
-            held = torch.stack(
-                [1e6 * old.known, 1e6 * old.known, torch.full_like(old.times, self.settings.heading_noise**-2)], 1
-            )
-            matrix.diagonal()[: poses.numel()] += held.flatten()
-            left = marginal(matrix, torch.arange(poses.numel(), device=poses.device))
-            memory.anchor(shapes, left[poses.numel() :, poses.numel() :])
+            memory.anchor(shapes, map_information(self.objective, old, shapes, memory.used, evidence.information))
 
     def forget(self, step: int) -> None:
         """Drops the steps after this one, and the features that they made."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..radio import pulse_width
 from ..settings import Settings
 from .descent import minimise
-from .information import fisher
+from .information import fisher, marginal
 from .memory import Memory
 from .objective import Objective
 from .window import Window
@@ -35,6 +35,15 @@ def joint_information(objective: Objective, poses: Tensor, shapes: Tensor, used:
     sources = torch.cat([shapes[used], objective.sources(shapes)[:, 0]])
     matrix = fisher(poses, sources, torch.cat([weights[..., 1:][:, used], weights[..., 0]], 1), objective.radio)
     return matrix[: -4 * len(used), : -4 * len(used)]
+
+
+def map_information(objective: Objective, window: Window, shapes: Tensor, used: Tensor, weights: Tensor) -> Tensor:
+    """What the window knows of the used features, with each pose unknown but for its heading and any supervision."""
+    poses, known = window.poses.mean(1), window.known * KNOWN**-2
+    matrix, split = joint_information(objective, poses, shapes, used, weights), poses.numel()
+    headings = torch.full_like(window.times, objective.settings.heading_noise**-2)
+    matrix.diagonal()[:split] += torch.stack([known, known, headings], 1).flatten()
+    return marginal(matrix, torch.arange(split, device=poses.device))[split:, split:]
 
 
 def refine(objective: Objective, window: Window, shapes: Tensor, memory: Memory, weights: Tensor) -> Refined:

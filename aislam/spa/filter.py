@@ -14,6 +14,7 @@ PAPER_LOS, PAPER_NOISE = 2.0, 5e-4  # upper ends of the published priors
 SINGLE_LIMIT = 1e5  # |z|²/η at which float32 errs by about 0.3 nats
 LEAST_NOISE = 1e-11  # of |z|², which float64 still resolves
 STARVED = 0.005  # effective share of the particles below which an update is tempered
+TEMPERED = 500  # particles, about, that go through the stages
 NOISE_JUMPS = 0.02  # share of noise particles that leap, by up to 30 times either way
 
 
@@ -119,7 +120,9 @@ class Filter:
             either = torch.logaddexp(predicted.log_blocked + value[..., 0], visibility.log() + value[..., 1])
             return either[:, 1:] - either[:, :1]
 
-        mobile = temper(predicted.mobile, lambda mobile: score(mobile).sum(0), self.generator)
-        ratio = evaluate(mobile, predicted.los, predicted.noise) - score(mobile)[..., None]
-        posterior = update(predicted._replace(mobile=mobile), ratio)
-        return posterior._replace(mobile_weights=torch.full_like(rough.mobile_weights, 1 / len(mobile)))
+        count = len(predicted.mobile)
+        few = temper(predicted.mobile[:: max(1, count // TEMPERED)], lambda x: score(x).sum(0), self.generator)
+        copies = torch.arange(count, device=few.device) % len(few)
+        ratio = evaluate(few[copies], predicted.los, predicted.noise) - score(few)[:, copies, None]
+        posterior = update(predicted._replace(mobile=few[copies]), ratio)
+        return posterior._replace(mobile_weights=torch.full_like(rough.mobile_weights, 1 / count))

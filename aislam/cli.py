@@ -1,0 +1,200 @@
+"""The `aislam` command: parsing and printing."""
+
+import dataclasses
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from .commands.arguments import build_parser, group
+from .commands.config import make_layout, make_settings, read_config
+from .commands.job import Job
+from .commands.outputs import picture_path, redraw
+from .data import Layout, load_recording
+from .data.storage import fresh_file
+from .distributed import joined, ranks
+from .evaluation.diagnosis import survey
+from .evaluation.experiment import Study, conduct, simulated
+from .evaluation.verification import check_backends
+from .mapping import learn_map
+from .ops import cpu
+from .radio import pulse_width, unambiguous_range
+from .slam import usable_device
+from .tracking import Tracker
+
+SAMPLE = Path(__file__).parent / "data" / "sample.npz"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 0, 1 for an error, 130 for an interruption."""
+    arguments = build_parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+        try:
+            return COMMANDS[arguments.command](arguments) or 0
+        except (ValueError, OSError, RuntimeError, MemoryError) as error:
+            _say(f"error: {error or 'out of memory'}")
+            return 1
+        except KeyboardInterrupt as stop:
+            _say(str(stop) or "stopped")
+            return 130
+
+
+def _say(message: str) -> None:
+    tqdm.write(f"aislam: {message}", file=sys.stderr)
+
+
+def _configured(arguments: Namespace) -> tuple[dict[str, Any], Layout]:
+    settings, layout = read_config(arguments.config)
+    return settings | group(arguments, "settings"), make_layout(layout, group(arguments, "input"))
+
+
+def _centimetres(metres: float | None) -> str:
+    return "-" if metres is None else f"{100 * metres:.1f} cm"
+
+
+def _run(a: Namespace) -> int:
+    changes, layout = _configured(a)
+    path, settings = getattr(a, "recording", SAMPLE), make_settings(changes)
+    usable_device(settings.device)
+    recording = load_recording(path, layout)
+    try:
+        tracker = Tracker(recording, settings, a.supervised_steps, a.load_map)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    job = Job(tracker, a.out, animate=a.animate, resume=a.resume, overwrite=a.overwrite)
+    if job.finished:
+        print(f"{a.out} is already finished")
+        return 0
+    signs = survey(recording, 30).warnings
+    for sign in signs:
+        _say(f"warning: {path}: {sign}")
+    facts = {"recording": str(path), "input": dataclasses.asdict(layout), "warnings": signs}
+    facts["load_map"] = a.load_map and str(a.load_map)
+    summary = job.run(a.checkpoint_seconds, facts, partial(tqdm, unit="step", leave=False, disable=None))
+    print(f"Tracked {summary['steps']} steps, {summary['duration']:.1f} s of signal, in {summary['seconds']:.1f} s.")
+    if scores := summary["scores"]:
+        rmse, worst, blocked = (_centimetres(scores[key]) for key in ("rmse", "worst", "rmse_blocked"))
+        print(f"After the first ten steps: RMSE {rmse}, worst {worst}, RMSE while blocked {blocked}.")
+    print(f"Results are in {a.out}; see {a.out / 'figure.png'}")
+    if np.isnan(tracker.track.positions).all():
+        raise ValueError(f"{path}: no snapshot fixed the position; give it with --value initial_position=[X,Y]")
+    if summary["lost_steps"]:
+        _say(f"warning: the track was lost in {summary['lost_steps']} steps; see the column `lost` of track.csv")
+    return 0
+
+
+def _inspect(a: Namespace) -> None:
+    from .evaluation.plots import draw_profile
+
+    r = load_recording(a.recording, _configured(a)[1])
+    picture = fresh_file(picture_path(a.out or Path(f"{a.recording.stem}-profile.png")), a.overwrite or not a.out)
+    seen, radio, (steps, stations, bins, antennas) = survey(r, 400), r.radio(), r.z.shape
+    print(f"{a.recording}: K = {steps} steps, J = {stations} stations, F = {bins} bins, A = {antennas} antennas")
+    print(f"duration           {np.ptp(r.times):g} s")
+    print(
+        f"band               {r.frequencies[0] / 1e6:g} to {r.frequencies[-1] / 1e6:g} MHz about {r.carrier_frequency / 1e9:g} GHz"
+    )
+    print(
+        f"pulse width        {pulse_width(radio):.3g} m"
+        + (" (no spectrum: taken as flat)" if r.spectrum is None else "")
+    )
+    print(f"unambiguous range  {unambiguous_range(radio):.4g} m")
+    print(f"array width        {np.ptp(r.antenna_positions, axis=0).max() / radio.wavelength:.3g} wavelengths")
+    print(
+        f"initial position   {'to be acquired' if r.initial_position is None else r.initial_position.round(3).tolist()}"
+    )
+    print(
+        f"truth              {', '.join(k for k, v in vars(r).items() if k.startswith('true_') and v is not None) or 'none'}"
+    )
+    for j, snr in enumerate(seen.snr.T):
+        heard = snr[np.isfinite(snr)]
+        level = f"median SNR {10 * np.log10(np.median(heard)):.0f} dB" if len(heard) else "never heard"
+        print(
+            f"station {j:<10} at {r.station_positions[j].round(3).tolist()}, {level}, heard in {len(heard) / len(snr):.0%} of steps"
+        )
+    draw_profile(r.times[seen.steps], seen.lengths, seen.profiles, picture)
+    print(f"delay profile      {picture}")
+    for sign in seen.warnings:
+        _say(f"warning: {a.recording}: {sign}")
+
+
+def _simulate(a: Namespace) -> None:
+    fresh_file(a.out, a.overwrite)
+    recording = simulated(a.scenario, a.seed, a.steps, group(a, "conditions"))
+    recording.save(a.out, a.overwrite)
+    print(f"Wrote {len(recording.times)} steps to {a.out}")
+
+
+def _learn(a: Namespace) -> None:
+    changes, layout = _configured(a)
+    settings, recordings = make_settings(changes), [load_recording(path, layout) for path in a.recordings]
+    usable_device(settings.device)
+    with joined(settings.device):
+        learn_map(recordings, a.out, settings, overwrite=a.overwrite)
+        if ranks()[0] == 0:
+            print(f"Wrote the map of {len(recordings)} recordings to {a.out}")
+
+
+def _experiment(a: Namespace) -> None:
+    own = {"scenario": a.scenario, "runs": a.runs, "seed": a.seed, "steps": a.steps}
+    study = Study(
+        **own, methods=tuple(dict.fromkeys(a.methods)), conditions=group(a, "conditions"), changes=_configured(a)[0]
+    )
+    device = study.settings(study.methods[0], a.seed).device
+    usable_device(device)
+    with joined(device):
+        bar = partial(tqdm, unit="run", leave=False, disable=True if ranks()[0] else None)
+        summary = conduct(study, a.out, a.overwrite, bar)
+    if summary is None:
+        return
+    print(
+        "| Method | RMSE | Blocked | Smoothed | Worst | In the 95% ellipse | Runs under 35 / 50 / 75 cm |\n"
+        + "|---" * 7
+        + "|"
+    )
+    for method, r in summary["results"].items():
+        errors = " | ".join(_centimetres(r[key]) for key in ("rmse", "rmse_blocked", "rmse_smoothed", "worst"))
+        counts = " / ".join(str(r[f"under_{cm}_cm"]) for cm in (35, 50, 75))
+        print(f"| {method} | {errors} | {r['coverage']:.0%} | {counts} of {a.runs} |")
+    print(f"| bound | {' | '.join(map(_centimetres, summary['bound'].values()))} | | | | |")
+
+
+def _plot(a: Namespace) -> None:
+    print(f"Drew {redraw(a.folder, a.out, a.overwrite)}")
+
+
+def _check(_: Namespace) -> int:
+    gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else "no GPU"
+    build = "" if cpu.unavailable(torch.device("cpu")) else f", {cpu.instruction_set()}"
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads{build}, {gpu}")
+    print("Errors: worst of value and gradients, relative to the dense covariance. Time: 5,000 particles, 31 paths.")
+    failed = False
+    for report in check_backends():
+        failed |= report.failed
+        if report.problem:
+            verdict = f"{'FAILED' if report.failed else 'unavailable'}: {report.problem}"
+        else:
+            speed = "not timed" if report.seconds is None else f"{1e3 * report.seconds:.2f} ms"
+            verdict = f"{'FAILED' if report.failed else 'ok'}: float32 {report.errors[0]:.1e}, float64 {report.errors[1]:.1e}, {speed}"
+        print(f"{report.backend:<7}on {report.device!s:<7}{verdict}", flush=True)
+    return int(failed)
+
+
+COMMANDS = {
+    "demo": _run,
+    "run": _run,
+    "inspect": _inspect,
+    "simulate": _simulate,
+    "learn": _learn,
+    "experiment": _experiment,
+    "plot": _plot,
+    "check": _check,
+}

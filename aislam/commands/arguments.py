@@ -1,0 +1,144 @@
+"""The command line's grammar."""
+
+import argparse
+import dataclasses
+import json
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from ..data.layout import CHOICES
+from ..evaluation.experiment import METHODS, SCENARIOS
+from ..settings import PRESETS, Settings
+
+CONDITIONS = {
+    "snr_db": "SNR at 1 m",
+    "heading_noise": "of the measured heading, rad",
+    "phase_error": "standard deviation of unreported antenna phases, rad",
+    "ripple": "RMS of unreported pulse ripple",
+    "diffuse": "scattered over reflected power",
+}
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not FIELD=...")
+    return name, value
+
+
+def _value(text: str) -> tuple[str, Any]:
+    name, value = _pair(text)
+    try:
+        return name, json.loads(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{value!r} is not a number or a list such as [1.5,2]") from None
+
+
+def _add_settings(parser: argparse.ArgumentParser, without: tuple[str, ...] = ()) -> None:
+    group = parser.add_argument_group("settings")
+    if "preset" not in without:
+        group.add_argument("--preset", dest="settings.preset", choices=list(PRESETS), help="what the others start from")
+    for field in (field for field in dataclasses.fields(Settings) if field.name not in without):
+        kind, choices = type(field.default), field.metadata["choices"]
+        options: dict[str, Any] = {"type": kind, "choices": choices or None, "metavar": None if choices else "X"}
+        shown = f"{field.default:g}" if kind is float else field.default
+        group.add_argument(
+            f"--{field.name.replace('_', '-')}",
+            dest=f"settings.{field.name}",
+            help=f"{field.metadata['help']} (default: {shown})",
+            **({"action": argparse.BooleanOptionalAction} if kind is bool else options),
+        )
+
+
+def _add_layout(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("input").add_argument
+    add(
+        "--name",
+        dest="input.names",
+        action="append",
+        type=_pair,
+        metavar="FIELD=VARIABLE",
+        help="the file's name for a field",
+    )
+    add(
+        "--value",
+        dest="input.values",
+        action="append",
+        type=_value,
+        metavar="FIELD=JSON",
+        help="a field that the file lacks",
+    )
+    add("--z-axes", dest="input.z_axes", metavar="ORDER", help="of z's axes: K steps, J stations, F bins, A antennas")
+    add("--domain", dest="input.domain", choices=CHOICES["domain"], help="what z holds; fft and taps need sample_rate")
+    add("--points", dest="input.points", choices=CHOICES["points"], help="where position lists hold their points")
+    add("--degrees", dest="input.degrees", action="store_true", default=None, help="orientations are in degrees")
+    add("--conjugate", dest="input.conjugate", action="store_true", default=None, help="z has the opposite phase sign")
+    add("--mirror", dest="input.mirror", choices=("x", "y", "xy"), help="negate these antenna coordinates")
+
+
+def _add_scenario(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("scenario").add_argument
+    add("--scenario", choices=SCENARIOS, default="corner", help="the corner, or a random room for each seed")
+    add("--seed", type=int, default=0, help="of the (first) run")
+    add("--steps", type=int, help="how many steps a run has")
+    add("--fading", dest="conditions.fading", action="store_true", default=None, help="Swerling 1 amplitudes")
+    for name, meaning in CONDITIONS.items():
+        add(f"--{name.replace('_', '-')}", dest=f"conditions.{name}", type=float, metavar="X", help=meaning)
+
+
+def _add_job(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--resume", action="store_true", help="go on from the folder's checkpoint, if there is one")
+    add("--checkpoint-seconds", type=float, default=30, metavar="X", help="between checkpoints (default: 30)")
+    add("--animate", action="store_true", help="also write animation.gif")
+    add("--load-map", type=Path, metavar="FILE", help="start from a saved map; add --frozen to keep it as it is")
+    add("--supervised-steps", type=int, default=0, metavar="N", help="give the estimator the first N true_positions")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Flags that belong together have destinations such as "settings.seed"; `group` collects them."""
+    parser = argparse.ArgumentParser(prog="aislam", description="Direct radio SLAM on raw wideband snapshots.")
+    parser.add_argument("--version", action="version", version=f"aislam {version('aislam')}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, meaning: str, out: str | None = None, **options: Any) -> argparse.ArgumentParser:
+        own = commands.add_parser(name, help=meaning, description=meaning, allow_abbrev=False)
+        if out:
+            own.add_argument("--out", type=Path, help=out, **options)
+            own.add_argument("--overwrite", action="store_true", help="replace what is there")
+        return own
+
+    demo = command("demo", "track the ray-traced sample", "folder (default: aislam-demo)", default=Path("aislam-demo"))
+    run = command("run", "track a recording", "folder for the results", required=True)
+    inspect = command("inspect", "say how a file is understood", "picture (default: NAME-profile.png, here)")
+    learn = command("learn", "learn one map from many recordings; works under torchrun", "map file", required=True)
+    simulate = command("simulate", "write a simulated recording", ".npz file", required=True)
+    experiment = command("experiment", "run a Monte Carlo study; works under torchrun", "folder", required=True)
+    plot = command("plot", "redraw a finished run", "picture or .gif (default: the run's figure.png)")
+    command("check", "verify and time every backend")
+
+    for own in (run, inspect):
+        own.add_argument("recording", type=Path, help=".npz, HDF5 or MATLAB file")
+    learn.add_argument("recordings", type=Path, nargs="+")
+    plot.add_argument("folder", type=Path)
+    experiment.add_argument("--runs", type=int, default=50, help="default: 50")
+    experiment.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    for own in (demo, run, inspect, learn, experiment):
+        own.add_argument("--config", type=Path, metavar="FILE", help="TOML with [settings] and [input]; flags win")
+    for own in (demo, run):
+        _add_job(own)
+    for own in (run, inspect, learn):
+        _add_layout(own)
+    for own in (simulate, experiment):
+        _add_scenario(own)
+    for own in (demo, run, learn):
+        _add_settings(own)
+    _add_settings(experiment, without=("preset", "method", "seed", "heading_noise", "frozen"))
+    return parser
+
+
+def group(arguments: argparse.Namespace, name: str) -> dict[str, Any]:
+    """The flags of one group that were given."""
+    given = {key: value for key, value in vars(arguments).items() if value is not None}
+    return {key.removeprefix(f"{name}."): value for key, value in given.items() if key.startswith(f"{name}.")}

@@ -1,0 +1,43 @@
+"""Settings and layout from a TOML file, with flags on top."""
+
+import dataclasses
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from ..data import Layout
+from ..settings import Settings
+
+
+def read_config(path: Path | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The [settings] and [input] tables, checked. `preset` is one of the settings here."""
+    if path is None:
+        return {}, {}
+    try:
+        content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        for key, table in content.items():
+            if key not in ("settings", "input") or not isinstance(table, dict):
+                raise ValueError(f"unknown entry {key!r}; the file holds the tables [settings] and [input]")
+        settings, layout = content.get("settings", {}), content.get("input", {})
+        make_settings(settings)
+        known = [field.name for field in dataclasses.fields(Layout)]
+        for key in layout:
+            if key not in known:
+                raise ValueError(f"unknown key {key!r} under [input]; the keys are {', '.join(known)}")
+        Layout(**layout)
+    except OSError as error:
+        raise type(error)(f"{path}: {error.strerror}") from error
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    return settings, layout
+
+
+def make_settings(changes: dict[str, Any]) -> Settings:
+    """The preset that `changes` names, with the rest of them."""
+    return Settings.preset(changes.get("preset", "default"), **{k: v for k, v in changes.items() if k != "preset"})
+
+
+def make_layout(stored: dict[str, Any], flags: dict[str, Any]) -> Layout:
+    """Flags win, and add to the names and values of the file."""
+    tables = {key: {**stored.get(key, {}), **dict(flags.get(key, ()))} for key in ("names", "values")}
+    return Layout(**stored | flags | tables)

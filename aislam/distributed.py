@@ -1,0 +1,58 @@
+"""Thin helpers over torch.distributed that also serve a single process."""
+
+import contextlib
+import datetime
+import os
+from collections.abc import Iterator
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+def _grouped() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
+def ranks() -> tuple[int, int]:
+    """This process's rank, and how many there are."""
+    return (dist.get_rank(), dist.get_world_size()) if _grouped() else (0, 1)
+
+
+def barrier() -> None:
+    """Waits for every rank."""
+    if _grouped():
+        dist.barrier()
+
+
+def add_up(tensor: Tensor) -> Tensor:
+    """Sums over the ranks, in place."""
+    if _grouped():
+        dist.all_reduce(tensor)
+    return tensor
+
+
+@contextlib.contextmanager
+def joined(device: str) -> Iterator[None]:
+    """Under torchrun, joins its group: NCCL with a GPU a rank for the device "cuda", else gloo."""
+    if "RANK" not in os.environ or "WORLD_SIZE" not in os.environ or _grouped():
+        yield
+        return
+    if device == "cuda":
+        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)))
+    dist.init_process_group("nccl" if device == "cuda" else "gloo", timeout=datetime.timedelta(days=1))
+    try:
+        yield
+    finally:
+        dist.destroy_process_group()
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Sums round differently on more threads, and a particle filter amplifies that. Ranks would not agree."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
