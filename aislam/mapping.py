@@ -13,7 +13,7 @@ from .geometry import unpack
 from .learning.adam import ascend
 from .learning.learner import Learner
 from .learning.objective import shapes_of
-from .learning.refinement import map_information
+from .learning.refinement import condense
 from .learning.window import Window, join
 from .radio import pulse_width
 from .settings import Settings
@@ -108,5 +108,5 @@ def _settle(learner: Learner, windows: list[Window]) -> None:
     for window in windows:
         variances = (learner.table[..., 4] * memory.unit[:, None]).expand_as(window.variances)
         evidence, _ = learner.objective.explain(window._replace(variances=variances), shapes)
-        total += map_information(learner.objective, window, shapes, memory.used, evidence.information)
-    memory.anchor(shapes, add_up(total))
+        total += condense(learner.objective, window, shapes, memory.used, evidence.information)[0]
+    memory.absorb(shapes, add_up(total), total.new_zeros(size))

@@ -107,7 +107,7 @@ def read_map(path: Pathlike, learner: Learner, origin: Tensor) -> Tensor:
     if calibrated:
         _load(path, learner.calibration, calibration)
         learner.calibration.supervised = bool(stored["supervised"])
-        learner.earlier.fill_(float(stored["learner.earlier"]))
+    learner.earlier.fill_(float(stored["learner.earlier"]))
     learner.refresh()
     return usual
 

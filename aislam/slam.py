@@ -21,11 +21,12 @@ from .learning.window import Window
 from .radio import Radio, as_tensor, energy, pulse_width, rms_bandwidth
 from .settings import Settings
 from .spa.acquisition import audit, fix, unlocatable
-from .spa.belief import Belief, Snapshot, moments
+from .spa.belief import POSE, Belief, Snapshot, moments
 from .spa.filter import Filter
 from .spectra import noise_floor
 
 AUDIT_EVERY = 5  # steps
+EAGER = 10  # first steps, each of which is a round of learning while a single LOS fixes the position
 LOST = 2.0  # pulse widths of position spread
 
 
@@ -169,8 +170,10 @@ class Slam:
         self._belief = belief
         estimate = self._estimate(belief)
         self._remember(belief, snapshot, known)
-        if progress.step % s.segment == s.segment - 1:
+        settling = s.refine and s.search and progress.step < EAGER and (estimate.visibility > 0.5).sum() == 1
+        if settling or progress.step % s.segment == s.segment - 1:
             self.learn()
+            estimate = self._estimate(self._belief)
         return estimate
 
     def learn(self) -> None:
@@ -299,7 +302,7 @@ class Slam:
         return belief._replace(mobile=mobile)
 
     def _audited(self, belief: Belief, snapshot: Snapshot, features: Features | None) -> Belief:
-        progress, pose = self._progress, belief.mobile.double().mean(0)[[0, 1, 4]]
+        progress, pose = self._progress, belief.mobile.double().mean(0)[POSE]
         state = belief.los.double().mean(1), belief.noise.double().mean(1), belief.visibility.double()
         adrift, rival = audit(
             snapshot, pose, state, self._usual, self._stations, features, self.radio, self.settings.backend
@@ -346,7 +349,7 @@ class Slam:
         self._usual = torch.where(snapshot.heard & (belief.visibility > 0.9), blended, self._usual)
         if s.method != "learned" or s.frozen or (s.protect and progress.uncertain):
             return
-        sets = belief.mobile[:, [0, 1, 4]].double().T, belief.los.double(), belief.noise.double()
+        sets = belief.mobile[:, POSE].double().T, belief.los.double(), belief.noise.double()
         if s.learning_particles:
             chosen = torch.randperm(s.particles, generator=self._generator, device=self._device)[: s.learning_particles]
             poses, los, noise = (x[:, chosen] for x in sets)

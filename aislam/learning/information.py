@@ -46,11 +46,12 @@ def diagonal_blocks(blocks: Tensor) -> Tensor:
     return blocks.permute(1, 2, 0).diag_embed().permute(2, 0, 3, 1).reshape(count * size, count * size)
 
 
-def marginal(information: Tensor, gone: Tensor) -> Tensor:
-    """The Schur complement: what stays known when the indices `gone` are unknown. Their rows become zero."""
+def marginal(information: Tensor, slope: Tensor, gone: Tensor) -> tuple[Tensor, Tensor]:
+    """The Hessian and gradient of a quadratic, minimised over the indices `gone`. Their rows become zero."""
     rows = information[gone]
     block = rows[:, gone]
-    block = block + (1e-9 * block.diagonal() + 1e-9).diag()
-    left = information - rows.T @ torch.linalg.solve_ex(block, rows).result
-    left[gone], left[:, gone] = 0, 0
-    return (left + left.T) / 2
+    block = block + (1e-9 * block.diagonal() + 1e-6).diag()
+    solved = torch.linalg.solve_ex(block, rows).result
+    left, slope = information - rows.T @ solved, slope - slope[gone] @ solved
+    left[gone], left[:, gone], slope[gone] = 0, 0, 0
+    return (left + left.T) / 2, slope

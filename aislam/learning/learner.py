@@ -4,13 +4,14 @@ import torch
 from torch import Tensor, nn
 
 from ..geometry import Features, pack, path_loss, unpack
-from ..radio import Calibration, Radio, energy
+from ..radio import Calibration, Radio, energy, pulse_width
 from ..settings import Settings
 from .adam import ascend
 from .calibration import calibrate
+from .gauge import true_los
 from .memory import Memory, local_variances
 from .objective import Evidence, Objective, shapes_of, table_of
-from .refinement import map_information, refine
+from .refinement import condense, refine
 from .search import find_seeds
 from .window import Window, join
 
@@ -83,7 +84,7 @@ class Learner(nn.Module):
             poses, shapes, self.memory.covariance = refine(
                 self.objective, window, shapes, self.memory, evidence.information
             )
-            window = window._replace(poses=poses[:, None])
+            window = self._regauge(window._replace(poses=poses[:, None]), shapes, evidence)
             self._write(shapes)
         else:
             self._ascend(window, shapes)
@@ -112,7 +113,7 @@ class Learner(nn.Module):
         memory.merit = memory.merit * 0.5 ** (len(poses) / HALF_LIFE) + evidence.gain[..., 1:].sum(0).clamp(min=0)
         self.earlier += evidence.information.sum()
         if self.settings.refine:
-            memory.anchor(shapes, map_information(self.objective, old, shapes, memory.used, evidence.information))
+            memory.absorb(shapes, *condense(self.objective, old, shapes, memory.used, evidence.information))
 
     def forget(self, step: int) -> None:
         """Drops the steps after this one, and the features that they made."""
@@ -174,6 +175,23 @@ class Learner(nn.Module):
             memory.used[j, n], memory.born[j, n] = True, window.steps[-1]
             for field, value in zip(evidence, (seed.variance, 1, seed.snr, 2 * seed.snr), strict=True):
                 field[-seed.steps :, j, 1 + n] = value * window.heard[-seed.steps :, j]
+
+    def _regauge(self, window: Window, shapes: Tensor, evidence: Evidence) -> Window:
+        """Swaps the LOS with a feature that precedes it, until steps retire. Changes `shapes` and `evidence` in place."""
+        objective = self.objective
+        found = (
+            None
+            if self.earlier
+            else true_los(window, objective.sources(shapes), evidence, pulse_width(objective.radio))
+        )
+        if found is None:
+            return window
+        j, n, shift = found
+        shapes[j, n] = nn.functional.pad(objective.stations[j], (0, 2))
+        shapes[..., :2] += shift
+        for field in evidence:
+            field[:, j, [0, 1 + n]] = field[:, j, [1 + n, 0]]
+        return window._replace(poses=window.poses + nn.functional.pad(shift, (0, 1)))
 
     def _ascend(self, window: Window, shapes: Tensor) -> None:
         factor = self.memory.unit[:, None] * self.memory.used

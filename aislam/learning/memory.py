@@ -15,8 +15,9 @@ class Memory(nn.Module):
     used: Tensor  # [J, D] bool
     born: Tensor  # [J, D] step
     merit: Tensor  # [J, D] fading sum of the gain in retired steps
-    anchors: Tensor  # [J, D, 4] mean of the retired steps' Gaussian over the shapes
-    information: Tensor  # [4 J D, 4 J D] its precision
+    anchors: Tensor  # [J, D, 4] shapes about which the retired steps' cost is expanded
+    slope: Tensor  # [4 J D] its gradient there
+    information: Tensor  # [4 J D, 4 J D] its Hessian
     places: Tensor  # [N, 2] where the mobile has been; infinite if vacant
     heard: Tensor  # [N, J, D, 2] power and degrees of freedom summed there
     cursor: Tensor  # the place to overwrite next
@@ -31,6 +32,7 @@ class Memory(nn.Module):
             "born": zeros(shape).long(),
             "merit": zeros(shape),
             "anchors": zeros((*shape, 4)),
+            "slope": zeros(4 * len(stations) * count),
             "information": zeros((4 * len(stations) * count,) * 2),
             "places": stations.new_full((PLACES, 2), torch.inf),
             "heard": zeros((PLACES, *shape, 2)),
@@ -49,15 +51,19 @@ class Memory(nn.Module):
         """Forgets the chosen features [J, D]."""
         index = self.index(chosen)
         if self.information.diagonal()[index].any():
-            self.information = marginal(self.information, index)
+            self.information, self.slope = marginal(self.information, self.slope, index)
         self.used &= ~chosen
         self.merit[chosen], self.heard[:, chosen] = 0, 0
 
-    def anchor(self, shapes: Tensor, information: Tensor) -> None:
-        """Adds information on the used features, which stand at `shapes` now."""
+    def slope_at(self, shapes: Tensor) -> Tensor:
+        """[4 J D] gradient of the retired steps' cost."""
+        return self.slope + self.information @ (shapes - self.anchors).flatten()
+
+    def absorb(self, shapes: Tensor, information: Tensor, slope: Tensor) -> None:
+        """Adds a cost of the used features, given by its Hessian and gradient at `shapes`."""
         index = self.index()
+        self.slope, self.anchors = self.slope_at(shapes).index_add(0, index, slope), shapes.clone()
         self.information[index[:, None], index] += information
-        self.anchors = shapes.clone()
 
     def visit(self, positions: Tensor, heard: Tensor) -> None:
         """Adds what was heard [n, J, D, 2] at positions [n, 2] to the nearest place, or to a new one."""

@@ -37,13 +37,27 @@ def joint_information(objective: Objective, poses: Tensor, shapes: Tensor, used:
     return matrix[: -4 * len(used), : -4 * len(used)]
 
 
-def map_information(objective: Objective, window: Window, shapes: Tensor, used: Tensor, weights: Tensor) -> Tensor:
-    """What the window knows of the used features, with each pose unknown but for its heading and any supervision."""
+def condense(
+    objective: Objective, window: Window, shapes: Tensor, used: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Hessian and gradient of the window's cost in the used features, with the poses marginalised.
+
+    Where a feature has next to no weight, its gradient is noise that no curvature would hold, so it is left out.
+    """
     poses, known = window.poses.mean(1), window.known * KNOWN**-2
     matrix, split = joint_information(objective, poses, shapes, used, weights), poses.numel()
-    headings = torch.full_like(window.times, objective.settings.heading_noise**-2)
-    matrix.diagonal()[:split] += torch.stack([known, known, headings], 1).flatten()
-    return marginal(matrix, torch.arange(split, device=poses.device))[split:, split:]
+    matrix.diagonal()[:split] += (
+        torch.stack([known, known, torch.full_like(window.times, objective.settings.heading_noise**-2)], 1).flatten()
+        + 1
+    )
+    with torch.enable_grad():
+        free = poses.detach().requires_grad_(), shapes.detach().requires_grad_()
+        heard = window._replace(poses=free[0][:, None], variances=window.variances * used * (weights[..., 1:] > 2))
+        turned = (free[0][:, 2] - window.headings) / objective.settings.heading_noise
+        d_poses, d_shapes = torch.autograd.grad(turned.square().sum() / 2 - objective(heard, free[1]), free)
+    slope = torch.cat([d_poses.flatten(), d_shapes[used].flatten()])
+    matrix, slope = marginal(matrix, slope, torch.arange(split, device=poses.device))
+    return matrix[split:, split:], slope[split:]
 
 
 def refine(objective: Objective, window: Window, shapes: Tensor, memory: Memory, weights: Tensor) -> Refined:
@@ -115,7 +129,7 @@ def _map_prior(shapes: Tensor, memory: Memory, gradient: Tensor, objective: Obje
     """The same for the features: what retired steps knew of them, and the pull on heights and biases."""
     index, now = memory.index(), shapes[memory.used]
     precision = memory.information[index][:, index]
-    slope = (precision @ (now - memory.anchors[memory.used]).flatten()).view(-1, 4)
+    slope = memory.slope_at(shapes)[index].view(-1, 4)
     own = torch.full_like(now, (STRIDE * pulse_width(objective.radio)) ** -2)
     own[:, 2:] = PULL / (now.new_tensor([HEIGHT_SCALE, BIAS_SCALE]).square() + now[:, 2:].square())
     slope[:, 2:] += own[:, 2:] * now[:, 2:]

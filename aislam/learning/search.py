@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..radio import Radio, array_response, energy, pulse_width, unambiguous_range
 from ..spectra import length_grid, matched_filters
+from .gauge import NEAR, STRONG
 from .window import Window
 
 THRESHOLD = 10.0  # standard deviations of the summed power, over noise alone
@@ -64,9 +65,12 @@ def find_seeds(window: Window, residual: Tensor, stations: Tensor, radio: Radio)
             snr = float(excess[choice, ring * len(bearings) + turn] / terms[choice, 0])
             gap = (lengths - length).abs()
             scores[gap.minimum(reach - gap) < APART * width] = 0
-            if length < float((station - centre).norm()) - width:  # nothing precedes the LOS, so it has wrapped round
+            level = snr * float(noise[-spans[choice] :, j].mean() / energy(radio))
+            # A path that precedes the LOS has wrapped round, unless it is strong and near enough to be the true LOS.
+            lead = float((station - centre).norm()) - length
+            if lead > NEAR or (lead > width and level * length**2 < STRONG * float(window.los[-1, j].mean())):
                 length += reach
-            variance = snr * length**2 * float(noise[-spans[choice] :, j].mean() / energy(radio))
+            variance = level * length**2
             seeds.append(Seed(j, centre + length * bearings[turn], spans[choice], snr, variance))
     return seeds
 

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+POSE = [0, 1, 4]  # the columns of `Belief.mobile` that the likelihood sees
+
 
 class Snapshot(NamedTuple):
     """One step's measurement."""

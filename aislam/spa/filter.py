@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ..geometry import Features, log_likelihood, path_loss
-from ..radio import Radio, energy
+from ..radio import Radio, energy, pulse_width
 from ..settings import Settings
-from .belief import Belief, Posterior, Prediction, Snapshot, effective_size, resample, shifted, update
+from .belief import POSE, Belief, Posterior, Prediction, Snapshot, effective_size, resample, shifted, update
 from .models import gamma_walk, move, normal, uniform, visibility_weights
 from .tempering import temper
 
@@ -14,7 +14,8 @@ PAPER_LOS, PAPER_NOISE = 2.0, 5e-4  # upper ends of the published priors
 SINGLE_LIMIT = 1e5  # |z|²/η at which float32 errs by about 0.3 nats
 LEAST_NOISE = 1e-11  # of |z|², which float64 still resolves
 STARVED = 0.005  # effective share of the particles below which an update is tempered
-TEMPERED = 500  # particles, about, that go through the stages
+TEMPERED = 500  # particles that go through the stages
+SWERVING, SWERVE, CALM = 0.05, 3.0, 0.76  # share and scales of a mixture of unit variance
 NOISE_JUMPS = 0.02  # share of noise particles that leap, by up to 30 times either way
 
 
@@ -53,9 +54,8 @@ class Filter:
         """Moves every particle one step on, and adds the births."""
         s, generator = self.settings, self.generator
         stations, particles = belief.los.shape
-        acceleration = s.acceleration * normal(generator, particles, 2)
         headings = snapshot.heading + s.heading_noise * normal(generator, particles)
-        mobile = move(belief.mobile, snapshot.interval, acceleration, headings)
+        mobile = move(belief.mobile, snapshot.interval, self._accelerations(particles), headings)
         births = max(1, round(s.birth_share * particles))
         los = gamma_walk(belief.los, s.los_shape, generator)
         los[:, :births] = self._los_ceiling(mobile, snapshot) * uniform(generator, stations, births)
@@ -64,19 +64,32 @@ class Filter:
 
     def evaluate(self, predicted: Prediction, snapshot: Snapshot, features: Features | None) -> Tensor:
         """[J, P, 2] log-likelihoods, up to a constant per station."""
+        return self._log_likelihood(predicted.mobile[:, POSE], predicted.los, predicted.noise, snapshot, features)
+
+    def _log_likelihood(
+        self, poses: Tensor, los: Tensor, noise: Tensor, snapshot: Snapshot, features: Features | None
+    ) -> Tensor:
         value = log_likelihood(
             snapshot.z,
-            predicted.mobile[:, :2],
-            predicted.mobile[:, 4],
+            poses[:, :2],
+            poses[:, 2],
             self.stations,
             features,
-            predicted.los,
-            predicted.noise,
+            los,
+            noise,
             self.radio,
             project_los=self.settings.project_los,
             backend=self.settings.backend,
         )
         return shifted(value, snapshot.heard).float()
+
+    def _accelerations(self, particles: int) -> Tensor:
+        """[2, P, 2] for `move`. Adaptive settings let it vary within a step, and make a few particles swerve."""
+        draws = self.settings.acceleration * normal(self.generator, 2, particles, 2)
+        if not self.settings.adaptive:
+            draws[1] = 0
+            return draws
+        return draws * torch.where(uniform(self.generator, particles, 1) < SWERVING, SWERVE, CALM)
 
     def _predict_noise(self, noise: Tensor, snapshot: Snapshot) -> Tensor:
         if not self.settings.adaptive:
@@ -109,20 +122,19 @@ class Filter:
         los = (rough.los_weights * predicted.los).sum(1, keepdim=True)
         noise = (rough.noise_weights * predicted.noise).sum(1, keepdim=True)
 
-        def evaluate(mobile: Tensor, los: Tensor, noise: Tensor) -> Tensor:
-            return self.evaluate(predicted._replace(mobile=mobile, los=los, noise=noise), snapshot, features)
+        anchor = predicted.mobile[rough.mobile_weights.argmax(0, keepdim=True)][:, POSE]
 
-        anchor = predicted.mobile[rough.mobile_weights.argmax(0, keepdim=True)]
-
-        def score(mobile: Tensor) -> Tensor:
-            """[J, P], less that of a fixed pose, so that separate calls compare."""
-            value = evaluate(torch.cat([anchor, mobile]), los, noise)
+        def score(poses: Tensor) -> Tensor:
+            """[J, n], less that of a fixed pose, so that separate calls compare."""
+            value = self._log_likelihood(torch.cat([anchor, poses]), los, noise, snapshot, features)
             either = torch.logaddexp(predicted.log_blocked + value[..., 0], visibility.log() + value[..., 1])
             return either[:, 1:] - either[:, :1]
 
-        count = len(predicted.mobile)
-        few = temper(predicted.mobile[:: max(1, count // TEMPERED)], lambda x: score(x).sum(0), self.generator)
-        copies = torch.arange(count, device=few.device) % len(few)
-        ratio = evaluate(few[copies], predicted.los, predicted.noise) - score(few)[:, copies, None]
-        posterior = update(predicted._replace(mobile=few[copies]), ratio)
-        return posterior._replace(mobile_weights=torch.full_like(rough.mobile_weights, 1 / count))
+        # A cloud narrower than the pulse sees a single peak, and few particles can follow that.
+        total, narrow = len(predicted.mobile), predicted.mobile[:, :2].std(0).max() < pulse_width(self.radio) / 2
+        count = min(total, TEMPERED) if narrow else total
+        mobile = temper(predicted.mobile, count, lambda poses: score(poses).sum(0), self.generator)
+        predicted = predicted._replace(mobile=mobile)
+        drawn_by = score(mobile[:count, POSE])[:, torch.arange(total, device=mobile.device) % count, None]
+        posterior = update(predicted, self.evaluate(predicted, snapshot, features) - drawn_by)
+        return posterior._replace(mobile_weights=torch.full_like(rough.mobile_weights, 1 / total))

@@ -16,10 +16,15 @@ def uniform(generator: torch.Generator, *shape: int) -> Tensor:
     return 1 - torch.rand(shape, generator=generator, device=generator.device, dtype=torch.float32)
 
 
-def move(mobile: Tensor, interval: float, acceleration: Tensor, headings: Tensor) -> Tensor:
-    """[P, 5] after `interval` seconds under a constant acceleration [P, 2], with new headings [P]."""
-    velocity = mobile[:, 2:4] + interval * acceleration
-    return torch.cat([mobile[:, :2] + interval / 2 * (mobile[:, 2:4] + velocity), velocity, headings[:, None]], 1)
+def move(mobile: Tensor, interval: float, accelerations: Tensor, headings: Tensor) -> Tensor:
+    """[P, 5] after `interval` seconds, with new headings [P].
+
+    accelerations[0] is the mean [P, 2] over the step. accelerations[1] is its trend, which moves the position alone.
+    Without it, sharply measured positions make the velocity swing further at every step.
+    """
+    velocity = mobile[:, 2:4] + interval * accelerations[0]
+    position = mobile[:, :2] + interval / 2 * (mobile[:, 2:4] + velocity) + interval**2 / 12**0.5 * accelerations[1]
+    return torch.cat([position, velocity, headings[:, None]], 1)
 
 
 def gamma_walk(values: Tensor, shape: float, generator: torch.Generator) -> Tensor:

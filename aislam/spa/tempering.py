@@ -5,29 +5,31 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .belief import effective_size, moments, systematic
+from .belief import POSE, effective_size, moments, systematic
 from .models import normal, uniform
 
 MOST_STAGES = 12
 SURVIVING_SHARE = 0.1  # effective share of the particles after each stage
+POSE_FIRST, BACK = [*POSE, 2, 3], [0, 1, 3, 4, 2]  # reorder the mobile's columns, and undo that
 
 
-def temper(mobile: Tensor, score: Callable[[Tensor], Tensor], generator: torch.Generator) -> Tensor:
-    """[P, 5] equally weighted draws from prediction × exp(score).
+def temper(mobile: Tensor, count: int, score: Callable[[Tensor], Tensor], generator: torch.Generator) -> Tensor:
+    """[P, 5] equally weighted draws from prediction × exp(score), in which the poses repeat every `count` rows.
 
-    Each stage raises the likelihood's exponent as far as the particles bear, resamples, and spreads them again by a
-    Metropolis move. The move takes the prediction as Gaussian, and steps along differences of particles, which follow
-    the cloud's shape.
+    `score` takes poses [n, 3]. Each stage raises its exponent as far as the particles bear, resamples, and spreads them
+    again by a Metropolis move along differences of particles, which follow the cloud's shape. The moves, and the
+    velocities that are drawn at the end, take the prediction as Gaussian.
     """
-    count, device = len(mobile), mobile.device
-    mean, covariance = moments(mobile)
-    jitter = (1e-6 * covariance.diagonal() + 1e-14).diag()
-    whiten = torch.linalg.inv_ex(torch.linalg.cholesky_ex(covariance + jitter).L).inverse.T
+    device = mobile.device
+    mean, covariance = moments(mobile[:, POSE_FIRST])
+    root = torch.linalg.cholesky_ex(covariance + (1e-6 * covariance.diagonal() + 1e-14).diag()).L
+    whiten = torch.linalg.inv_ex(root[:3, :3]).inverse.T
 
-    def log_prior(x: Tensor) -> Tensor:
-        return ((x - mean) @ whiten).square().sum(1) / -2
+    def log_prior(poses: Tensor) -> Tensor:
+        return ((poses - mean[:3]) @ whiten).square().sum(1) / -2
 
-    value, left = score(mobile), 1.0
+    poses = mobile[:: len(mobile) // count][:count, POSE]
+    value, left = score(poses), 1.0
     fractions = torch.logspace(0, -6, 25, device=device)
     for stage in range(MOST_STAGES):
         weights = (left * fractions[:, None] * (value - value.max())).softmax(1)
@@ -35,13 +37,15 @@ def temper(mobile: Tensor, score: Callable[[Tensor], Tensor], generator: torch.G
         choice = min(starving, len(fractions) - 1) if stage < MOST_STAGES - 1 else 0
         left *= 1 - 10 ** (-choice / 4)
         index = systematic(weights[choice], generator)
-        mobile, value = mobile[index], value[index]
+        poses, value = poses[index], value[index]
         one, other = torch.randint(count, (2, count), generator=generator, device=device)
-        trial = mobile + 0.5 * normal(generator, count, 1) * (mobile[one] - mobile[other])
+        trial = poses + 0.7 * normal(generator, count, 1) * (poses[one] - poses[other])
         trial_value = score(trial)
-        odds = (1 - left) * (trial_value - value) + log_prior(trial) - log_prior(mobile)
+        odds = (1 - left) * (trial_value - value) + log_prior(trial) - log_prior(poses)
         taken = uniform(generator, count).log() < odds
-        mobile, value = torch.where(taken[:, None], trial, mobile), torch.where(taken, trial_value, value)
+        poses, value = torch.where(taken[:, None], trial, poses), torch.where(taken, trial_value, value)
         if left == 0:
             break
-    return mobile
+    poses = poses[torch.arange(len(mobile), device=device) % count]
+    white = torch.cat([(poses - mean[:3]) @ whiten, normal(generator, len(mobile), 2)], 1)
+    return torch.cat([poses, (mean[3:] + white @ root[3:].T).float()], 1)[:, BACK]
