@@ -42,7 +42,7 @@ class Settings:
     encodings: int = _setting(0, "octaves of positional encoding in the neural map", 0, 16)
     quiet_start: bool = _setting(True, "start the map silent, scale its input, and freeze the hidden position layers")
     frozen: bool = _setting(False, "use the map as it is")
-    segment: int = _setting(5, "steps between rounds of learning", 1)
+    segment: int = _setting(3, "steps between rounds of learning; twice that if refining with several LOS", 1)
     window: int = _setting(80, "steps that a round learns from; 0 for the whole track")
     search: bool = _setting(True, "move idle features to unexplained paths")
     refine: bool = _setting(True, "refine track and map jointly, in place of Adam on the map")

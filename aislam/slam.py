@@ -165,13 +165,12 @@ class Slam:
         belief = self._filter.step(belief, snapshot, features)
         if known is not None:
             belief = self._pinned(belief, known, snapshot.interval)
-        elif s.reacquire and (progress.lost or progress.step % AUDIT_EVERY == AUDIT_EVERY - 1):
+        elif s.reacquire and (progress.lost or self._audit_is_due()):
             belief = self._audited(belief, snapshot, features)
         self._belief = belief
         estimate = self._estimate(belief)
         self._remember(belief, snapshot, known)
-        settling = s.refine and s.search and progress.step < EAGER and (estimate.visibility > 0.5).sum() == 1
-        if settling or progress.step % s.segment == s.segment - 1:
+        if self._round_is_due(int((estimate.visibility > 0.5).sum())):
             self.learn()
             estimate = self._estimate(self._belief)
         return estimate
@@ -216,6 +215,20 @@ class Slam:
         self._progress = persistence.Progress(
             **{name: state[f"progress.{name}"].item() for name in vars(self._progress)}
         )
+
+    def _round_is_due(self, sighted: int) -> bool:
+        """A single LOS leaves the start in doubt, so refinement is eager then. With two or more it can wait."""
+        s, step = self.settings, self._progress.step
+        if not (s.refine and self._learner.waiting):
+            return len(self._learner.waiting) > 0 and step % s.segment == s.segment - 1
+        if sighted == 1 and s.search and step < EAGER and s.segment < EAGER:
+            return True
+        return len(self._learner.waiting) >= s.segment * (2 if sighted > 1 else 1)
+
+    def _audit_is_due(self) -> bool:
+        """Before a round of learning, which would take a returning LOS for a feature, and in any case every few steps."""
+        waiting, segment = len(self._learner.waiting), self.settings.segment
+        return waiting % segment == segment - 1 or self._progress.step % AUDIT_EVERY == AUDIT_EVERY - 1
 
     def _numbers(self, name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
         x = as_tensor(name, value, self._device).detach().to(self._device)

@@ -98,10 +98,9 @@ class Tracker:
         self.done += 1
         if self.done == len(track.times):
             self.slam.learn()
-        if self.done % self.slam.settings.segment == 0 or self.done == len(track.times):
+        if self.slam.settings.refine:
             steps, poses = self.slam.smoothed()
-            if self.slam.settings.refine:
-                track.smoothed[steps] = poses
+            track.smoothed[steps] = poses
 
     def state_dict(self) -> dict[str, np.ndarray]:
         """All that `load_state_dict` needs to go on."""

@@ -18,7 +18,7 @@ ENOUGH = 0.5  # nats
 KNOWN = 1e-3  # metres: how well a given position is known
 PINNED = 1e8  # precision of a value that must not move
 STRIDE = 2.0  # pulse widths: damps a feature's move in one round
-HEIGHT_SCALE, BIAS_SCALE = 2.0, 0.1  # of the Cauchy priors that pull height² (m²) and bias (m) to zero
+HEIGHT_SCALE, BIAS_SCALE = 1.0, 0.03  # of the Cauchy priors that pull height² (m²) and bias (m) to zero
 PULL = 2.0
 
 

@@ -11,7 +11,7 @@ from ..spectra import length_grid, matched_filters
 from .gauge import NEAR, STRONG
 from .window import Window
 
-THRESHOLD = 10.0  # standard deviations of the summed power, over noise alone
+THRESHOLD = 7.0  # standard deviations of the summed power, over noise alone
 SHORT, LONG = 5, 20  # steps summed: for paths that have just appeared, and for weak ones
 REACH = 5.0  # pulse widths that the summed poses may lie from the last
 MOST_SEEDS = 5
@@ -68,7 +68,7 @@ def find_seeds(window: Window, residual: Tensor, stations: Tensor, radio: Radio)
             level = snr * float(noise[-spans[choice] :, j].mean() / energy(radio))
             # A path that precedes the LOS has wrapped round, unless it is strong and near enough to be the true LOS.
             lead = float((station - centre).norm()) - length
-            if lead > NEAR or (lead > width and level * length**2 < STRONG * float(window.los[-1, j].mean())):
+            if lead > NEAR or (lead > 3 * width and level * length**2 < STRONG * float(window.los[-1, j].mean())):
                 length += reach
             variance = level * length**2
             seeds.append(Seed(j, centre + length * bearings[turn], spans[choice], snr, variance))

@@ -1,0 +1,90 @@
+// Complex numbers, phasors, and sums over a block.
+#pragma once
+#include <cuda_runtime.h>
+
+#include <cmath>
+
+#include "problem.h"
+
+#define DEVICE __device__ __forceinline__
+
+namespace aislam::gpu {
+
+constexpr double kPi = 3.14159265358979323846;
+template <class T>
+constexpr bool kSingle = sizeof(T) == 4;
+
+template <class T>
+DEVICE T* as(Address address) {
+  return reinterpret_cast<T*>(address);
+}
+
+template <class T>
+struct alignas(2 * sizeof(T)) Complex {
+  T re, im;
+
+  DEVICE friend Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.im}; }
+  DEVICE friend Complex operator-(Complex a) { return {-a.re, -a.im}; }
+  DEVICE friend Complex operator*(Complex a, T b) { return {a.re * b, a.im * b}; }
+  DEVICE friend Complex operator*(Complex a, Complex b) {
+    return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+  }
+  DEVICE friend Complex conj(Complex a) { return {a.re, -a.im}; }
+  DEVICE friend T norm(Complex a) { return a.re * a.re + a.im * a.im; }
+  // a b + c
+  DEVICE friend Complex madd(Complex a, Complex b, Complex c) {
+    return {c.re + a.re * b.re - a.im * b.im, c.im + a.re * b.im + a.im * b.re};
+  }
+};
+
+// Neighbours that move in 128-bit loads.
+template <class E, int kCount>
+struct alignas(16) Pack {
+  E at[kCount];
+};
+
+// exp(j 2 pi turns), for turns within about a half of zero.
+// The float32 series are Chebyshev-economised, and take half the instructions of sincospif.
+DEVICE Complex<float> phasor(float turns) {
+  constexpr float cos[] = {6.52865816f, -25.9675992f, 60.1676310f, -85.4501395f,
+                           64.9391175f, -19.7392045f, 0.999999989f};
+  constexpr float sin[] = {3.23813751f, -14.8998467f, 42.0259270f, -76.7030154f,
+                           81.6051314f, -41.3417004f, 6.28318530f};
+  Complex<float> z = {cos[0], sin[0]};
+#pragma unroll
+  for (int k = 1; k < 7; ++k) z = z * (turns * turns) + Complex<float>{cos[k], sin[k]};
+  return {z.re, z.im * turns};
+}
+DEVICE Complex<double> phasor(double turns) {
+  Complex<double> z;
+  sincospi(2 * turns, &z.im, &z.re);
+  return z;
+}
+
+// exp(j 2 pi f delay), with f as high + low. The fused multiply-add takes off whole turns before any
+// rounding.
+template <class T>
+DEVICE Complex<T> rotation(Complex<T> f, T delay) {
+  return phasor(fma(f.im, delay, fma(f.re, delay, -rint(f.re * delay))));
+}
+
+// Rounding can take a pivot to zero or below.
+template <class T>
+DEVICE T pivot_of(T diagonal) {
+  return fmax(fabs(diagonal), T(kSingle<T> ? 1.2e-7 : 2.3e-16));
+}
+
+// The sum over a block of one or two warps, in every thread. `slots` is shared, and holds two numbers.
+template <class T>
+DEVICE T across(T x, T* slots) {
+#pragma unroll
+  for (int bit = 1; bit < 32; bit *= 2) x += __shfl_xor_sync(0xffffffff, x, bit);
+  if (blockDim.x == 32) return x;
+  if (threadIdx.x % 32 == 0) slots[threadIdx.x / 32] = x;
+  __syncthreads();
+  x = slots[0] + slots[1];
+  __syncthreads();
+  return x;
+}
+
+}  // namespace aislam::gpu

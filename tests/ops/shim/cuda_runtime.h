@@ -1,0 +1,165 @@
+// Enough of CUDA for csrc/cuda to run unchanged on a CPU. Each thread of a block is a fiber.
+//
+// ThreadSanitizer is told of no ordering between fibers but that of __syncthreads, as on a GPU.
+#pragma once
+#include <math.h>
+#include <ucontext.h>
+
+#include <cstdint>
+#include <cstdio>
+#include <cstdlib>
+#include <cstring>
+#include <vector>
+
+#ifdef __SANITIZE_THREAD__
+#include <sanitizer/tsan_interface.h>
+#define TSAN(...) __VA_ARGS__
+#else
+#define TSAN(...)
+#endif
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#define ASAN(...) __VA_ARGS__
+#else
+#define ASAN(...)
+#endif
+
+#define __device__
+#define __host__
+#define __global__
+#define __shared__
+#define __grid_constant__
+#define __forceinline__ inline
+#define __launch_bounds__(threads)
+#define UNWATCHED __attribute__((no_sanitize("thread"), noinline))
+
+struct dim3 {
+  unsigned x;
+  dim3(unsigned x = 0) : x(x) {}
+};
+
+namespace shim {
+
+constexpr int kMostThreads = 64;
+constexpr size_t kStack = 1 << 18, kSharedLimit = 99 << 10;  // what sm_86 allows a block
+
+struct Fiber {
+  ucontext_t context;
+  void* sanitizer;
+  long arrivals[2];  // at block barriers, and at warp shuffles
+  double lane[2];
+  bool done;
+};
+inline Fiber host, fibers[kMostThreads];
+inline char stacks[kMostThreads][kStack], clocks[4];
+inline unsigned current, block, threads;
+inline size_t allowed = 48 << 10;
+inline void (*body)();
+extern char* const memory;
+
+UNWATCHED inline void jump(Fiber& from, Fiber& to) {
+  TSAN(__tsan_switch_to_fiber(to.sanitizer, __tsan_switch_to_fiber_no_sync));
+  swapcontext(&from.context, &to.context);
+}
+
+// Yields until threads [first, last) have all come as far.
+UNWATCHED inline void meet(int kind, unsigned first, unsigned last) {
+  Fiber& self = fibers[current];
+  const long wanted = ++self.arrivals[kind];
+  for (unsigned t = first; t < last; ++t) {
+    for (int turns = 0; fibers[t].arrivals[kind] < wanted; ++turns) {
+      if (fibers[t].done || turns > 100000) fputs("shim: threads diverged at a barrier\n", stderr), abort();
+      jump(self, host);
+    }
+  }
+}
+
+UNWATCHED inline void start() {
+  TSAN(__tsan_acquire(&clocks[2]));
+  body();
+  TSAN(__tsan_release(&clocks[3]));
+  fibers[current].done = true;
+  jump(fibers[current], host);
+}
+
+UNWATCHED inline void run_block() {
+  TSAN(host.sanitizer = __tsan_get_current_fiber(); __tsan_release(&clocks[2]));
+  for (unsigned t = 0; t < threads; ++t) {
+    Fiber& fiber = fibers[t];
+    fiber.arrivals[0] = fiber.arrivals[1] = fiber.done = 0;
+    getcontext(&fiber.context);
+    fiber.context.uc_stack = {stacks[t], 0, kStack};
+    makecontext(&fiber.context, start, 0);
+    fiber.context.uc_stack = {};  // or AddressSanitizer clears the whole stack's marks at every switch
+    TSAN(fiber.sanitizer = __tsan_create_fiber(0));
+  }
+  for (bool busy = true; busy;) {
+    busy = false;
+    for (current = 0; current < threads; ++current) {
+      if (!fibers[current].done) busy = true, jump(host, fibers[current]);
+    }
+  }
+  TSAN(__tsan_acquire(&clocks[3]);
+       for (unsigned t = 0; t < threads; ++t) __tsan_destroy_fiber(fibers[t].sanitizer));
+}
+
+UNWATCHED inline unsigned thread() { return current; }
+
+}  // namespace shim
+
+#define threadIdx dim3(shim::thread())
+#define blockIdx dim3(shim::block)
+#define blockDim dim3(shim::threads)
+
+UNWATCHED inline void __syncthreads() {
+  // Two clocks in turn: a fiber that runs ahead to the next barrier must not lend its writes to this one.
+  [[maybe_unused]] char* clock = &shim::clocks[shim::fibers[shim::current].arrivals[0] % 2];
+  TSAN(__tsan_release(clock));
+  shim::meet(0, 0, shim::threads);
+  TSAN(__tsan_acquire(clock));
+}
+
+template <class T>
+UNWATCHED T __shfl_xor_sync(unsigned, T x, int bits) {
+  const unsigned self = shim::current, side = shim::fibers[self].arrivals[1] % 2;
+  shim::fibers[self].lane[side] = x;
+  shim::meet(1, self / 32 * 32, self / 32 * 32 + 32);
+  return shim::fibers[self ^ (bits % 32)].lane[side];
+}
+
+template <class T>
+T rsqrt(T x) {
+  return 1 / sqrt(x);
+}
+inline void sincospi(double x, double* s, double* c) { sincos(M_PI * x, s, c); }
+inline void sincospif(float x, float* s, float* c) { *s = sin(M_PI * x), *c = cos(M_PI * x); }
+
+enum cudaError_t { cudaSuccess, cudaErrorInvalidValue };
+enum { cudaFuncAttributeMaxDynamicSharedMemorySize, cudaDevAttrComputeCapabilityMajor };
+using cudaStream_t = void*;
+
+inline const char* cudaGetErrorString(cudaError_t) { return "invalid argument"; }
+inline cudaError_t cudaSetDevice(int) { return cudaSuccess; }
+inline cudaError_t cudaDeviceGetAttribute(int* value, int, int) { return *value = 8, cudaSuccess; }
+
+template <class Kernel>
+cudaError_t cudaFuncSetAttribute(Kernel, int, size_t bytes) {
+  shim::allowed = bytes;
+  return bytes <= shim::kSharedLimit ? cudaSuccess : cudaErrorInvalidValue;
+}
+
+template <class Argument>
+cudaError_t cudaLaunchKernel(void (*kernel)(Argument), dim3 grid, dim3 block, void** arguments, size_t bytes,
+                             void*) {
+  if (!grid.x || block.x > shim::kMostThreads || bytes > shim::allowed) return cudaErrorInvalidValue;
+  static void (*called)(Argument);
+  static Argument* argument;
+  called = kernel, argument = static_cast<Argument*>(arguments[0]);
+  shim::body = [] { called(*argument); }, shim::threads = block.x;
+  ASAN(__asan_poison_memory_region(shim::memory + bytes, shim::kSharedLimit - bytes));
+  for (shim::block = 0; shim::block < grid.x; ++shim::block) {
+    memset(shim::memory, 0xff, bytes);  // NaN, so that reading what was never written shows
+    shim::run_block();
+  }
+  return cudaSuccess;
+}
