@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from . import persistence
 from .data.storage import VERSIONS, Pathlike, check_version
 from .geometry import Features, pack, path_loss, unpack
+from .learning.calibration import find_lag
 from .learning.learner import Learner
 from .learning.maps import NeuralMap, PointMap
 from .learning.refinement import KNOWN
@@ -154,6 +155,10 @@ class Slam:
             raise ValueError('known_features must be given if, and only if, the method is "genie"')
         snapshot = self._snapshot(z, time, orientation)
         progress.step, progress.time, progress.heading = progress.step + 1, float(time), snapshot.heading
+        if known is not None and s.calibrate and not self._learner.calibration.supervised and snapshot.heard.any():
+            find_lag(self._learner.calibration, snapshot.z, (self._stations - known).norm(dim=1))
+            self._learner.refresh()
+            self._filter.radio, self._belief = self.radio, None
         if self._belief is None:
             snapshot = snapshot._replace(interval=0.0)
             self._belief = self._acquire(snapshot, known)

@@ -7,24 +7,43 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
-from ..radio import Calibration
+from ..radio import SPEED_OF_LIGHT, Calibration, phasor, pulse_width
+from ..spectra import delay_profile, length_grid
 from .descent import minimise
 from .objective import Objective
 from .window import Window
 
 CALLS = 6
-SPREADS = {"weights": 0.5, "gains": 0.5, "offsets": 0.02, "lag": 1.0}  # of the zero-mean Gaussian priors
+SPREADS = {"weights": 0.5, "gains": 0.5, "offsets": 0.02, "lag": 1e3}  # of the zero-mean Gaussian priors
 
 
-def calibrate(
-    calibration: Calibration, objective: Objective, window: Window, shapes: Tensor, information: float, earlier: float
-) -> None:
-    """Maximises the ELBO over χ.
+@torch.no_grad()
+def absorb_tilt(calibration: Calibration, tilt: Tensor) -> None:
+    """Turns a shift [2] of every direction into the antenna phases that equal it."""
+    radio = calibration()
+    calibration.gains[:, 1] += 2 * math.pi / radio.wavelength * radio.antenna_positions @ tilt
 
-    `information` is the summed weight of the window's paths, which scales the Hessian. `earlier` is that of retired
-    steps, which holds χ near what they agreed on.
+
+@torch.no_grad()
+def find_lag(calibration: Calibration, z: Tensor, distances: Tensor) -> None:
+    """Sets the delay that puts the strongest paths of z [J, F, A] at the stations' known distances [J].
+
+    Gradients find it only within a pulse width.
     """
     radio = calibration.radio
+    lags = length_grid(radio, 0.1)
+    lags = lags - lags[-1] / 2
+    aligned = z * phasor(radio.frequencies * distances[:, None] / SPEED_OF_LIGHT)[..., None]
+    aligned = aligned / aligned.norm(dim=(1, 2), keepdim=True).clamp(min=1e-30)
+    calibration.lag.copy_(lags[delay_profile(aligned, radio, lags).sum(0).argmax()] / pulse_width(radio))
+    calibration.supervised = True
+
+
+def calibrate(calibration: Calibration, objective: Objective, window: Window, shapes: Tensor, earlier: float) -> None:
+    """Maximises the ELBO over χ. `earlier` is the retired steps' summed path weight, which holds χ where it is."""
+    radio = calibration.radio
+    excess = window.z.abs().square().sum((2, 3)) / window.noise.mean(2) - window.z[0, 0].numel()
+    information = 2 * float(excess.clamp(min=0).sum())  # the same weight for the window, which scales the Hessian
     antennas, knots = len(radio.antenna_gains), len(calibration.weights)
     curvatures = {"weights": 2 / knots, "gains": 1 / antennas, "offsets": 20 / antennas, "lag": math.pi**2 / 3}
     named = dict(calibration.named_parameters())

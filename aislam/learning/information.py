@@ -10,7 +10,7 @@ from ..radio import SPEED_OF_LIGHT, Radio, rms_bandwidth
 
 
 def fisher(poses: Tensor, sources: Tensor, weights: Tensor, radio: Radio) -> Tensor:
-    """[3W + 4L, 3W + 4L] over poses [W, 3], then the shapes of sources [L, 4].
+    """A square matrix over poses [W, 3], a tilt [2] of all directions, and the shapes of sources [L, 4].
 
     A path of weight w [W, L], twice its SNR, informs its length by w (2π β/c)², with β the RMS bandwidth, and its
     direction by w (2π/λ)² times the covariance of the antenna positions.
@@ -32,12 +32,18 @@ def fisher(poses: Tensor, sources: Tensor, weights: Tensor, radio: Radio) -> Ten
     array = array - array.mean(0)
     ranging = array.new_full((1, 1), (2 * math.pi * rms_bandwidth(radio) / SPEED_OF_LIGHT) ** 2)
     metric = torch.block_diag(ranging, array.T @ array / len(array))
-    blocks = (jacobian.mT @ metric @ jacobian) * weights[..., None, None]
+    weighted = (jacobian.mT @ metric) * weights[..., None, None]
+    blocks, tilted = weighted @ jacobian, weighted[..., 1:]
 
     of_pose = poses.new_tensor([[-1, 0, 0], [0, -1, 0], [0, 0, 0], [0, 0, 0], [0, 0, 1]])
-    across = (blocks[..., :4, :] @ of_pose).permute(0, 3, 1, 2).reshape(3 * len(poses), -1)
-    top = torch.cat([diagonal_blocks(of_pose.T @ blocks.sum(1) @ of_pose), across], 1)
-    return torch.cat([top, torch.cat([across.T, diagonal_blocks(blocks.sum(0)[:, :4, :4])], 1)])
+    pose_tilt, source_tilt = (of_pose.T @ tilted.sum(1)).flatten(0, 1), tilted.sum(0)[:, :4].flatten(0, 1)
+    pose_source = (blocks[..., :4, :] @ of_pose).permute(0, 3, 1, 2).reshape(3 * len(poses), -1)
+    rows = [
+        [diagonal_blocks(of_pose.T @ blocks.sum(1) @ of_pose), pose_tilt, pose_source],
+        [pose_tilt.T, weights.sum() * metric[1:, 1:], source_tilt.T],
+        [pose_source.T, source_tilt, diagonal_blocks(blocks.sum(0)[:, :4, :4])],
+    ]
+    return torch.cat([torch.cat(row, 1) for row in rows])
 
 
 def diagonal_blocks(blocks: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from ..geometry import Features, pack, path_loss, unpack
 from ..radio import Calibration, Radio, energy, pulse_width
 from ..settings import Settings
 from .adam import ascend
-from .calibration import calibrate
+from .calibration import absorb_tilt, calibrate
 from .gauge import true_los
 from .memory import Memory, local_variances
 from .objective import Evidence, Objective, shapes_of, table_of
@@ -18,6 +18,7 @@ from .window import Window, join
 LEAST_SNR = 0.3  # kept for a feature where it is not heard, so that it can come back
 AUDIBLE_SNR = 0.5  # below which the filter leaves a feature out
 USELESS = 5.0  # nats, below which a feature is given up
+TILT = 0.1  # how far a round of calibration expects to tilt the directions
 HALF_LIFE = 200  # steps, of a feature's merit
 
 
@@ -76,24 +77,23 @@ class Learner(nn.Module):
         window = join([self.window, *self.waiting] if self.window is not None else self.waiting)
         self.waiting, before = [], window.poses[-1, 0, :2]
         shapes = shapes_of(self.table)
+        if s.calibrate:  # first, or features would take up the hardware's errors
+            calibrate(self.calibration, self.objective, window, shapes, float(self.earlier))
+            self.refresh()
         if s.search or s.refine or s.local_variance or s.calibrate:
             window, evidence = self._review(window, shapes)
         else:
             evidence = Evidence(*window.los.new_zeros((4, *window.heard.shape, 1 + shapes.shape[1])))
         if s.refine and self.editable:
-            poses, shapes, self.memory.covariance = refine(
-                self.objective, window, shapes, self.memory, evidence.information
-            )
-            window = self._regauge(window._replace(poses=poses[:, None]), shapes, evidence)
+            stiffness = TILT**-2 + 0.1 * float(self.earlier) if s.calibrate else 1e12
+            refined = refine(self.objective, window, shapes, self.memory, evidence.information, stiffness)
+            shapes, self.memory.covariance = refined.shapes, refined.covariance
+            window = self._regauge(window._replace(poses=refined.poses[:, None]), shapes, evidence)
             self._write(shapes)
+            if s.calibrate:
+                absorb_tilt(self.calibration, refined.tilt)
         else:
             self._ascend(window, shapes)
-            shapes = shapes_of(self._read())
-        if s.calibrate:
-            self.calibration.supervised |= bool(window.known.any())
-            calibrate(
-                self.calibration, self.objective, window, shapes, float(evidence.information.sum()), float(self.earlier)
-            )
         self.window, self.evidence = window, evidence
         self.refresh()
         return window.poses[-1, 0, :2] - before

@@ -40,9 +40,10 @@ class Objective:
     stations: Tensor
     settings: Settings
 
-    def __call__(self, window: Window, shapes: Tensor) -> Tensor:
-        """Q for feature shapes [J, D, 4], with the window's poses and variances."""
-        return self._total(window, *self._paths(window, shapes)[:3])
+    def __call__(self, window: Window, shapes: Tensor, tilt: Tensor | None = None) -> Tensor:
+        """Q for feature shapes [J, D, 4], with the window's poses and variances. `tilt` [2] adds to every direction."""
+        delays, directions, variances, _ = self._paths(window, shapes)
+        return self._total(window, delays, directions if tilt is None else directions + tilt, variances)
 
     def sources(self, shapes: Tensor) -> Tensor:
         """[J, 1 + D, 4] with the stations first."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..geometry import rays
 from ..radio import Radio, array_response, energy, pulse_width, unambiguous_range
 from ..spectra import length_grid, matched_filters
 from .gauge import NEAR, STRONG
@@ -17,6 +18,7 @@ REACH = 5.0  # pulse widths that the summed poses may lie from the last
 MOST_SEEDS = 5
 APART = 1.5  # pulse widths between the seeds of one search
 SIDELOBE = 0.05  # of the strongest seed's power, below which a peak waits for the next search
+SETTLED = 12  # steps after which the track can tell apart the bearings that the array confuses
 BEARINGS = 72
 
 
@@ -65,6 +67,8 @@ def find_seeds(window: Window, residual: Tensor, stations: Tensor, radio: Radio)
             snr = float(excess[choice, ring * len(bearings) + turn] / terms[choice, 0])
             gap = (lengths - length).abs()
             scores[gap.minimum(reach - gap) < APART * width] = 0
+            if len(window.z) < SETTLED and _doubtful(bearings[turn], station - centre, poses[-1, 2], beams, radio):
+                continue
             level = snr * float(noise[-spans[choice] :, j].mean() / energy(radio))
             # A path that precedes the LOS has wrapped round, unless it is strong and near enough to be the true LOS.
             lead = float((station - centre).norm()) - length
@@ -73,6 +77,18 @@ def find_seeds(window: Window, residual: Tensor, stations: Tensor, radio: Radio)
             variance = level * length**2
             seeds.append(Seed(j, centre + length * bearings[turn], spans[choice], snr, variance))
     return seeds
+
+
+def _doubtful(bearing: Tensor, to_station: Tensor, heading: Tensor, beams: Tensor, radio: Radio) -> bool:
+    """Whether the array responds alike over 60° away. On the wrong side, a feature would drive a young track backwards.
+
+    A path from near the station's own bearing is taken to be on that side.
+    """
+    local = rays(bearing, bearing.new_zeros(()), heading)[1]
+    likeness = (
+        array_response(radio, beams).conj() @ array_response(radio, local)
+    ).abs() / radio.antenna_gains.norm() ** 2
+    return bool(likeness[beams @ local < 0.5].max() ** 2 > 0.7 and bearing @ to_station < 0.85 * to_station.norm())
 
 
 def _circle(count: int, like: Tensor) -> Tensor:
