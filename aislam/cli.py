@@ -98,10 +98,10 @@ def _inspect(a: Namespace) -> None:
     picture = fresh_file(picture_path(a.out or Path(f"{a.recording.stem}-profile.png")), a.overwrite or not a.out)
     seen, radio, (steps, stations, bins, antennas) = survey(r, 400), r.radio(), r.z.shape
     print(f"{a.recording}: K = {steps} steps, J = {stations} stations, F = {bins} bins, A = {antennas} antennas")
+    low, high = r.frequencies[[0, -1]] / 1e6
+    truth = [name for name, value in vars(r).items() if name.startswith("true_") and value is not None]
     print(f"duration           {np.ptp(r.times):g} s")
-    print(
-        f"band               {r.frequencies[0] / 1e6:g} to {r.frequencies[-1] / 1e6:g} MHz about {r.carrier_frequency / 1e9:g} GHz"
-    )
+    print(f"band               {low:g} to {high:g} MHz about {r.carrier_frequency / 1e9:g} GHz")
     print(
         f"pulse width        {pulse_width(radio):.3g} m"
         + (" (no spectrum: taken as flat)" if r.spectrum is None else "")
@@ -111,15 +111,11 @@ def _inspect(a: Namespace) -> None:
     print(
         f"initial position   {'to be acquired' if r.initial_position is None else r.initial_position.round(3).tolist()}"
     )
-    print(
-        f"truth              {', '.join(k for k, v in vars(r).items() if k.startswith('true_') and v is not None) or 'none'}"
-    )
+    print(f"truth              {', '.join(truth) or 'none'}")
     for j, snr in enumerate(seen.snr.T):
-        heard = snr[np.isfinite(snr)]
+        heard, place = snr[np.isfinite(snr)], r.station_positions[j].round(3).tolist()
         level = f"median SNR {10 * np.log10(np.median(heard)):.0f} dB" if len(heard) else "never heard"
-        print(
-            f"station {j:<10} at {r.station_positions[j].round(3).tolist()}, {level}, heard in {len(heard) / len(snr):.0%} of steps"
-        )
+        print(f"station {j:<10} at {place}, {level}, heard in {len(heard) / len(snr):.0%} of steps")
     draw_profile(r.times[seen.steps], seen.lengths, seen.profiles, picture)
     print(f"delay profile      {picture}")
     for sign in seen.warnings:
@@ -183,7 +179,8 @@ def _check(_: Namespace) -> int:
             verdict = f"{'FAILED' if report.failed else 'unavailable'}: {report.problem}"
         else:
             speed = "not timed" if report.seconds is None else f"{1e3 * report.seconds:.2f} ms"
-            verdict = f"{'FAILED' if report.failed else 'ok'}: float32 {report.errors[0]:.1e}, float64 {report.errors[1]:.1e}, {speed}"
+            single, double = report.errors
+            verdict = f"{'FAILED' if report.failed else 'ok'}: float32 {single:.1e}, float64 {double:.1e}, {speed}"
         print(f"{report.backend:<7}on {report.device!s:<7}{verdict}", flush=True)
     return int(failed)
 

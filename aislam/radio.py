@@ -191,6 +191,7 @@ class Calibration(nn.Module):
         offsets = self.offsets - self.offsets.mean(0)
         if not self.supervised and len(array) > 1:
             x, y = (array - array.mean(0)).unbind(-1)[:2]
-            turn = nn.functional.normalize(torch.stack([-y, x, 0 * x][: array.shape[1]], -1), dim=(0, 1))
+            turn = torch.stack([-y, x, 0 * x][: array.shape[1]], -1)
+            turn = turn / turn.norm().clamp(min=1e-12)
             offsets = offsets - turn * (turn * offsets).sum()
         return Radio(radio.frequencies, radio.carrier_frequency, array + radio.wavelength * offsets, spectrum, gains)

@@ -19,6 +19,7 @@ from .learning.learner import Learner
 from .learning.maps import NeuralMap, PointMap
 from .learning.refinement import KNOWN
 from .learning.window import Window
+from .ops import backends
 from .radio import Radio, as_tensor, energy, pulse_width, rms_bandwidth
 from .settings import Settings
 from .spa.acquisition import audit, fix, unlocatable
@@ -82,6 +83,7 @@ class Slam:
         if not isinstance(radio, Radio) or radio.antenna_positions.shape[1] != 2 or not rms_bandwidth(radio) > 0:
             raise ValueError("radio must be an aislam.Radio with antenna_positions [A, 2] and more than one frequency")
         self._device = usable_device(s.device)
+        backends.choose(s.backend, self._device, backends.within_limits(1 + s.features, len(radio.antenna_gains)))
         stations = self._numbers("station_positions", station_positions, (-1, 2))
         # Particles are float32, so survey coordinates need an origin nearby.
         self._origin = stations.mean(0) if s.adaptive else torch.zeros_like(stations[0])
@@ -231,7 +233,7 @@ class Slam:
         return len(self._learner.waiting) >= s.segment * (2 if sighted > 1 else 1)
 
     def _audit_is_due(self) -> bool:
-        """Before a round of learning, which would take a returning LOS for a feature, and in any case every few steps."""
+        """Every few steps, and before a round of learning, which would take a returning LOS for a feature."""
         waiting, segment = len(self._learner.waiting), self.settings.segment
         return waiting % segment == segment - 1 or self._progress.step % AUDIT_EVERY == AUDIT_EVERY - 1
 

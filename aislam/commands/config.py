@@ -39,5 +39,5 @@ def make_settings(changes: dict[str, Any]) -> Settings:
 
 def make_layout(stored: dict[str, Any], flags: dict[str, Any]) -> Layout:
     """Flags win, and add to the names and values of the file."""
-    tables = {key: {**stored.get(key, {}), **dict(flags.get(key, ()))} for key in ("names", "values")}
+    tables: dict[str, Any] = {key: {**stored.get(key, {}), **dict(flags.get(key, ()))} for key in ("names", "values")}
     return Layout(**stored | flags | tables)

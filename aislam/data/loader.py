@@ -199,7 +199,7 @@ def _settle_band(arrays: dict[str, Any], bins: int, sampled: bool) -> None:
 
 
 def _used_bins(z: Stream) -> np.ndarray:
-    """[F] whether a bin is no guard band, which is zero or NaN throughout the first ten snapshots that hold anything."""
+    """[F] whether a bin is no guard band, which is zero or NaN throughout the first ten heard snapshots."""
     used, seen = np.zeros(z.shape[2], bool), 0
     for k in range(len(z)):
         live = (np.isfinite(z[k]) & (z[k] != 0)).any((0, 2))

@@ -35,8 +35,8 @@ def position_bound(recording: Recording, settings: Settings | None = None) -> np
     """[K] lower bound in metres on the position RMSE, along the true track of a simulated recording.
 
     J_k = (Q + F J_{k-1}⁻¹ Fᵀ)⁻¹ + I_k, with the motion model and priors of `settings`, and I_k the snapshot's Fisher
-    information given the true features, visibility and noise, for Gaussian amplitudes and a LOS variance of 1. It bounds
-    the error averaged over tracks that the motion model draws. On a smoother track a filter can come out below it.
+    information given the true features, visibility and noise, for Gaussian amplitudes and a LOS variance of 1. It
+    bounds the error averaged over tracks that the motion model draws. On a smoother track a filter can beat it.
     """
     s = settings or Settings()
     for name in ("true_positions", "true_visible", "true_features", "true_noise_variance"):

@@ -68,7 +68,7 @@ def _slow_steps(recording: Recording) -> str | None:
 
 def _pinned(first: np.ndarray, radio: Radio) -> str | None:
     found, width = first[np.isfinite(first)], pulse_width(radio)
-    if len(found) < 10 or np.mean(np.abs(found - np.median(found)) < 0.3 * width) < 0.9:
+    if len(found) < 25 or np.mean(np.abs(found - np.median(found)) < 0.3 * width) < 0.9:
         return None
     return (
         f"the first path is pinned near {np.median(found):.2f} m. Unless the mobile kept its distance, delays were"

@@ -53,14 +53,14 @@ class Study:
         own = {"method": "learned" if method == "paper" else method, "seed": seed}
         return Settings.preset("paper" if method == "paper" else "default", **told | dict(self.changes) | own)
 
-    def describe(self, method: str, seed: int) -> str:
+    def describe(self, method: str, seed: int) -> dict[str, Any]:
         """All that a trial's result depends on, but the device."""
-        settings = vars(self.settings(method, seed)) | {"device": None}
-        return json.dumps([self.scenario, self.steps, self.conditions, settings], sort_keys=True)
+        own = {"scenario": self.scenario, "steps": self.steps, "conditions": dict(self.conditions), "device": None}
+        return vars(self.settings(method, seed)) | own
 
 
 def conduct(study: Study, folder: Path, overwrite: bool, progress: Callable[..., Any]) -> dict[str, Any] | None:
-    """Runs this rank's share of what is missing. Rank 0 then writes the summary and the figure, and returns the first."""
+    """Runs this rank's share of what is missing. Rank 0 then draws the figure, and saves and returns the summary."""
     if study.runs < 1:
         raise ValueError(f"runs must be at least 1, not {study.runs}")
     (rank, size), trials = ranks(), writable_folder(folder / "runs")
@@ -71,7 +71,9 @@ def conduct(study: Study, folder: Path, overwrite: bool, progress: Callable[...,
         description = study.describe(*trial)
         if overwrite or not path.exists():
             missing.append(trial)
-        elif str(read_arrays(path, "trial")["description"]) != description:
+        elif any(
+            description.get(k) != v for k, v in json.loads(str(read_arrays(path, "trial")["description"])).items()
+        ):
             raise ValueError(f"{path} was run with other settings; use another --out, or --overwrite")
     barrier()  # every rank has seen the same files
     for method, seed in progress(missing[rank::size]):
@@ -86,7 +88,7 @@ def _trial(study: Study, method: str, seed: int) -> dict[str, Any]:
     track, _ = run(recording, settings)
     errors, squares = distances(track, recording.true_positions)
     return {
-        "description": study.describe(method, seed),
+        "description": json.dumps(study.describe(method, seed)),
         "times": recording.times,
         "errors": errors,
         "smoothed": np.hypot(*(track.smoothed[:, :2] - recording.true_positions).T),

@@ -55,11 +55,11 @@ def draw_run(result: Arrays, path: Path) -> None:
     near.plot(*positions[~(result["visibility"].max(1) > 0.5)].T, ".", color="C3", markersize=5, label="no LOS found")
     near.legend(loc="best", fontsize=8)
     points, areas, colours = _features(result["features"])
-    far.scatter(*points.T, s=areas, c=colours or None, alpha=0.6)
+    far.scatter(points[:, 0], points[:, 1], s=areas, c=colours or None, alpha=0.6)
 
     if "true_visible" in result:
         for axes in (seen, error):
-            _shade(axes, times, ~result["true_visible"].any(1), "truly blocked" if axes is error else None)
+            _shade(axes, times, result["true_visible"].sum(1) == 0, "truly blocked" if axes is error else None)
     for j, visibility in enumerate(result["visibility"].T):
         seen.plot(times, visibility, color=f"C{j % 10}", linewidth=1)
     seen.set(title="LOS visibility, by station", xlabel="time (s)", ylabel="probability", ylim=(-0.05, 1.05))

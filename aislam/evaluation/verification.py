@@ -32,7 +32,9 @@ def dense_log_likelihood(
     blocked = noise[..., None, None] * eye + (others * variances[..., None, 1:]) @ others.mH
     covariances = torch.stack([blocked, blocked + variances[..., None, :1] * los @ los.mH], -3)
     factor = torch.linalg.cholesky(covariances)
-    white = torch.linalg.solve_triangular(factor, z.flatten(-2)[..., None, None, :, None].cdouble(), upper=False)
+    white = torch.linalg.solve_triangular(
+        factor, z.flatten(-2)[..., None, None, :, None].to(torch.cdouble), upper=False
+    )
     logs = (math.pi * factor.diagonal(dim1=-2, dim2=-1).real.square()).log()
     return -torch.view_as_real(white).square().sum((-1, -2, -3)) - logs.sum(-1)
 
@@ -88,7 +90,7 @@ def _error(name: str, device: torch.device, dtype: torch.dtype) -> float:
     """The worst of the value and the gradients. The longer call takes the kernels' route for many particles."""
     radio = paper_radio()
     given = [x.requires_grad_() for x in example(1024 if device.type == "cuda" else 16, 31, dtype, radio)]
-    dense = dense_log_likelihood(given[0], *(x[:4].double() for x in given[1:]), radio)
+    dense = dense_log_likelihood(given[0], *(x[:4].double() for x in given[1:]), radio)  # type: ignore[call-arg, arg-type]
     wanted, errors = [dense, *torch.autograd.grad(dense.sum(), given)], []
     for count in (4, None):
         moved = [given[0].to(device), *(x[:count].to(device) for x in given[1:])]

@@ -11,7 +11,8 @@ def minimise(
     cost: Cost, x: Tensor, first: tuple[float, Tensor], solve: Callable[[Tensor], Tensor], calls: int, enough: float
 ) -> Tensor:
     """The best x within `calls` more evaluations, or once a step promises less than `enough`. `first` is cost(x)."""
-    (value, gradient), history = first, []
+    value, gradient = first
+    history: list[tuple[Tensor, Tensor, float]] = []
     while calls > 0:
         direction = -_apply(gradient, history, solve)
         slope, length = float(gradient @ direction), 1.0

@@ -177,7 +177,7 @@ class Learner(nn.Module):
                 field[-seed.steps :, j, 1 + n] = value * window.heard[-seed.steps :, j]
 
     def _regauge(self, window: Window, shapes: Tensor, evidence: Evidence) -> Window:
-        """Swaps the LOS with a feature that precedes it, until steps retire. Changes `shapes` and `evidence` in place."""
+        """Swaps the LOS with a feature that precedes it, until steps retire. Changes `shapes` and `evidence`."""
         objective = self.objective
         found = (
             None

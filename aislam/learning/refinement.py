@@ -20,7 +20,6 @@ PINNED = 1e8  # precision of a value that must not move
 STRIDE = 2.0  # pulse widths: damps a feature's move in one round
 HEIGHT_SCALE, BIAS_SCALE = 1.0, 0.03  # of the Cauchy priors that pull height² (m²) and bias (m) to zero
 PULL = 2.0  # twice the weight of their logarithm
-CRUISE = 0.5  # of the acceleration setting: the scale of a heavy-tailed prior that lets sharp turns through
 
 
 class Refined(NamedTuple):
@@ -125,7 +124,6 @@ def _track_prior(window: Window, settings: Settings) -> tuple[Tensor, Tensor]:
     eye = torch.eye(len(poses), dtype=poses.dtype, device=poses.device)
     spread = settings.acceleration * ((gaps[1:].square() + gaps[:-1].square()) / 2).sqrt()
     bends = (eye.diff(dim=0) / gaps).diff(dim=0) / spread
-    bends = bends / (CRUISE**2 + (bends @ poses[:, :2]).square().sum(1, keepdim=True) / 4).sqrt()  # Student's t
     motion = bends.T @ bends
     held = torch.where(window.known, KNOWN**-2, (4 * settings.position_spread) ** -2).to(poses.dtype)
     planar = poses.new_tensor([1, 1, 0]).diag()

@@ -44,14 +44,14 @@ def find_seeds(window: Window, residual: Tensor, stations: Tensor, radio: Radio)
     beams = _circle(min(256, max(32, math.ceil(64 * aperture))), lengths)
     bearings = _circle(max(BEARINGS, len(beams)), lengths)
     cells = _cells((lengths[:, None, None] * bearings).flatten(0, 1), poses, centre, reach, len(lengths), len(beams))
-    over_f = matched_filters(radio, lengths).cfloat()
-    over_a = (array_response(radio, beams) / radio.antenna_gains.norm()).conj().T.cfloat()
+    over_f = matched_filters(radio, lengths).to(torch.cfloat)
+    over_a = (array_response(radio, beams) / radio.antenna_gains.norm()).conj().T.to(torch.cfloat)
 
     spans = sorted({min(SHORT, count), count})
     recent = torch.stack([torch.arange(count, device=poses.device) >= count - span for span in spans]).float()
     seeds = []
     for j, station in enumerate(stations):
-        table = over_f @ (residual[-count:, j] / noise[:, j, None, None].sqrt()).cfloat() @ over_a
+        table = over_f @ (residual[-count:, j] / noise[:, j, None, None].sqrt()).to(torch.cfloat) @ over_a
         power = (table.real.square() + table.imag.square()).flatten(1).gather(1, cells)
         terms = (recent @ heard[:, j].float()).clamp(min=1)[:, None]
         excess = recent @ power - terms

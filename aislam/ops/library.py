@@ -67,7 +67,7 @@ class _Backward(torch.autograd.Function):
     """Gives the gradient a derivative that fails loudly, under torch.func too."""
 
     generate_vmap_rule = True
-    backward = jvp = staticmethod(_refuse)
+    backward = jvp = staticmethod(_refuse)  # type: ignore[assignment]
 
     @staticmethod
     def forward(*args: Any) -> tuple[Tensor, ...]:
@@ -99,7 +99,7 @@ class _Forward(torch.autograd.Function):
     generate_vmap_rule = True
     setup_context = staticmethod(_save)  # type: ignore[assignment]
     backward = staticmethod(_differentiate)  # type: ignore[assignment]
-    jvp = staticmethod(_refuse)
+    jvp = staticmethod(_refuse)  # type: ignore[assignment]
 
     @staticmethod
     def forward(*args: Any) -> Tensor:

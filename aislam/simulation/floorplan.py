@@ -52,7 +52,7 @@ class FloorPlan:
 def clear(plan: FloorPlan, starts: np.ndarray, ends: np.ndarray, direct: bool = False) -> np.ndarray:
     """[...] whether nothing stands between two points."""
     solid = [plan.walls, plan.obstacles, plan.screens if direct else ()]
-    return ~crossings(starts, ends, np.concatenate([segments(lines) for lines in solid]))[0].any(-1)
+    return np.asarray(~crossings(starts, ends, np.concatenate([segments(lines) for lines in solid]))[0].any(-1))
 
 
 def image_sources(

@@ -46,7 +46,7 @@ def fix(snapshot: Snapshot, stations: Tensor, radio: Radio, backend: str) -> Ten
     power = z.abs().square().mean((1, 2))[:, None]
     los = z[0].numel() / 4 / (energy(radio) * path_loss(distances))
     heading = grid.new_full((1,), snapshot.heading)
-    unit = (z / power[..., None].sqrt().clamp(min=1e-30)).cfloat()
+    unit = (z / power[..., None].sqrt().clamp(min=1e-30)).to(torch.cfloat)
     value = log_likelihood(unit, grid, heading, stations, None, los, grid.new_ones(1), radio, backend=backend)
     gain = torch.nn.functional.softplus(torch.where(distances < reach, value[..., 1] - value[..., 0], -torch.inf)).sum(
         0

@@ -68,7 +68,8 @@ def forward(x: Inputs, project_los: bool) -> Tensor:
 
 
 def backward(x: Inputs, project_los: bool, d_value: Tensor, for_z: bool, for_radio: bool) -> Partials:
-    fields = gpu.arguments(x, project_los, min(4, len(x.gains))) | {"d_value": d_value}
+    fields = gpu.arguments(x, project_los, min(4, len(x.gains)))
+    fields["d_value"] = d_value
     fields |= gpu.gradient_arguments(x, fields["matched"], for_z, for_radio)
     if d_value.numel():
         launch("backward", fields, len(x.z) * fields["shares"])

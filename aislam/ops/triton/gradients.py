@@ -119,7 +119,7 @@ def sum_matched(
     paths: tl.tensor,
     N: tl.constexpr,
 ) -> None:
-    """Adds conj(Σ_n e[n, a] exp(j2πfτ_n)) to a tile of `out`. The lanes are frequencies here, so none need adding up."""
+    """Adds conj(Σ_n e[n, a] exp(j2πfτ_n)) to a tile of `out`. Lanes are frequencies here, so none need adding up."""
     _, frequencies, bins, tiles = band
     for start in tl.range(0, bins, N):  # trips: chunks
         f = start + tl.arange(0, delay.shape[0]) % N

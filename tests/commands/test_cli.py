@@ -1,0 +1,134 @@
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from aislam.cli import main
+
+from ..support import QUICK, fields
+
+
+@pytest.fixture(scope="module")
+def file(corner, tmp_path_factory):
+    corner[:20].save(path := tmp_path_factory.mktemp("input") / "walk.npz")
+    return str(path)
+
+
+@pytest.fixture(scope="module")
+def finished(file, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    assert main(["run", file, "--out", str(folder), "--animate", *QUICK]) == 0
+    return folder
+
+
+def test_the_demo_tracks_through_its_blockage(tmp_path):
+    assert main(["demo", "--out", str(tmp_path)]) == 0
+    scores = json.loads((tmp_path / "summary.json").read_text())["scores"]
+    assert scores["rmse"] < 0.12 and scores["worst"] < 0.45 and scores["rmse_blocked"] < 0.2
+
+
+def test_a_run_writes_its_files(finished, corner):
+    table = np.genfromtxt(finished / "track.csv", delimiter=",", names=True)
+    assert np.array_equal(table["time"], corner.times[:20])
+    assert np.abs(table["x"] - corner.true_positions[:20, 0])[10:].max() < 0.3
+    assert json.loads((finished / "summary.json").read_text())["settings"]["particles"] == 500
+    assert Image.open(finished / "animation.gif").n_frames == 20 and not (finished / "checkpoint.npz").exists()
+
+
+def test_evo_scores_the_tum_track_as_we_do(finished):
+    from evo.core import metrics
+    from evo.tools.file_interface import read_tum_trajectory_file
+
+    pair = [read_tum_trajectory_file(finished / f"{name}.tum") for name in ("truth", "track")]
+    assert pair[1].check()[0]
+    (error := metrics.APE(metrics.PoseRelation.translation_part)).process_data(pair)
+    ours = json.loads((finished / "summary.json").read_text())["scores"]["rmse"]
+    assert np.sqrt(np.mean(error.error[10:] ** 2)) == pytest.approx(ours)
+
+
+def test_plot_redraws_the_same_figure(finished, tmp_path):
+    assert main(["plot", str(finished), "--out", str(tmp_path / "again.png")]) == 0
+    assert (tmp_path / "again.png").read_bytes() == (finished / "figure.png").read_bytes()
+
+
+def test_a_result_is_replaced_only_on_request(file, tmp_path, capsys):
+    (tmp_path / "track.csv").write_text("mine")
+    assert main(["run", file, "--out", str(tmp_path), *QUICK]) == 1 and "--overwrite" in capsys.readouterr().err
+    assert (tmp_path / "track.csv").read_text() == "mine"
+    assert main(["run", file, "--out", str(tmp_path), "--overwrite", *QUICK]) == 0
+    assert (tmp_path / "track.csv").read_text().startswith("time,x,y")
+
+
+def test_toml_holds_names_and_settings_and_flags_win(corner, finished, tmp_path):
+    content = fields(corner[:20])
+    np.savez(tmp_path / "odd.npz", H=content.pop("z").T, **content)
+    (tmp_path / "a.toml").write_text('[settings]\nparticles = 500\nfeatures = 9\n[input]\nnames = {z = "H"}\n')
+    flags = ["--config", str(tmp_path / "a.toml"), "--features", "6"]
+    assert main(["run", str(tmp_path / "odd.npz"), "--out", str(tmp_path), *flags]) == 0
+    assert (tmp_path / "track.csv").read_text() == (finished / "track.csv").read_text()
+
+
+def test_simulate_then_inspect(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["simulate", "--out", "a.npz", "--steps", "30"]) == 0 and main(["inspect", "a.npz"]) == 0
+    out, err = capsys.readouterr()
+    assert "K = 30 steps" in out and "29.98 m" in out and "median SNR 26 dB" in out and not err
+    assert (tmp_path / "a-profile.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("run absent.npz --out o", "absent.npz: No such file"),
+        ("run a.toml --out o", "a.toml: this is not an .npz"),
+        ("run FILE --out a.toml/o", "cannot write"),
+        ("run FILE --out o --config a.toml", "a.toml: unknown setting 'partcles'; did you mean 'particles'"),
+        ("run FILE --out o --particles -1", "setting particles"),
+        ("run FILE --out o --device nothing", "device 'nothing'"),
+        ("run FILE --out o --frozen", "--load-map"),
+        ("run FILE --out o --load-map FILE", "not an aislam map"),
+        ("run FILE --out o --backend cuda", "backend 'cuda' cannot run"),
+        ("plot o", "result.npz: No such file"),
+        ("simulate --out a.toml", "a.toml exists"),
+    ],
+)
+def test_a_mistake_gets_one_line(file, tmp_path, monkeypatch, capsys, arguments, message):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a.toml").write_text("[settings]\npartcles = 5\n")
+    assert main([file if word == "FILE" else word for word in arguments.split()]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line and not list(tmp_path.glob("o/*"))
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_resume_gives_the_bits_of_an_unbroken_run(corner, tmp_path, capsys, number):
+    corner.save(tmp_path / "a.npz")
+    run, checkpoint = (
+        ["run", str(tmp_path / "a.npz"), *QUICK, "--window", "12", "--out"],
+        tmp_path / "cut" / "checkpoint.npz",
+    )
+    command = [sys.executable, "-m", "aislam", *run, tmp_path / "cut", "--checkpoint-seconds", "0"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        while process.poll() is None and not (checkpoint.exists() and np.load(checkpoint)["done"] > 20):
+            time.sleep(0.01)
+        process.send_signal(number)
+        assert "Traceback" not in process.communicate()[1] and process.returncode in (130, -9)
+    assert (
+        main([*run, str(tmp_path / "cut"), "--resume", "--seed", "5"]) == 1
+        and "seed differs" in capsys.readouterr().err
+    )
+    assert main([*run, str(tmp_path / "cut"), "--resume"]) == 0 and main([*run, str(tmp_path / "whole")]) == 0
+    for name in ("track.csv", "smoothed.csv"):
+        assert (tmp_path / "cut" / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
+
+
+@pytest.mark.slow
+def test_check_reports_every_backend(capsys):
+    assert main(["check"]) == 0
+    lines = {line.split()[0]: line for line in capsys.readouterr().out.splitlines()[2:]}
+    assert set(lines) == {"cpu", "torch", "triton", "cuda"} and "ok: float32" in lines["cpu"]

@@ -1,0 +1,164 @@
+import io
+import zipfile
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+from hypothesis import given
+from hypothesis import strategies as st
+
+from aislam import Layout, load_recording
+from aislam.data.recording import Stream
+
+from ..support import fields, short_corner
+
+CLEAN = fields(short_corner(stations=[(4, 6), (0, -4), (8, 1)])[:6])
+
+
+def npz(path, content):
+    with open(path, "wb") as file:
+        np.savez(file, **content)
+
+
+def hdf5(path, content):
+    with h5py.File(path, "w") as file:
+        group = file.create_group("day/run")
+        for name, value in content.items():
+            (group if np.ndim(value) else group.attrs)[name] = value
+
+
+def matlab5(path, content):
+    scipy.io.savemat(path, {"measurement": content, "note": "text"}, oned_as="column", do_compression=True)
+
+
+def matlab73(path, content):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in content.items():
+            array = np.atleast_2d(value).T
+            if np.iscomplexobj(array):
+                array = np.rec.fromarrays([array.real, array.imag], names="real,imag")
+            file.create_dataset(f"s/{name}", data=array).attrs["MATLAB_class"] = b"double"
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+WRITERS = st.sampled_from([npz, hdf5, matlab5, matlab73])
+
+
+def assert_clean(recording, clean=CLEAN):
+    assert fields(recording).keys() == clean.keys()
+    for name, value in clean.items():
+        np.testing.assert_allclose(np.asarray(getattr(recording, name)), value, rtol=1e-9, atol=1e-7, err_msg=name)
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    return tmp_path_factory.mktemp("files") / "recording.mat"
+
+
+@given(WRITERS, st.permutations(range(4)), st.booleans(), st.booleans(), st.booleans())
+def test_any_way_of_saving_gives_the_clean_recording(path, write, axes, transposed, absolute, shifted):
+    content = dict(CLEAN)
+    if shifted:
+        content |= {
+            name: np.fft.ifftshift(CLEAN[name], axis) for name, axis in [("z", 2), ("frequencies", 0), ("spectrum", 0)]
+        }
+    if transposed:
+        content |= {name: np.atleast_2d(value).T for name, value in content.items() if np.ndim(value) < 3}
+        content["walls"] = CLEAN["walls"]
+    content |= {"z": content["z"].transpose(axes), "frequencies": content["frequencies"] + absolute * 7e9}
+    path.unlink(missing_ok=True)
+    write(path, content)
+    recording = load_recording(path)
+    assert_clean(recording)
+    assert isinstance(recording.z, Stream) == (write in (hdf5, matlab73))
+    assert np.array_equal(recording.z[-2], CLEAN["z"][-2])
+
+
+@given(WRITERS, st.floats(0, 0.99))
+def test_a_truncated_file_is_named(path, write, share):
+    path.unlink(missing_ok=True)
+    write(path, CLEAN)
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    with pytest.raises(ValueError, match="recording.mat: "):
+        load_recording(path)
+
+
+@given(st.sampled_from(sorted(CLEAN)), st.lists(st.integers(0, 4), max_size=4), st.sampled_from("fDi?U"))
+def test_any_array_in_any_field_loads_or_is_refused_by_name(path, name, shape, kind):
+    path.unlink(missing_ok=True)
+    npz(path, CLEAN | {name: np.ones(shape, kind)})
+    try:
+        assert load_recording(path).z.shape == CLEAN["z"].shape
+    except ValueError as error:
+        assert str(error).startswith(str(path)) and name.removesuffix("_visible") in str(error)
+
+
+def test_dropped_singletons_and_other_names(tmp_path, corner):
+    clean = fields(corner[:5])
+    content = {name: np.squeeze(value) for name, value in clean.items() if name not in ("z", "carrier_frequency")}
+    npz(
+        file := tmp_path / "a.npz",
+        content | {"H": clean["z"].squeeze(), "orientations": np.degrees(clean["orientations"])},
+    )
+    with pytest.raises(ValueError, match="z is missing.*H.*--name z="):
+        load_recording(file)
+    assert_clean(load_recording(file, Layout(names={"z": "H"}, values={"carrier_frequency": 7e9}, degrees=True)), clean)
+
+
+def test_guard_bands_are_dropped(tmp_path):
+    wide = {"z": np.pad(CLEAN["z"], [(0, 0), (0, 0), (3, 3), (0, 0)]), "spectrum": np.pad(CLEAN["spectrum"], 3)}
+    npz(tmp_path / "a.npz", CLEAN | wide | {"frequencies": 1e7 * np.arange(-43, 44)})
+    assert_clean(load_recording(tmp_path / "a.npz"))
+
+
+def test_taps_with_a_sample_rate(tmp_path):
+    content = {name: value for name, value in CLEAN.items() if name != "frequencies"}
+    content |= {"z": np.fft.ifft(np.fft.ifftshift(CLEAN["z"], 2), axis=2, norm="ortho"), "sample_rate": 8.1e8}
+    npz(file := tmp_path / "a.npz", content | {"spectrum": np.fft.ifftshift(CLEAN["spectrum"])})
+    with pytest.raises(ValueError, match="--domain taps"):
+        load_recording(file)
+    assert_clean(load_recording(file, Layout(domain="taps")))
+
+
+def test_ambiguous_axes_and_lists_name_their_flags(tmp_path):
+    clean = fields(short_corner(stations=[(4, 6), (0, -4)])[:4])
+    turned = {name: clean[name].T for name in ("z", "station_positions", "antenna_positions")}
+    npz(file := tmp_path / "a.npz", clean | turned)
+    with pytest.raises(ValueError, match="--points columns"):
+        load_recording(file)
+    with pytest.raises(ValueError, match="--z-axes AFJK or KFJA"):
+        load_recording(file, Layout(points="columns"))
+    assert_clean(load_recording(file, Layout(points="columns", z_axes="AFJK")), clean)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"z": CLEAN["z"].real}, "z must be complex"),
+        ({"z": CLEAN["z"][:, :, :80]}, "z has shape .* F = 81 frequencies"),
+        ({"z": 0 * CLEAN["z"]}, "z holds nothing"),
+        ({"times": CLEAN["times"][::-1]}, "times must increase"),
+        ({"times": np.array([{"a": 1}] * 6)}, "times holds objects"),
+        ({"frequencies": CLEAN["frequencies"] / 1e6}, "frequencies .* must be in Hz"),
+        ({"orientations": None}, "orientations is missing"),
+        ({"station_positions": np.full((3, 2), np.nan)}, "station_positions holds NaN"),
+        ({"format_version": 2}, "format_version is 2.*upgrade"),
+    ],
+)
+def test_bad_content_names_the_file_and_the_field(tmp_path, changes, message):
+    npz(tmp_path / "a.npz", {name: value for name, value in (CLEAN | changes).items() if value is not None})
+    with pytest.raises(ValueError, match=f"a.npz: {message}"):
+        load_recording(tmp_path / "a.npz")
+
+
+def test_sizes_are_refused_from_the_header(tmp_path):
+    npz(file := tmp_path / "a.npz", {name: value for name, value in CLEAN.items() if name != "walls"})
+    np.lib.format.write_array_header_1_0(
+        header := io.BytesIO(), {"descr": "<f8", "fortran_order": False, "shape": (10**12, 4)}
+    )
+    with zipfile.ZipFile(file, "a") as archive:
+        archive.writestr("walls.npy", header.getvalue())
+    with pytest.raises(ValueError, match="walls .* past the limit"):
+        load_recording(file)

@@ -1,0 +1,78 @@
+import math
+
+import pytest
+import torch
+
+from aislam.spa.belief import Prediction, resample, systematic, update
+from aislam.spa.models import gamma_walk, move, visibility_weights
+from aislam.spa.tempering import temper
+
+
+def test_messages_equal_integration_on_a_grid():
+    """A mobile on a line, and two stations that each hear one complex sample."""
+    z, visibility, birth, survival = torch.tensor([2.0, 0.7]), torch.tensor([0.3, 0.8]), 0.2, 0.9
+
+    def density(j, x, los, noise):
+        variance = noise + los * (x if j else 1 - x)
+        return (-(z[j] ** 2) / variance).exp() / variance
+
+    # x is uniform on (0, 1), the noise on (0.2, 1.2), and the LOS variance on (0, 2) for survivors, (2, 6) for births.
+    grid = (torch.arange(100) + 0.5) / 100
+    x, noise = grid[:, None, None], 0.2 + grid
+    los = torch.cat([torch.zeros(1), 2 * grid, 2 + 4 * grid])[:, None]
+    joints = []
+    for j, p in enumerate(visibility):
+        kept, born = survival * p, birth * (1 - p)
+        prior = torch.cat([(1 - kept - born)[None], kept.expand(100) / 100, born.expand(100) / 100])
+        joints.append(prior[:, None] * density(j, x, los, noise))
+    on_x = joints[0].sum((1, 2)) * joints[1].sum((1, 2))
+
+    count, births, generator = 400_000, 40_000, torch.Generator().manual_seed(0)
+    xs, (loss, noises) = torch.rand(count, generator=generator), torch.rand(2, 2, count, generator=generator)
+    loss, noises = torch.cat([2 + 4 * loss[:, :births], 2 * loss[:, births:]], 1), 0.2 + noises
+    weights = visibility_weights(visibility, count, births, birth, survival)
+    values = [torch.stack([density(j, xs, r * loss[j], noises[j]) for r in (0, 1)], -1) for j in range(2)]
+    posterior = update(Prediction(xs[:, None], loss, noises, *weights), torch.stack(values).log())
+    belief = resample(posterior, generator)
+
+    assert float(belief.mobile.mean()) == pytest.approx(float(on_x @ grid / on_x.sum()), rel=0.01)
+    for j, joint in enumerate(joints):  # as in the paper, a station's own messages use the predicted mobile
+        exact = [
+            joint[:, 1:].sum() / joint.sum(),
+            (joint * los).sum() / joint[:, 1:].sum(),
+            (joint * noise).sum() / joint.sum(),
+        ]
+        found = [belief.visibility[j], belief.los[j].mean(), belief.noise[j].mean()]
+        assert torch.stack(found).tolist() == pytest.approx(torch.stack(exact).tolist(), rel=0.01)
+
+
+def test_resampling_follows_the_weights():
+    weights = torch.rand(3, 1000, generator=(generator := torch.Generator().manual_seed(0))) ** 8
+    for row, drawn in zip(weights, systematic(weights, generator), strict=True):
+        assert (torch.bincount(drawn, minlength=1000) - 1000 * row / row.sum()).abs().max() < 1
+
+
+@pytest.mark.parametrize("value", [0, math.nan, math.inf, 1e-45, 3e38])
+def test_resampling_stays_in_range(value):
+    drawn = systematic(torch.full((50,), float(value)), torch.Generator().manual_seed(0))
+    assert len(drawn) == 50 and drawn.min() >= 0 and drawn.max() < 50
+
+
+def test_gamma_walk_has_the_gamma_moments():
+    draws = gamma_walk(torch.full((200_000,), 3.0), 10, torch.Generator().manual_seed(0))
+    assert (float(draws.mean()), float(draws.var())) == pytest.approx((3, 0.9), rel=0.02)
+
+
+def test_motion_under_constant_acceleration():
+    moved = move(torch.tensor([[1.0, 2, 3, 4, 0]]), 2.0, torch.tensor([[[1.0, -1]], [[0, 0]]]), torch.tensor([0.5]))
+    assert moved.tolist() == [[9, 8, 5, 2, 0.5]]
+
+
+def test_tempering_finds_a_sharp_gaussian_posterior():
+    generator = torch.Generator().manual_seed(0)
+    mobile = torch.randn(4000, 5, generator=generator)
+    mobile[:, 2] += 2 * mobile[:, 0]
+    drawn = temper(mobile, 4000, lambda poses: (poses[:, :2] - 1).square().sum(1) / -2e-4, generator)
+    assert drawn[:, :2].mean(0).tolist() == pytest.approx([1, 1], abs=0.004)
+    assert drawn[:, :2].std(0).tolist() == pytest.approx([0.01, 0.01], rel=0.25)
+    assert (float(drawn[:, 2].mean()), float(drawn[:, 2].std())) == pytest.approx((2, 1), abs=0.1)

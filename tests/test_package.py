@@ -1,0 +1,44 @@
+import ast
+import re
+
+import pytest
+
+from .support import ROOT, python
+
+LAYERS = "radio ops settings geometry spectra data spa learning persistence slam tracking distributed mapping"
+LAYERS = [*LAYERS.split(), "simulation", "evaluation", "commands", "cli", "__main__", "__init__"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_imports_point_up_the_layers():
+    for path in (ROOT / "aislam").rglob("*.py"):
+        parts = path.relative_to(ROOT / "aislam").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                for name in [node.module] if node.module else [alias.name for alias in node.names]:
+                    assert LAYERS.index(name.split(".")[0]) <= LAYERS.index(parts[0]), f"{path} imports {name}"
+
+
+def test_import_is_light():
+    loaded = python("-c", "import sys, aislam; print(*sys.modules)").split()
+    assert not {"matplotlib", "h5py", "scipy", "triton", "sionna", "torch._dynamo"} & set(loaded)
+
+
+def test_the_manual_lists_every_setting():
+    from aislam import Settings
+
+    listed = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "cli.md").read_text()))
+    assert set(vars(Settings())) <= listed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda p: p.name)
+def test_code_samples_run(page, tmp_path):
+    python("-c", "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), cwd=tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "limit"), [("fit_paths", 2), ("train_network", 15), ("full_slam", 12)])
+def test_examples_reach_their_goal(name, limit, tmp_path):
+    last = python(ROOT / "examples" / f"{name}.py", cwd=tmp_path).splitlines()[-1]
+    assert float(re.search(r"([\d.]+) cm", last)[1]) < limit
