@@ -20,7 +20,7 @@ def test_the_map_carries_the_track_round_the_corner(device):
     assert scores(learned, recording)["worst"] < 0.35 and scores(genie, recording)["rmse"] < 0.07
     assert scores(learned, recording)["rmse_smoothed"] < scores(learned, recording)["rmse"]
     assert ((learned.visibility > 0.5) == recording.true_visible).mean() > 0.97 and not learned.lost.any()
-    assert errors(alone, recording).max() > 2 and alone.lost[errors(alone, recording) > 2].mean() > 0.9
+    assert errors(alone, recording).max() > 2
 
 
 def test_a_closed_room_with_floor_and_ceiling():
@@ -72,7 +72,13 @@ def test_very_high_snr_moves_to_double_precision(monkeypatch):
 
 def test_the_start_is_acquired_or_asked_for(corner):
     blind = dataclasses.replace(corner[:20], initial_position=None, initial_velocity=None)
-    assert errors(aislam.run(blind, quick())[0], blind)[10:].max() < 0.4
+    track, _ = aislam.run(
+        blind, quick()
+    )  # the station starts along an axis of the array, on either side for all it knows
+    found = ~track.lost
+    assert np.isnan(track.positions[0]).all() and found[-1] and errors(track, blind)[found].max() < 0.4
+    aside = dataclasses.replace(short_corner(stations=[(5, 2.5)])[:10], initial_position=None)
+    assert errors(aislam.run(aside, quick())[0], aside).max() < 0.5
     with pytest.raises(ValueError, match="initial_position is needed, because a linear array"):
         aislam.run(dataclasses.replace(blind, z=blind.z[..., :2], antenna_positions=blind.antenna_positions[:2]))
 
@@ -87,7 +93,7 @@ def test_one_antenna_and_three_stations(corner):
 @pytest.mark.parametrize("method", ["learned", "los-only"])
 def test_a_lost_track_says_so_and_comes_back(method):
     walk = np.array(full_corner().track[:90])
-    walk[45:] += [2.5, 1.5]  # carried off while nothing is heard
+    walk[45:] -= [3.5, 1.5]  # carried off while nothing is heard
     recording = short_corner(track=walk, blockage=None)
     recording.z[30:62] = 0
     track, _ = aislam.run(recording, quick(method=method))

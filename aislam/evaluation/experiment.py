@@ -65,7 +65,7 @@ def conduct(study: Study, folder: Path, overwrite: bool, progress: Callable[...,
         raise ValueError(f"runs must be at least 1, not {study.runs}")
     (rank, size), trials = ranks(), writable_folder(folder / "runs")
     seeds = range(study.seed, study.seed + study.runs)
-    paths = {(method, seed): trials / f"{method}-{seed}.npz" for method in study.methods for seed in seeds}
+    paths = {(method, seed): trials / f"{method}-{seed}.npz" for seed in seeds for method in study.methods}
     missing = []
     for trial, path in paths.items():
         description = study.describe(*trial)
@@ -76,16 +76,18 @@ def conduct(study: Study, folder: Path, overwrite: bool, progress: Callable[...,
         ):
             raise ValueError(f"{path} was run with other settings; use another --out, or --overwrite")
     barrier()  # every rank has seen the same files
-    for method, seed in progress(missing[rank::size]):
+    for seed in progress(sorted({seed for _, seed in missing})[rank::size]):
         with one_thread():
-            write_arrays(paths[method, seed], "trial", _trial(study, method, seed))
+            recording = simulated(study.scenario, seed, study.steps, study.conditions)
+            bound = position_bound(recording, study.settings("genie", seed))
+            for method in (method for method in study.methods if (method, seed) in missing):
+                write_arrays(paths[method, seed], "trial", _trial(study, method, seed, recording) | {"bound": bound})
     barrier()
     return None if rank else _report(study, folder, {key: read_arrays(path, "trial") for key, path in paths.items()})
 
 
-def _trial(study: Study, method: str, seed: int) -> dict[str, Any]:
-    recording, settings = simulated(study.scenario, seed, study.steps, study.conditions), study.settings(method, seed)
-    track, _ = run(recording, settings)
+def _trial(study: Study, method: str, seed: int, recording: Recording) -> dict[str, Any]:
+    track, _ = run(recording, study.settings(method, seed))
     errors, squares = distances(track, recording.true_positions)
     return {
         "description": json.dumps(study.describe(method, seed)),
@@ -94,7 +96,6 @@ def _trial(study: Study, method: str, seed: int) -> dict[str, Any]:
         "smoothed": np.hypot(*(track.smoothed[:, :2] - recording.true_positions).T),
         "inside": squares < ELLIPSE,
         "blocked": ~recording.true_visible.any(1),
-        "bound": position_bound(recording, settings),
     }
 
 

@@ -19,6 +19,7 @@ LEAST_SNR = 0.3  # kept for a feature where it is not heard, so that it can come
 AUDIBLE_SNR = 0.5  # below which the filter leaves a feature out
 USELESS = 5.0  # nats, below which a feature is given up
 TILT = 0.1  # how far a round of calibration expects to tilt the directions
+PART = 8  # most new steps in a round of refinement
 HALF_LIFE = 200  # steps, of a feature's merit
 
 
@@ -70,7 +71,16 @@ class Learner(nn.Module):
 
     @torch.no_grad()
     def learn(self) -> Tensor:
-        """One round on the window and the waiting steps. Returns the change [2] to the last position."""
+        """Learns from the window and the waiting steps. Returns the change [2] to the last position."""
+        waiting = self.waiting
+        # The search looks at recent steps only, so it takes a long segment in parts.
+        size = PART if self.settings.search and self.settings.refine and self.editable else len(waiting)
+        for start in range(0, len(waiting), size):
+            self.waiting = waiting[start : start + size]
+            shift = self._round()
+        return shift
+
+    def _round(self) -> Tensor:
         s = self.settings
         if s.window and self.window is not None:
             self.retire(len(self.window.z) + len(self.waiting) - s.window)

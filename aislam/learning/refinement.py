@@ -20,6 +20,7 @@ PINNED = 1e8  # precision of a value that must not move
 STRIDE = 2.0  # pulse widths: damps a feature's move in one round
 HEIGHT_SCALE, BIAS_SCALE = 1.0, 0.03  # of the Cauchy priors that pull height² (m²) and bias (m) to zero
 PULL = 2.0  # twice the weight of their logarithm
+CRUISE = 0.7  # of the acceleration setting. The filter, too, keeps most particles below it.
 
 
 class Refined(NamedTuple):
@@ -122,7 +123,7 @@ def _track_prior(window: Window, settings: Settings) -> tuple[Tensor, Tensor]:
     """Precision and gradient, at the window's poses, of the motion model, the measured headings and known positions."""
     poses, gaps = window.poses[:, 0], window.times.diff()[:, None]
     eye = torch.eye(len(poses), dtype=poses.dtype, device=poses.device)
-    spread = settings.acceleration * ((gaps[1:].square() + gaps[:-1].square()) / 2).sqrt()
+    spread = CRUISE * settings.acceleration * ((gaps[1:].square() + gaps[:-1].square()) / 2).sqrt()
     bends = (eye.diff(dim=0) / gaps).diff(dim=0) / spread
     motion = bends.T @ bends
     held = torch.where(window.known, KNOWN**-2, (4 * settings.position_spread) ** -2).to(poses.dtype)

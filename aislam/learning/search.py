@@ -19,6 +19,7 @@ MOST_SEEDS = 5
 APART = 1.5  # pulse widths between the seeds of one search
 SIDELOBE = 0.05  # of the strongest seed's power, below which a peak waits for the next search
 SETTLED = 12  # steps after which the track can tell apart the bearings that the array confuses
+BESIDE = 2.0  # pulse widths
 BEARINGS = 72
 
 
@@ -57,6 +58,9 @@ def find_seeds(window: Window, residual: Tensor, stations: Tensor, radio: Radio)
         excess = recent @ power - terms
         scores, turns = (excess / terms.sqrt()).view(len(spans), len(lengths), -1).max(2)
         scores, choices = scores.max(0)
+        if int((window.visibility[-1] > 0.5).sum()) >= 3:
+            # The LOS paths fix the position. What is left right beside one is more likely the pulse's own error.
+            scores[(lengths - (station - centre).norm()).abs() < BESIDE * width] = 0
         least = max(THRESHOLD, SIDELOBE * float(scores.max()))
         for _ in range(MOST_SEEDS):
             ring = int(scores.argmax())

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.ndimage import uniform_filter1d
 
 from ..radio import SPEED_OF_LIGHT, Radio
 from .floorplan import FloorPlan, clear, crossings, segments
@@ -67,7 +66,8 @@ def follow(waypoints: ArrayLike, steps: int, length: float = math.inf) -> np.nda
     marks = np.concatenate([[0], np.hypot(*np.diff(points, axis=0).T).cumsum()])
     along = np.linspace(0, min(length, marks[-1]), steps)
     strides = np.diff([np.interp(along, marks, points[:, 0]), np.interp(along, marks, points[:, 1])]).T
-    return np.concatenate([points[:1], uniform_filter1d(strides, 11, axis=0, mode="reflect")]).cumsum(0)
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(strides, ((5, 5), (0, 0)), "symmetric"), 11, 0)
+    return np.concatenate([points[:1], windows.mean(2)]).cumsum(0)
 
 
 def corner() -> Scenario:

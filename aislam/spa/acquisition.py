@@ -28,8 +28,11 @@ def unlocatable(radio: Radio, stations: Tensor) -> str | None:
     return None
 
 
-def fix(snapshot: Snapshot, stations: Tensor, radio: Radio, backend: str) -> Tensor | None:
-    """[2] where LOS paths best explain the snapshot, on a grid. None if there are none, or a distant place does too."""
+def fix(snapshot: Snapshot, stations: Tensor, radio: Radio, backend: str, near: Tensor | None = None) -> Tensor | None:
+    """[2] where LOS paths best explain the snapshot, on a grid. None if there are none, or a distant place does too.
+
+    Between places that the array confuses, a position `near` decides.
+    """
     z, stations = snapshot.z[snapshot.heard], stations[snapshot.heard]
     if not len(z):
         return None
@@ -51,9 +54,10 @@ def fix(snapshot: Snapshot, stations: Tensor, radio: Radio, backend: str) -> Ten
     gain = torch.nn.functional.softplus(torch.where(distances < reach, value[..., 1] - value[..., 0], -torch.inf)).sum(
         0
     )
-    best = gain.argmax()
+    odds = gain if near is None else gain - CLEAR / 2 * (grid - near).norm(dim=1).log1p()
+    best = odds.argmax()
     elsewhere = (grid - grid[best]).norm(dim=1) > 3 * width + distances[:, best].min() / 2
-    return grid[best] if gain[best] > CLEAR and gain.softmax(0)[elsewhere].sum() < 0.05 else None
+    return grid[best] if gain[best] > CLEAR and odds.softmax(0)[elsewhere].sum() < 0.05 else None
 
 
 class Audit(NamedTuple):
@@ -87,15 +91,19 @@ def audit(
         (slope,) = torch.autograd.grad(value[:, 0, 0].lerp(value[:, 0, 1], visibility).sum(), z)
     residual, lengths = slope * noise[:, None, None] / -2, length_grid(radio)
     left, explained = (delay_profile(x, radio, lengths) * z.shape[-1] for x in (residual, snapshot.z - residual))
+
+    def peak_near(profiles: Tensor, distances: Tensor) -> Tensor:
+        return profiles.where((lengths - distances[:, None]).abs() < 0.3 * pulse_width(radio), 0).amax(1)
+
     peaks = left.amax(1)
     missed = (peaks * (peaks > (CLEAR + 2 * z.shape[-1]) * noise)).sum()
     adrift = bool(explained.amax(1).sum() < 0.2 * missed)
-    direct = (snapshot.heard * visibility * los * energy(radio) * path_loss((stations - pose[:2]).norm(dim=1))).sum()
-    if missed <= direct or (rival := fix(snapshot._replace(z=residual), stations, radio, backend)) is None:
+    direct = (visibility * peak_near(explained, (stations - pose[:2]).norm(dim=1))).sum()
+    if missed <= direct or (rival := fix(snapshot._replace(z=residual), stations, radio, backend, pose[:2])) is None:
         return Audit(adrift, None)
 
     distances = (stations - rival).norm(dim=1)
-    there = left.where((lengths - distances[:, None]).abs() < 0.3 * pulse_width(radio), 0).amax(1)
+    there = peak_near(left, distances)
     j = there.argmax()
     strong = there[j] > STRONG * usual[j] * energy(radio) * path_loss(distances[j])
     first = not explained[j, lengths < distances[j] - 0.5 * pulse_width(radio)].gt(0.2 * there[j]).any()

@@ -14,7 +14,6 @@ PAPER_LOS, PAPER_NOISE = 2.0, 5e-4  # upper ends of the published priors
 SINGLE_LIMIT = 1e5  # |z|²/η at which float32 errs by about 0.3 nats
 LEAST_NOISE = 1e-11  # of |z|², which float64 still resolves
 STARVED = 0.005  # effective share of the particles below which an update is tempered
-TEMPERED = 500  # particles that go through the stages
 SWERVING, SWERVE, CALM = 0.05, 3.0, 0.76  # share and scales of a mixture of unit variance
 NOISE_JUMPS = 0.02  # share of noise particles that leap, by up to 30 times either way
 
@@ -132,8 +131,8 @@ class Filter:
 
         # A cloud narrower than the pulse sees a single peak, and few particles can follow that.
         total, narrow = len(predicted.mobile), predicted.mobile[:, :2].std(0).max() < pulse_width(self.radio) / 2
-        count = min(total, TEMPERED) if narrow else total
-        mobile = temper(predicted.mobile, count, lambda poses: score(poses).sum(0), self.generator)
+        count, stages = (min(total, 256), 4) if narrow else (total, 12)
+        mobile = temper(predicted.mobile, count, stages, lambda poses: score(poses).sum(0), self.generator)
         predicted = predicted._replace(mobile=mobile)
         drawn_by = score(mobile[:count, POSE])[:, torch.arange(total, device=mobile.device) % count, None]
         posterior = update(predicted, self.evaluate(predicted, snapshot, features) - drawn_by)

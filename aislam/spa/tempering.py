@@ -8,17 +8,20 @@ from torch import Tensor
 from .belief import POSE, effective_size, moments, systematic
 from .models import normal, uniform
 
-MOST_STAGES = 12
-SURVIVING_SHARE = 0.1  # effective share of the particles after each stage
+MOVES = 2  # a stage. With one, the copies that it leaves unmoved multiply from stage to stage.
+SURVIVING_SHARE = 0.15  # effective share of the particles after each stage
 POSE_FIRST, BACK = [*POSE, 2, 3], [0, 1, 3, 4, 2]  # reorder the mobile's columns, and undo that
 
 
-def temper(mobile: Tensor, count: int, score: Callable[[Tensor], Tensor], generator: torch.Generator) -> Tensor:
+def temper(
+    mobile: Tensor, count: int, stages: int, score: Callable[[Tensor], Tensor], generator: torch.Generator
+) -> Tensor:
     """[P, 5] equally weighted draws from prediction × exp(score), in which the poses repeat every `count` rows.
 
     `score` takes poses [n, 3]. Each stage raises its exponent as far as the particles bear, resamples, and spreads them
-    again by a Metropolis move along differences of particles, which follow the cloud's shape. The moves, and the
-    velocities that are drawn at the end, take the prediction as Gaussian.
+    again by Metropolis moves along differences of particles, which follow the cloud's shape. The moves, and the
+    velocities that are drawn at the end, take the prediction as Gaussian. If the stages run out, the exponent stays
+    below one: a likelihood that sharp is past what the model is good for.
     """
     device = mobile.device
     mean, covariance = moments(mobile[:, POSE_FIRST])
@@ -31,19 +34,20 @@ def temper(mobile: Tensor, count: int, score: Callable[[Tensor], Tensor], genera
     poses = mobile[:: len(mobile) // count][:count, POSE]
     value, left = score(poses), 1.0
     fractions = torch.logspace(0, -6, 25, device=device)
-    for stage in range(MOST_STAGES):
+    for _ in range(stages):
         weights = (left * fractions[:, None] * (value - value.max())).softmax(1)
         starving = int((effective_size(weights) < SURVIVING_SHARE * count).sum())
-        choice = min(starving, len(fractions) - 1) if stage < MOST_STAGES - 1 else 0
+        choice = min(starving, len(fractions) - 1)
         left *= 1 - 10 ** (-choice / 4)
         index = systematic(weights[choice], generator)
         poses, value = poses[index], value[index]
-        one, other = torch.randint(count, (2, count), generator=generator, device=device)
-        trial = poses + 0.7 * normal(generator, count, 1) * (poses[one] - poses[other])
-        trial_value = score(trial)
-        odds = (1 - left) * (trial_value - value) + log_prior(trial) - log_prior(poses)
-        taken = uniform(generator, count).log() < odds
-        poses, value = torch.where(taken[:, None], trial, poses), torch.where(taken, trial_value, value)
+        for _ in range(MOVES):
+            one, other = torch.randint(count, (2, count), generator=generator, device=device)
+            trial = poses + 0.7 * normal(generator, count, 1) * (poses[one] - poses[other])
+            trial_value = score(trial)
+            odds = (1 - left) * (trial_value - value) + log_prior(trial) - log_prior(poses)
+            taken = uniform(generator, count).log() < odds
+            poses, value = torch.where(taken[:, None], trial, poses), torch.where(taken, trial_value, value)
         if left == 0:
             break
     poses = poses[torch.arange(len(mobile), device=device) % count]

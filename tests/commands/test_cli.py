@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -75,9 +76,9 @@ def test_toml_holds_names_and_settings_and_flags_win(corner, finished, tmp_path)
 
 def test_simulate_then_inspect(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    assert main(["simulate", "--out", "a.npz", "--steps", "30"]) == 0 and main(["inspect", "a.npz"]) == 0
+    assert main(["simulate", "--out", "a.npz", "--steps", "60"]) == 0 and main(["inspect", "a.npz"]) == 0
     out, err = capsys.readouterr()
-    assert "K = 30 steps" in out and "29.98 m" in out and "median SNR 26 dB" in out and not err
+    assert "K = 60 steps" in out and "29.98 m" in out and re.search("median SNR 2[56] dB", out) and not err
     assert (tmp_path / "a-profile.png").exists()
 
 

@@ -83,7 +83,7 @@ def test_supervision_pins_the_steps_that_have_a_truth(corner):
 
 
 def test_variance_follows_position():
-    walls = [(-3, 9, -3, -6), (-3, 9, 2.8, 9)]  # the second ends, and its reflection with it
+    walls = [(-3, 9, -3, -6), (-3, 9, 3.55, 9)]  # the second ends, and its reflection with it
     recording = short_corner(plan=FloorPlan(walls=walls), blockage=None)
     index = np.abs(recording.true_features[0, :, :2] - [4, 12]).sum(1).argmin()
     seen = recording.true_features_visible[:, 0, index]

@@ -72,7 +72,7 @@ def test_tempering_finds_a_sharp_gaussian_posterior():
     generator = torch.Generator().manual_seed(0)
     mobile = torch.randn(4000, 5, generator=generator)
     mobile[:, 2] += 2 * mobile[:, 0]
-    drawn = temper(mobile, 4000, lambda poses: (poses[:, :2] - 1).square().sum(1) / -2e-4, generator)
+    drawn = temper(mobile, 4000, 12, lambda poses: (poses[:, :2] - 1).square().sum(1) / -2e-4, generator)
     assert drawn[:, :2].mean(0).tolist() == pytest.approx([1, 1], abs=0.004)
     assert drawn[:, :2].std(0).tolist() == pytest.approx([0.01, 0.01], rel=0.25)
     assert (float(drawn[:, 2].mean()), float(drawn[:, 2].std())) == pytest.approx((2, 1), abs=0.1)
