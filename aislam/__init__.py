@@ -1,12 +1,13 @@
 """Direct radio SLAM in PyTorch, on a fused low-rank likelihood kernel."""
 
 from .data import Layout, Recording, from_sionna, load_recording
+from .estimate import Estimate
 from .geometry import Features, log_likelihood
 from .mapping import learn_map
 from .ops import path_log_likelihood
 from .radio import Calibration, Radio
 from .settings import Settings
-from .slam import Estimate, Slam
+from .slam import Slam
 from .tracking import Track, run
 
 __all__ = [

@@ -23,10 +23,10 @@ from .distributed import joined, ranks
 from .evaluation.diagnosis import survey
 from .evaluation.experiment import Study, conduct, simulated
 from .evaluation.verification import check_backends
+from .intake import usable_device
 from .mapping import learn_map
 from .ops import cpu
 from .radio import pulse_width, unambiguous_range
-from .slam import usable_device
 from .tracking import Tracker
 
 SAMPLE = Path(__file__).parent / "data" / "sample.npz"

@@ -4,7 +4,6 @@ import copy
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,16 @@ from torch import Tensor, nn
 
 from . import persistence
 from .data.storage import VERSIONS, Pathlike, check_version
+from .estimate import Estimate
 from .geometry import Features, pack, path_loss, unpack
+from .intake import numbers, samples, usable_device
 from .learning.calibration import find_lag
 from .learning.learner import Learner
 from .learning.maps import NeuralMap, PointMap
 from .learning.refinement import KNOWN
 from .learning.window import Window
 from .ops import backends
-from .radio import Radio, as_tensor, energy, pulse_width, rms_bandwidth
+from .radio import Radio, energy, pulse_width, rms_bandwidth
 from .settings import Settings
 from .spa.acquisition import audit, fix, unlocatable
 from .spa.belief import POSE, Belief, Snapshot, moments
@@ -30,30 +31,6 @@ from .spectra import noise_floor
 AUDIT_EVERY = 5  # steps
 EAGER = 10  # first steps, each of which is a round of learning while a single LOS fixes the position
 LOST = 2.0  # pulse widths of position spread
-
-
-@dataclass(frozen=True, kw_only=True)
-class Estimate:
-    """The MMSE estimate after one snapshot, in SI units. Until the mobile is found, its numbers are NaN.
-
-    Attributes:
-        position, velocity: [2].
-        orientation: counter-clockwise from +x.
-        covariance: [2, 2] of the position: the particles' spread, and what the map's uncertainty adds.
-        visibility: [J] probability that each station's LOS is there.
-        los_variance, noise_variance: [J] in the units of |z|², the former at 1 m.
-        lost: the position is too uncertain to use, or no longer explains the signal.
-    """
-
-    time: float
-    position: np.ndarray
-    velocity: np.ndarray
-    orientation: float
-    covariance: np.ndarray
-    visibility: np.ndarray
-    los_variance: np.ndarray
-    noise_variance: np.ndarray
-    lost: bool
 
 
 class Slam:
@@ -84,12 +61,12 @@ class Slam:
             raise ValueError("radio must be an aislam.Radio with antenna_positions [A, 2] and more than one frequency")
         self._device = usable_device(s.device)
         backends.choose(s.backend, self._device, backends.within_limits(1 + s.features, len(radio.antenna_gains)))
-        stations = self._numbers("station_positions", station_positions, (-1, 2))
+        stations = numbers("station_positions", station_positions, (-1, 2), self._device)
         # Particles are float32, so survey coordinates need an origin nearby.
         self._origin = stations.mean(0) if s.adaptive else torch.zeros_like(stations[0])
         self._stations, radio = stations - self._origin, radio.to(self._device)
         self._initial = [
-            None if value is None else self._numbers(name, value, (2,))
+            None if value is None else numbers(name, value, (2,), self._device)
             for name, value in (("initial_position", initial_position), ("initial_velocity", initial_velocity))
         ]
         if initial_position is None and (reason := unlocatable(radio, self._stations)):
@@ -152,7 +129,11 @@ class Slam:
             known_features: the true map, which the method "genie" needs at each step.
         """
         s, progress = self.settings, self._progress
-        known = None if known_position is None else self._numbers("known_position", known_position, (2,)) - self._origin
+        known = (
+            None
+            if known_position is None
+            else numbers("known_position", known_position, (2,), self._device) - self._origin
+        )
         if (known_features is None) == (s.method == "genie"):
             raise ValueError('known_features must be given if, and only if, the method is "genie"')
         snapshot = self._snapshot(z, time, orientation)
@@ -237,14 +218,6 @@ class Slam:
         waiting, segment = len(self._learner.waiting), self.settings.segment
         return waiting % segment == segment - 1 or self._progress.step % AUDIT_EVERY == AUDIT_EVERY - 1
 
-    def _numbers(self, name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
-        x = as_tensor(name, value, self._device).detach().to(self._device)
-        fits = x.dim() == len(shape) and all(n in (-1, m) and m for n, m in zip(shape, x.shape, strict=True))
-        if not fits or x.is_complex() or not x.isfinite().all():
-            form = str(list(shape)).replace("-1", "J")
-            raise ValueError(f"{name} must be finite real numbers of shape {form}, not {x.dtype} {list(x.shape)}")
-        return x.double()
-
     def _new_map(self) -> nn.Module:
         s = self.settings
         if s.map == "neural":
@@ -256,16 +229,14 @@ class Slam:
 
     def _snapshot(self, z: Any, time: float, orientation: float | None) -> Snapshot:
         """Checks the arguments, and brings each station to the units of its first noise floor."""
-        z, radio, progress = as_tensor("z", z, self._device).detach(), self.radio, self._progress
+        radio, progress = self.radio, self._progress
         shape = (len(self._stations), len(radio.frequencies), len(radio.antenna_gains))
-        if z.shape != shape or not z.is_complex():
-            raise ValueError(f"z must be complex of shape [J, F, A] = {list(shape)}, not {z.dtype} {list(z.shape)}")
+        z = samples(z, shape, self._device)
         if not progress.time < float(time) < math.inf:
             raise ValueError(f"time must be finite and after the last step's, not {time}")
         if orientation is None and shape[2] > 1:
             raise ValueError("orientation is needed with more than one antenna")
         heading = float(orientation or 0)
-        z = z.to(self._device, torch.complex128)
         power = torch.view_as_real(z).square().sum((1, 2, 3))
         heard = power.isfinite() & (power > 0) & math.isfinite(heading)
         z = torch.where(heard[:, None, None], z, 0)
@@ -338,24 +309,24 @@ class Slam:
     def _estimate(self, belief: Belief | None) -> Estimate:
         progress, count = self._progress, len(self._stations)
         if belief is None:
-            numbers = np.full(9 + 3 * count, np.nan)
+            values = np.full(9 + 3 * count, np.nan)
         else:
             mean, covariance = moments(belief.mobile)
             mean[:2] += self._origin
             variances = torch.stack([belief.los.mean(1), belief.noise.mean(1)]) * self._scale.square()
             covariance = covariance[:2, :2] + self._learner.memory.covariance
-            numbers = torch.cat([mean, covariance.flatten(), belief.visibility, variances.flatten()]).cpu().numpy()
-        visibility, los, noise = numbers[9:].reshape(3, count)
-        progress.uncertain = not numbers[5] + numbers[8] < (LOST * self._width) ** 2
+            values = torch.cat([mean, covariance.flatten(), belief.visibility, variances.flatten()]).cpu().numpy()
+        visibility, los, noise = values[9:].reshape(3, count)
+        progress.uncertain = not values[5] + values[8] < (LOST * self._width) ** 2
         progress.lost = progress.uncertain or progress.adrift >= 2
         if visibility.max() > 0.9 and not progress.lost:
             progress.sighted = progress.step
         return Estimate(
             time=progress.time,
-            position=numbers[:2],
-            velocity=numbers[2:4],
-            orientation=float(numbers[4]),
-            covariance=numbers[5:9].reshape(2, 2),
+            position=values[:2],
+            velocity=values[2:4],
+            orientation=float(values[4]),
+            covariance=values[5:9].reshape(2, 2),
             visibility=visibility,
             los_variance=los,
             noise_variance=noise,
@@ -387,11 +358,3 @@ class Slam:
         variances = self._learner.variances(poses[:2].mean(1)[None])[0]
         fields = snapshot.z, snapshot.heard, *labels, poses.T, los, noise, belief.visibility.double(), variances
         self._learner.waiting.append(Window(*(field[None] for field in fields)))
-
-
-def usable_device(name: str) -> torch.device:
-    """The device, or an error that says why not."""
-    try:
-        return torch.zeros(1, dtype=torch.float64, device=name).device
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise ValueError(f"device {name!r} cannot be used: {str(error).splitlines()[0]}") from error

@@ -64,8 +64,9 @@ class Tracker:
             initial_velocity=recording.initial_velocity,
             map=map if isinstance(map, nn.Module) else None,
         )
-        if map is not None and not isinstance(map, nn.Module):
-            self.slam.load_map(map)
+        self.map_file = None if isinstance(map, nn.Module) else map
+        if self.map_file is not None:
+            self.slam.load_map(self.map_file)
         steps, stations = recording.z.shape[:2]
         shapes = {"positions": (2,), "velocities": (2,), "orientations": (), "covariances": (2, 2), "smoothed": (3,)}
         empty = {

@@ -5,7 +5,7 @@ import pytest
 
 from .support import ROOT, python
 
-LAYERS = "radio ops settings geometry spectra data spa learning persistence slam tracking distributed mapping"
+LAYERS = "radio ops settings geometry spectra data spa learning persistence intake estimate slam tracking distributed mapping"
 LAYERS = [*LAYERS.split(), "simulation", "evaluation", "commands", "cli", "__main__", "__init__"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

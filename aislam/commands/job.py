@@ -31,7 +31,7 @@ class Job:
         self.identity = vars(tracker.slam.settings) | {"supervised_steps": tracker.supervised_steps, "animate": animate}
         self.identity |= {
             "the recording": _fingerprint(tracker),
-            "the starting map": _digest(pack(tracker.slam.features).cpu()),
+            "the starting map": tracker.map_file and _digest(Path(tracker.map_file).read_bytes()),
         }
         self.frames, self.threads = _empty_frames(tracker) if animate else {}, torch.get_num_threads()
         present = [name for name in (CHECKPOINT, *NAMES) if (folder / name).exists()]
