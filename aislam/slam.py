@@ -295,8 +295,9 @@ class Slam:
     def _audited(self, belief: Belief, snapshot: Snapshot, features: Features | None) -> Belief:
         progress, pose = self._progress, belief.mobile.double().mean(0)[POSE]
         state = belief.los.double().mean(1), belief.noise.double().mean(1), belief.visibility.double()
+        spread = belief.mobile[:, :2].std(0).norm()
         adrift, rival = audit(
-            snapshot, pose, state, self._usual, self._stations, features, self.radio, self.settings.backend
+            snapshot, pose, spread, state, self._usual, self._stations, features, self.radio, self.settings.backend
         )
         progress.adrift = progress.adrift + 1 if adrift else 0
         if rival is None:

@@ -5,8 +5,11 @@ import pytest
 
 from .support import ROOT, python
 
-LAYERS = "radio ops settings geometry spectra data spa learning persistence intake estimate slam tracking distributed mapping"
-LAYERS = [*LAYERS.split(), "simulation", "evaluation", "commands", "cli", "__main__", "__init__"]
+LAYERS = [
+    *("radio", "ops", "settings", "geometry", "spectra", "data", "spa", "learning", "persistence", "intake"),
+    *("estimate", "slam", "tracking", "distributed", "mapping", "simulation", "evaluation", "commands", "cli"),
+    *("__main__", "__init__"),
+]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -141,3 +141,8 @@ def test_no_tensor_is_made_on_the_default_device(corner, changes, tmp_path):
 def test_bad_settings_are_named(changes):
     with pytest.raises(ValueError, match=f"setting {next(iter(changes))} must"):
         aislam.Settings(**changes)
+
+
+def test_a_blockage_does_not_make_the_track_jump_to_a_reflection():
+    recording = short_corner(bounce_loss_db=1)[:48]
+    assert errors(aislam.run(recording, quick(method="los-only"))[0], recording)[10:].max() < 1

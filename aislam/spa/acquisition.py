@@ -13,6 +13,7 @@ from .belief import Snapshot
 
 MOST_POINTS = 200_000
 CLEAR = 25.0  # nats of evidence for a path that is surely there
+LATE = 1.5  # metres
 STRONG = 0.6  # of a station's usual LOS variance, which a returning LOS must reach
 
 
@@ -70,6 +71,7 @@ class Audit(NamedTuple):
 def audit(
     snapshot: Snapshot,
     pose: Tensor,
+    spread: Tensor,
     state: tuple[Tensor, Tensor, Tensor],
     usual: Tensor,
     stations: Tensor,
@@ -80,7 +82,8 @@ def audit(
     """Looks at what the pose [3] and the map leave. `state` is the LOS variance, noise and visibility, each [J].
 
     An unexplained path counts as a LOS if it outweighs the track's LOS paths, is about as strong as the station's
-    `usual` LOS variance [J], and comes no later than what is explained.
+    `usual` LOS variance [J], and comes no later than what is explained. It must not come much later than the track
+    expects either, by its `spread` in metres: that is what a reflection does when the LOS is blocked.
     """
     los, noise, visibility = state
     with torch.enable_grad():
@@ -107,4 +110,7 @@ def audit(
     j = there.argmax()
     strong = there[j] > STRONG * usual[j] * energy(radio) * path_loss(distances[j])
     first = not explained[j, lengths < distances[j] - 0.5 * pulse_width(radio)].gt(0.2 * there[j]).any()
-    return Audit(adrift, rival if strong and first and there.sum() > direct and (usual[j] > 0 or adrift) else None)
+    timely = distances[j] < (stations[j] - pose[:2]).norm() + LATE + 3 * spread
+    return Audit(
+        adrift, rival if strong and first and timely and there.sum() > direct and (usual[j] > 0 or adrift) else None
+    )
