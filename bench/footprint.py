@@ -27,7 +27,8 @@ def million():
 
 
 def long(steps=20_000):
-    """Laps of a circle, each with new noise and a blockage, streamed from HDF5."""
+    """Laps of a circle, each with new noise and a blockage, streamed from HDF5, on one thread."""
+    torch.set_num_threads(1)
     laps, angles = int(steps) // 200, np.arange(200) * (2 * np.pi / 200)
     scenario = dataclasses.replace(corner(), track=[4, -1] + 3 * np.stack([np.cos(angles), np.sin(angles)], 1))
     with tempfile.TemporaryDirectory() as folder:
@@ -40,13 +41,13 @@ def long(steps=20_000):
                     elif not (lap or name.startswith("true_")):
                         file[name] = 0.1 * np.arange(200 * laps) if name == "times" else value
         tracker = Tracker(recording := aislam.load_recording(path), aislam.Settings())
-        print("| Steps | ms a step | Resident MB | RMSE, cm |\n|---|---|---|---|")
+        print("| Steps | CPU ms a step | Resident MB | RMSE, cm |\n|---|---|---|---|")
         for part in np.array_split(np.arange(200 * laps), 5):
-            start = time.perf_counter()
+            start = time.process_time()
             for _ in part:
                 tracker.advance()
             each, pages = (
-                (time.perf_counter() - start) / len(part),
+                (time.process_time() - start) / len(part),
                 int(Path("/proc/self/statm").read_text().split()[1]),
             )
             megabytes = pages * resource.getpagesize() / 1e6

@@ -36,7 +36,7 @@ def test_clean(tmp_path, monkeypatch, sanitizer):
         ("forward.cuh", "__syncthreads();  // row j is complete", "//", "thread", "data race"),
         ("backward.cuh", "__syncthreads();  // row k has been used", "", "thread", "data race"),
         ("responses.cuh", "__syncthreads();  // the last tile has been read", "", "thread", "data race"),
-        ("numbers.cuh", "0xffffffff, x, bit)", "0xffffffff, x, bit + 1)", "undefined", "is off by"),
+        ("numbers.cuh", "0xffffffff, x, bit)", "0xffffffff, x, bit / 2)", "undefined", "is off by"),
         ("responses.cuh", "(n < p.paths ? n : p.paths - 1)", "n", "address", "heap-buffer-overflow"),
     ],
 )
