@@ -11,7 +11,7 @@ from .models import gamma_walk, move, normal, uniform, visibility_weights
 from .tempering import temper
 
 PAPER_LOS, PAPER_NOISE = 2.0, 5e-4  # upper ends of the published priors
-SINGLE_LIMIT = 1e5  # |z|²/η at which float32 errs by about 0.3 nats
+SINGLE_LIMIT = 1e5  # |z|²/η at which float32 errs by up to 0.05 nats
 LEAST_NOISE = 1e-11  # of |z|², which float64 still resolves
 STARVED = 0.005  # effective share of the particles below which an update is tempered
 SWERVING, SWERVE, CALM = 0.05, 3.0, 0.76  # share and scales of a mixture of unit variance
