@@ -17,14 +17,18 @@ def _woodbury(gram, correlation, z, noise):
     return (explained - z.abs().square().sum()) / noise - log_determinant
 
 
+def _both(gram, correlation, z, noise):
+    return torch.stack([_woodbury(gram[:, n:, n:], correlation[:, n:], z, noise) for n in (1, 0)], 1)
+
+
 def _columns(delays, directions, variances, radio):
     return (radio.response(delays, directions).flatten(2) * variances.sqrt()[..., None]).mT
 
 
 def published(z, delays, directions, variances, noise, radio):
-    """As the paper has it: the M×R factor U, and a determinant and a solve for each hypothesis. No LOS projection."""
+    """As the paper has it: the M×R factor U, its Gram matrix, and a solve for each hypothesis. No LOS projection."""
     u = _columns(delays, directions, variances, radio)
-    return torch.stack([_woodbury(v.mH @ v, v.mH @ z.flatten(), z, noise) for v in (u[..., 1:], u)], 1)
+    return _both(u.mH @ u, u.mH @ z.flatten(), z, noise)
 
 
 def kronecker(z, delays, directions, variances, noise, radio):
@@ -32,7 +36,7 @@ def kronecker(z, delays, directions, variances, noise, radio):
     over_f, over_a = frequency_response(radio, delays), array_response(radio, directions) * variances.sqrt()[..., None]
     gram = (over_f.conj() @ over_f.mT) * (over_a.conj() @ over_a.mT)
     correlation = ((over_f.conj() @ z) * over_a.conj()).sum(-1)
-    return torch.stack([_woodbury(gram[:, n:, n:], correlation[:, n:], z, noise) for n in (1, 0)], 1)
+    return _both(gram, correlation, z, noise)
 
 
 def low_rank_normal(z, delays, directions, variances, noise, radio):
