@@ -46,7 +46,7 @@ def learn_map(
         units = stations.new_zeros((len(recordings), 3, len(stations)))
         for i, (slam, _) in own.items():
             other = slam._learner
-            other.retire(0 if other.window is None else len(other.window.z))
+            other.retire_all()
             found[i] = torch.cat([other.table, (other.memory.merit * other.memory.used)[..., None]], -1)
             units[i] = torch.stack([other.memory.unit, slam._usual, slam._scale])
         add_up(found), add_up(units)

@@ -174,7 +174,7 @@ class Slam:
     def save_map(self, path: Pathlike, overwrite: bool = False) -> None:
         """Writes the map, where its features were heard, and the calibration, to an .npz."""
         learner = copy.deepcopy(self._learner)
-        learner.retire(0 if learner.window is None else len(learner.window.z))
+        learner.retire_all()
         persistence.write_map(path, overwrite, learner, self._origin, self._usual, self.features)
 
     def load_map(self, path: Pathlike) -> None:

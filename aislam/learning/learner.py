@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from ..geometry import Features, pack, path_loss, unpack
 from ..radio import Calibration, Radio, energy, pulse_width
 from ..settings import Settings
+from ..spa.filter import LEAST_NOISE
 from .adam import ascend
 from .calibration import absorb_tilt, calibrate
 from .gauge import true_los
@@ -35,7 +36,8 @@ class Learner(nn.Module):
         self.memory = Memory(stations, self._read().shape[1])
         self.register_buffer("earlier", stations.new_zeros(()))
         self.editable = hasattr(model, "assign")
-        self.memory.used[:] = not (settings.search and self.editable)
+        self.searches = settings.search and self.editable
+        self.memory.used[:] = not self.searches
         self.window: Window | None = None
         self.evidence: Evidence | None = None
         self.waiting: list[Window] = []
@@ -74,7 +76,7 @@ class Learner(nn.Module):
         """Learns from the window and the waiting steps. Returns the change [2] to the last position."""
         waiting = self.waiting
         # The search looks at recent steps only, so it takes a long segment in parts.
-        size = PART if self.settings.search and self.settings.refine and self.editable else len(waiting)
+        size = PART if self.searches and self.settings.refine else len(waiting)
         for start in range(0, len(waiting), size):
             self.waiting = waiting[start : start + size]
             shift = self._round()
@@ -103,7 +105,7 @@ class Learner(nn.Module):
             if s.calibrate:
                 absorb_tilt(self.calibration, refined.tilt)
         else:
-            self._ascend(window, shapes)
+            self._ascend(window)
         self.window, self.evidence = window, evidence
         self.refresh()
         return window.poses[-1, 0, :2] - before
@@ -125,12 +127,17 @@ class Learner(nn.Module):
         if self.settings.refine:
             memory.absorb(shapes, *condense(self.objective, old, shapes, memory.used, evidence.information))
 
+    def retire_all(self) -> None:
+        """Empties the window into the memory."""
+        if self.window is not None:
+            self.retire(len(self.window.z))
+
     def forget(self, step: int) -> None:
         """Drops the steps after this one, and the features that they made."""
         self.waiting = [row for row in self.waiting if row.steps[0] <= step]
         if self.window is not None:
             self._keep(self.window.steps <= step)
-        if self.settings.search and self.editable:
+        if self.searches:
             self.memory.release(self.memory.used & (self.memory.born > step))
         self.refresh()
 
@@ -151,9 +158,11 @@ class Learner(nn.Module):
         evidence = Evidence(*(nn.functional.pad(x, (0, shapes.shape[1] - count)) for x in evidence))
         if s.refine:
             freedom = (residual[0, 0].numel() - evidence.freedom.sum(2)).clamp(min=1)
-            noise = (residual.abs().square().sum((2, 3)) / freedom).maximum(1e-11 * window.z.abs().square().sum((2, 3)))
+            noise = (residual.abs().square().sum((2, 3)) / freedom).maximum(
+                LEAST_NOISE * window.z.abs().square().sum((2, 3))
+            )
             window = window._replace(noise=torch.where(window.heard, noise, 1)[..., None])
-        if s.search and self.editable:
+        if self.searches:
             self._reseed(window, shapes, evidence, residual)
         self.window, self.evidence = window, evidence
         power, freedom = (memory.heard.sum(0) + _heard(evidence).sum(0)).unbind(-1)
@@ -203,7 +212,7 @@ class Learner(nn.Module):
             field[:, j, [0, 1 + n]] = field[:, j, [1 + n, 0]]
         return window._replace(poses=window.poses + nn.functional.pad(shift, (0, 1)))
 
-    def _ascend(self, window: Window, shapes: Tensor) -> None:
+    def _ascend(self, window: Window) -> None:
         factor = self.memory.unit[:, None] * self.memory.used
         if self.settings.local_variance and self.editable:
             factor = window.variances / self.table[..., 4].clamp(min=1e-30)
