@@ -2,13 +2,15 @@
 
 from .data import Layout, Recording, from_sionna, load_recording
 from .estimate import Estimate
-from .geometry import Features, log_likelihood
 from .mapping import learn_map
+from .model.features import Features
+from .model.likelihood import log_likelihood
 from .ops import path_log_likelihood
 from .radio import Calibration, Radio
 from .settings import Settings
 from .slam import Slam
-from .tracking import Track, run
+from .track import Track
+from .tracking import run
 
 __all__ = [
     "Calibration",

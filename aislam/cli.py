@@ -15,7 +15,8 @@ from tqdm import tqdm
 
 from .commands.arguments import build_parser, group
 from .commands.config import make_layout, make_settings, read_config
-from .commands.job import Job
+from .commands.inspection import describe
+from .commands.job import Job, stopped_settings
 from .commands.outputs import picture_path, redraw
 from .data import Layout, load_recording
 from .data.storage import fresh_file
@@ -26,7 +27,6 @@ from .evaluation.verification import check_backends
 from .intake import usable_device
 from .mapping import learn_map
 from .ops import cpu
-from .radio import pulse_width, unambiguous_range
 from .tracking import Tracker
 
 SAMPLE = Path(__file__).parent / "data" / "sample.npz"
@@ -62,7 +62,8 @@ def _centimetres(metres: float | None) -> str:
 
 def _run(a: Namespace) -> int:
     changes, layout = _configured(a)
-    path, settings = getattr(a, "recording", SAMPLE), make_settings(changes)
+    path = getattr(a, "recording", SAMPLE)
+    settings = make_settings(changes, stopped_settings(a.out) if a.resume else None)
     usable_device(settings.device)
     recording = load_recording(path, layout)
     try:
@@ -73,13 +74,15 @@ def _run(a: Namespace) -> int:
     if job.finished:
         print(f"{a.out} is already finished")
         return 0
-    signs = survey(recording, 30).warnings
+    signs = survey(recording, 30, settings.space).warnings
     for sign in signs:
         _say(f"warning: {path}: {sign}")
     facts = {"recording": str(path), "input": dataclasses.asdict(layout), "warnings": signs}
     facts["load_map"] = a.load_map and str(a.load_map)
     summary = job.run(a.checkpoint_seconds, facts, partial(tqdm, unit="step", leave=False, disable=None))
     print(f"Tracked {summary['steps']} steps, {summary['duration']:.1f} s of signal, in {summary['seconds']:.1f} s.")
+    if abs(bias := np.degrees(tracker.track.compass_biases[-1])) > 1:
+        print(f"The compass seems to read {bias:+.1f}° off, which was allowed for.")
     if scores := summary["scores"]:
         rmse, worst, blocked = (_centimetres(scores[key]) for key in ("rmse", "worst", "rmse_blocked"))
         print(f"After the first ten steps: RMSE {rmse}, worst {worst}, RMSE while blocked {blocked}.")
@@ -94,29 +97,16 @@ def _run(a: Namespace) -> int:
 def _inspect(a: Namespace) -> None:
     from .evaluation.plots import draw_profile
 
-    r = load_recording(a.recording, _configured(a)[1])
+    changes, layout = _configured(a)
+    settings = make_settings(changes)
+    recording = load_recording(a.recording, layout)
     picture = fresh_file(picture_path(a.out or Path(f"{a.recording.stem}-profile.png")), a.overwrite or not a.out)
-    seen, radio, (steps, stations, bins, antennas) = survey(r, 400), r.radio(), r.z.shape
+    seen = survey(recording, 400, settings.space)
+    steps, stations, bins, antennas = recording.z.shape
     print(f"{a.recording}: K = {steps} steps, J = {stations} stations, F = {bins} bins, A = {antennas} antennas")
-    low, high = r.frequencies[[0, -1]] / 1e6
-    truth = [name for name, value in vars(r).items() if name.startswith("true_") and value is not None]
-    print(f"duration           {np.ptp(r.times):g} s")
-    print(f"band               {low:g} to {high:g} MHz about {r.carrier_frequency / 1e9:g} GHz")
-    print(
-        f"pulse width        {pulse_width(radio):.3g} m"
-        + (" (no spectrum: taken as flat)" if r.spectrum is None else "")
-    )
-    print(f"unambiguous range  {unambiguous_range(radio):.4g} m")
-    print(f"array width        {np.ptp(r.antenna_positions, axis=0).max() / radio.wavelength:.3g} wavelengths")
-    print(
-        f"initial position   {'to be acquired' if r.initial_position is None else r.initial_position.round(3).tolist()}"
-    )
-    print(f"truth              {', '.join(truth) or 'none'}")
-    for j, snr in enumerate(seen.snr.T):
-        heard, place = snr[np.isfinite(snr)], r.station_positions[j].round(3).tolist()
-        level = f"median SNR {10 * np.log10(np.median(heard)):.0f} dB" if len(heard) else "never heard"
-        print(f"station {j:<10} at {place}, {level}, heard in {len(heard) / len(snr):.0%} of steps")
-    draw_profile(r.times[seen.steps], seen.lengths, seen.profiles, picture)
+    for label, text in describe(recording, seen, settings):
+        print(f"{label:<19}{text}")
+    draw_profile(recording.times[seen.steps], seen.lengths, seen.profiles, picture)
     print(f"delay profile      {picture}")
     for sign in seen.warnings:
         _say(f"warning: {a.recording}: {sign}")

@@ -1,10 +1,19 @@
 """Checks what is given to `Slam`, and brings it to the device in double precision."""
 
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .heights import Heights, at_height
+from .model.channel import signal_energy
+from .model.features import Features
+from .model.snapshot import Aiding, Snapshot
+from .model.system import Model
 from .radio import as_tensor
 
 
@@ -16,19 +25,96 @@ def usable_device(name: str) -> torch.device:
         raise ValueError(f"device {name!r} cannot be used: {str(error).splitlines()[0]}") from error
 
 
-def numbers(name: str, value: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
-    """Finite real numbers of a shape in which -1 stands for the count of stations."""
-    x = as_tensor(name, value, device).detach().to(device)
-    fits = x.dim() == len(shape) and all(n in (-1, m) and m for n, m in zip(shape, x.shape, strict=True))
-    if not fits or x.is_complex() or not x.isfinite().all():
-        form = str(list(shape)).replace("-1", "J")
-        raise ValueError(f"{name} must be finite real numbers of shape {form}, not {x.dtype} {list(x.shape)}")
-    return x.double()
+def numbers(name: str, value: Any, *shapes: tuple[int, ...], gaps: bool = False) -> np.ndarray:
+    """Real numbers of one of the shapes, in which -1 stands for the count of stations. With `gaps`, NaN may stand."""
+    tensor = as_tensor(name, value, torch.device("cpu")).detach().cpu()
+
+    def fits(shape: tuple[int, ...]) -> bool:
+        return tensor.dim() == len(shape) and all(n in (-1, m) and m for n, m in zip(shape, tensor.shape, strict=True))
+
+    if tensor.is_complex() or not any(map(fits, shapes)):
+        forms = " or ".join(str(list(shape)).replace("-1", "J") for shape in shapes)
+        raise ValueError(f"{name} must be real numbers of shape {forms}, not {tensor.dtype} {list(tensor.shape)}")
+    array = tensor.double().numpy().copy()
+    if not (gaps or np.isfinite(array).all()):
+        raise ValueError(f"{name} must be finite, and holds NaN or infinity")
+    return np.where(np.isfinite(array), array, np.nan)
 
 
-def samples(value: Any, shape: tuple[int, int, int], device: torch.device) -> Tensor:
-    """One step's z. It may hold NaN."""
-    z = as_tensor("z", value, device).detach()
-    if z.shape != shape or not z.is_complex():
-        raise ValueError(f"z must be complex of shape [J, F, A] = {list(shape)}, not {z.dtype} {list(z.shape)}")
-    return z.to(device, torch.complex128).resolve_conj()
+def checked_heights(stations: Any, position: Any, velocity: Any, mobile_height: Any) -> Heights:
+    """The arguments of `Slam` that say where things are."""
+    return Heights(
+        numbers("station_positions", stations, (-1, 2), (-1, 3)),
+        None if position is None else numbers("initial_position", position, (2,), (3,)),
+        None if velocity is None else numbers("initial_velocity", velocity, (2,), (3,)),
+        None if mobile_height is None else float(numbers("mobile_height", mobile_height, ())),
+    )
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The arguments of `Slam.step`, as they were given."""
+
+    z: Any
+    time: float
+    orientation: Any = None
+    odometry: Any = None
+    known_position: Any = None
+    known_features: Features | None = None
+    aiding: Mapping[str, Any] | None = None
+
+    @property
+    def angles(self) -> np.ndarray:
+        """[0], [1] or [3]: the orientation's numbers."""
+        if self.orientation is None:
+            return np.empty(0)
+        return numbers("orientation", self.orientation, (), (1,), (3,), gaps=True).ravel()
+
+    def snapshot(self, model: Model, inputs: Mapping[str, int], step: int, last_time: float) -> Snapshot:
+        """The checked snapshot, with z at the user's scale. `inputs` gives the size of each name in `aiding`."""
+        device = model.stations.device
+        shape = (len(model.stations), len(model.radio.frequencies), len(model.radio.antenna_gains))
+        z = as_tensor("z", self.z, device).detach()
+        if z.shape != shape or not z.is_complex():
+            raise ValueError(f"z must be complex of shape [J, F, A] = {list(shape)}, not {z.dtype} {list(z.shape)}")
+        z = z.to(device, torch.complex128).resolve_conj()
+        energy = signal_energy(z)
+        heard = energy.isfinite() & (energy > 0)
+        time = float(self.time)
+        if not last_time < time < math.inf:
+            raise ValueError(f"time must be finite and after the last step's, not {self.time}")
+
+        def tensor(values: Any) -> Tensor:
+            return torch.tensor(values, dtype=torch.float64, device=device)
+
+        known_position = self._vector("known_position", gaps=False)
+        if model.space.level is not None:
+            known_position[2] = np.nan
+        aiding = Aiding(
+            interval=tensor([time - last_time if step else math.nan]),
+            orientation=tensor(np.append(self.angles, [np.nan] * 3)[:3]),
+            odometry=tensor(self._vector("odometry", gaps=True)),
+            known_position=tensor(known_position),
+            rough_position=tensor([math.nan] * 3),
+            first_path=tensor([math.nan] * len(z)),
+            extra={name: tensor(values) for name, values in self._extra(inputs).items()},
+        )
+        z = torch.where(heard[:, None, None], z, 0)
+        return Snapshot(torch.tensor(step, device=device), tensor(time), z, heard, aiding)
+
+    def _vector(self, name: str, gaps: bool) -> np.ndarray:
+        """[3] with NaN for what was not given."""
+        if (value := getattr(self, name)) is None:
+            return np.full(3, np.nan)
+        return at_height(numbers(name, value, (2,), (3,), gaps=gaps), np.nan)
+
+    def _extra(self, inputs: Mapping[str, int]) -> dict[str, np.ndarray]:
+        extra = {name: np.full(size, np.nan) for name, size in inputs.items()}
+        for name, value in (self.aiding or {}).items():
+            if name not in inputs:
+                wanted = ", ".join(map(repr, inputs)) or "none"
+                raise ValueError(f"aiding has {name!r}, which is in the `inputs` of no part; those name {wanted}")
+            if value is not None:
+                shapes = [(), (1,)] if inputs[name] == 1 else [(inputs[name],)]
+                extra[name] = numbers(f"aiding[{name!r}]", value, *shapes, gaps=True).ravel()
+        return extra

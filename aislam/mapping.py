@@ -1,27 +1,50 @@
 """One map from many recordings, data-parallel over the ranks of torch.distributed."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from . import formats
+from .assembly import Setup, assemble
 from .data import Recording
 from .data.storage import Pathlike, fresh_file
 from .distributed import add_up, barrier, one_thread, ranks
-from .geometry import unpack
-from .learning.adam import ascend
-from .learning.learner import Learner
-from .learning.objective import shapes_of
-from .learning.refinement import condense
-from .learning.window import Window, join
-from .radio import pulse_width
+from .learning.atlas import Atlas
+from .learning.objective import explain
+from .learning.smoother import Smoother
+from .learning.window import Steps, Window
+from .model.batch import Batch, each, join
+from .model.geometry import Sources
+from .pipeline import Pipeline
+from .run_state import RunState
 from .settings import Settings
-from .slam import Slam
-from .tracking import Tracker
+from .tracking import Feed
 
 SAME = 1.0  # pulse widths within which two recordings' features are one
 MOST_STEPS = 400  # of one recording, evenly spread, in the joint fit
+
+
+@dataclass(frozen=True, eq=False)
+class Found(Batch):
+    """What each of N recordings found by itself."""
+
+    sources: Sources  # [N, J, D]
+    variances: Tensor  # [N, J, D] in the units of its snapshots
+    poles: Tensor  # [N, J, D, 3]
+    gains: Tensor  # [N, J, D] nats; zero for an idle feature
+    units: Tensor  # [N, J] of the map's variances
+    amplitudes: Tensor  # [N, J] of `Scale`
+    usual_los: Tensor  # [N, J]
+
+    @staticmethod
+    def of(run: RunState, atlas: Atlas) -> "Found":
+        """[1] of a run that has come to this atlas."""
+        slots = atlas.slots
+        features = atlas.sources, atlas.overall_variances, slots.pole.nan_to_num(0), slots.retired_gain * slots.used
+        return Found(*features, atlas.unit, run.scale.amplitude, run.health.usual_los)[None]
 
 
 def learn_map(
@@ -33,33 +56,25 @@ def learn_map(
     ELBO along the smoothed tracks. In a torch.distributed group, every rank makes the same call: each takes a share of
     the recordings, gradients are summed over ranks, and rank 0 writes the file.
     """
-    s, (rank, size) = settings or Settings(), ranks()
-    _check(recordings, s)
+    settings = settings or Settings()
+    rank, size = ranks()
+    _check(recordings, settings)
     fresh_file(path, overwrite)
+    pipelines = [assemble(Setup.of(recording, settings), recording.angles) for recording in recordings]
+    _check_sites(pipelines)
     barrier()
-    first = recordings[0]
-    shared = Slam(first.radio(), first.station_positions, s, initial_position=first.station_positions[0])
-    learner, stations = shared._learner, shared._stations
+    shared = assemble(Setup.of(recordings[0], settings), recordings[0].angles)
     with one_thread(), torch.no_grad():
-        own = {i: _tracked(recordings[i], s) for i in range(rank, len(recordings), size)}
-        found = stations.new_zeros((len(recordings), *learner.table.shape[:2], 6))
-        units = stations.new_zeros((len(recordings), 3, len(stations)))
-        for i, (slam, _) in own.items():
-            other = slam._learner
-            other.retire_all()
-            found[i] = torch.cat([other.table, (other.memory.merit * other.memory.used)[..., None]], -1)
-            units[i] = torch.stack([other.memory.unit, slam._usual, slam._scale])
-        add_up(found), add_up(units)
-        learner.memory.unit, shared._usual, shared._scale = units.sum(0) / (units > 0).sum(0).clamp(min=1)
-        found[..., 4] *= (units[:, 0] / learner.memory.unit.clamp(min=1e-30))[..., None]
-        _merge(learner, found)
-        windows = [window for _, window in own.values() if window is not None]
-        factor = learner.memory.unit[:, None] * learner.memory.used
-        ascend(learner.map, [(learner.objective, window, factor) for window in windows], learner.objective, add_up)
-        learner.refresh()
-        _settle(learner, windows)
+        found = [each(torch.zeros_like, Found.of(shared.initial, shared.initial.knowledge.atlas))] * len(recordings)
+        tracks = []
+        for index in range(rank, len(recordings), size):
+            found[index], steps = _tracked(pipelines[index], recordings[index])
+            if steps is not None:
+                tracks.append(steps)
+        run = _merged(shared, each(add_up, join(found)))
+        run = run.replace(knowledge=run.knowledge.replace(atlas=_fitted(shared, run.knowledge.atlas, tracks)))
     if rank == 0:
-        shared.save_map(path, overwrite)
+        formats.write_map(path, overwrite, shared, run)
     barrier()
 
 
@@ -74,39 +89,87 @@ def _check(recordings: Sequence[Recording], settings: Settings) -> None:
                 raise ValueError(f"recording {index + 1} differs from the first in {name}")
 
 
-def _tracked(recording: Recording, settings: Settings) -> tuple[Slam, Window | None]:
-    """The run, and a sample of its steps as they stood when they left the learner's window."""
-    tracker, stride, rows = Tracker(recording, settings), -(-len(recording.times) // MOST_STEPS), {}
-    while tracker.done < len(recording.times):
-        tracker.advance()
-        learner = tracker.slam._learner
-        if learner.window is not None and not learner.waiting:
-            for index, step in enumerate(learner.window.steps.tolist()):
-                if step % stride == 0:
-                    rows[step] = Window(*(field[index : index + 1].clone() for field in learner.window))
-    return tracker.slam, join([rows[step] for step in sorted(rows)]) if rows else None
+def _check_sites(pipelines: Sequence[Pipeline]) -> None:
+    first = pipelines[0]
+    for index, pipeline in enumerate(pipelines):
+        if pipeline.site.level != first.site.level or not np.array_equal(pipeline.site.stations, first.site.stations):
+            raise ValueError(f"recording {index + 1} differs from the first in mobile_height, or in whether it flies")
+        if pipeline.initial.knowledge.atlas.polar != first.initial.knowledge.atlas.polar:
+            raise ValueError(f"recording {index + 1} differs from the first in whether orientations has three angles")
 
 
-def _merge(learner: Learner, found: Tensor) -> None:
-    """Fills the map from packed features and their merits [N, J, D, 6], best first, leaving out repeats."""
-    table, memory, near = learner.table.clone(), learner.memory, SAME * pulse_width(learner.objective.radio)
-    for j, rows in enumerate(found.transpose(0, 1).flatten(1, 2)):
+def _tracked(pipeline: Pipeline, recording: Recording) -> tuple[Found, Steps | None]:
+    """What a recording finds, and a sample of its steps as they stood when they left the learner's window."""
+    count = len(recording.times)
+    stride = -(-count // MOST_STEPS)
+    feed = Feed(recording)
+    run = pipeline.initial
+    rows: dict[int, Steps] = {}
+    for step in range(count):
+        run, _ = pipeline.step(run, feed[step])
+        if step == count - 1:
+            run = pipeline.learn(run)
+        if (window := run.knowledge.window) is not None and not run.waiting:
+            for index, number in enumerate(window.steps.snapshot.step.tolist()):
+                if number % stride == 0:
+                    rows[number] = each(torch.clone, window.steps[index : index + 1])
+    found = Found.of(run, pipeline.learner.retire(pipeline.model, run.knowledge).atlas)
+    return found, join([rows[step] for step in sorted(rows)]) if rows else None
+
+
+def _mean_of_heard(values: Tensor) -> Tensor:
+    """[J] of values [N, J] that are zero where a recording never heard the station."""
+    return values.sum(0) / (values > 0).sum(0).clamp(min=1)
+
+
+def _merged(shared: Pipeline, found: Found) -> RunState:
+    """A state whose map has the recordings' features, best first, without repeats."""
+    run = shared.initial
+    blank = run.knowledge.atlas
+    unit = _mean_of_heard(found.units)
+    sources = each(torch.clone, blank.sources)
+    slots = each(torch.clone, blank.slots)
+    variances = blank.variances.clone()
+    stations, capacity = variances.shape
+    for j in range(stations):
         count = 0
-        for row in rows[rows[:, 5].argsort(descending=True, stable=True)]:
-            if row[5] > 0 and count < table.shape[1] and ((table[j, :count, :4] - row[:4]).norm(dim=1) > near).all():
-                table[j, count], memory.used[j, count], memory.merit[j, count] = row[:5], True, row[5]
+        for flat in found.gains[:, j].flatten().argsort(descending=True, stable=True).tolist():
+            recording, slot = divmod(flat, capacity)
+            feature = recording, j, slot
+            gaps = (sources.position[j, :count] - found.sources.position[feature]).norm(dim=1)
+            if found.gains[feature] > 0 and count < capacity and (gaps > SAME * shared.model.width).all():
+                sources.position[j, count] = found.sources.position[feature]
+                sources.excess_length[j, count] = found.sources.excess_length[feature]
+                variances[j, count] = found.variances[feature] / unit[j]
+                slots.used[j, count] = True
+                slots.retired_gain[j, count] = found.gains[feature]
+                slots.pole[j, count] = found.poles[feature]
                 count += 1
-    learner.map.assign(learner.objective.stations, unpack(table))  # type: ignore[operator]
-    learner.refresh()
+    atlas = blank.replace(sources=sources, variances=variances, unit=unit, slots=slots)
+    return run.replace(
+        scale=run.scale.replace(amplitude=_mean_of_heard(found.amplitudes)),
+        health=run.health.replace(usual_los=_mean_of_heard(found.usual_los)),
+        knowledge=run.knowledge.replace(atlas=atlas),
+    )
 
 
-def _settle(learner: Learner, windows: list[Window]) -> None:
-    """Notes how well the recordings know the features, for a later run that goes on learning."""
-    memory, shapes = learner.memory, shapes_of(learner.table)
-    size = 4 * int(memory.used.sum())
-    total = shapes.new_zeros((size, size))
-    for window in windows:
-        variances = (learner.table[..., 4] * memory.unit[:, None]).expand_as(window.variances)
-        evidence, _ = learner.objective.explain(window._replace(variances=variances), shapes)
-        total += condense(learner.objective, window, shapes, memory.used, evidence.information)[0]
-    memory.absorb(shapes, add_up(total), total.new_zeros(size))
+def _fitted(shared: Pipeline, atlas: Atlas, tracks: list[Steps]) -> Atlas:
+    """The atlas after Adam, and with how well the recordings know its features, for a run that goes on learning."""
+    model = shared.model
+    learner = shared.learner
+    used = atlas.slots.used
+    learner.map.write(atlas.sources, atlas.variances)
+    learner.ascent(model, learner.map, [(steps, atlas.unit[:, None] * used) for steps in tracks], add_up)
+    sources, variances = learner.map.read()
+    atlas = atlas.replace(sources=sources, variances=variances)
+
+    retired = atlas.retired.about(atlas.retired.constants, atlas.coordinates)
+    rows = retired.rows(used)
+    total = retired.cost.part(rows)  # zero
+    for steps in tracks:
+        variances = atlas.overall_variances.expand(len(steps), -1, -1)
+        evidence, _ = explain(model, steps, atlas.sources, variances, atlas.depth)
+        cost = (learner.smoother or Smoother()).condense(model, Window(steps, variances, evidence), atlas, used)
+        total = total.replace(hessian=total.hessian + cost.hessian)
+    total = total.replace(hessian=add_up(total.hessian))
+    return atlas.replace(retired=retired.replace(cost=retired.cost.plus(rows, total)))

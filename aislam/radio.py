@@ -119,6 +119,13 @@ def array_response(radio: Radio, directions: Tensor) -> Tensor:
     return radio.antenna_gains.to(turn.dtype) * turn
 
 
+def beamform(radio: Radio, directions: Tensor, samples: Tensor) -> Tensor:
+    """[...] aᴴx / |a| for the array's response a to directions [..., d], and samples x [..., A]."""
+    positions = (radio.antenna_positions / radio.wavelength).to(directions.dtype)
+    gains = (radio.antenna_gains / radio.antenna_gains.norm()).to(samples.dtype)
+    return (phasor(directions @ -positions.T) * samples) @ gains.conj()
+
+
 def energy(radio: Radio) -> Tensor:
     """|h|², which is the same for every path."""
     return (radio.spectrum.norm() * radio.antenna_gains.norm()).square()

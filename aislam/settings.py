@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from .heights import SPACES
 from .ops.backends import NAMES
 
 
@@ -18,10 +19,11 @@ class Settings:
     """The settings of `Slam`, in SI units and radians. docs/cli.md lists them, as does `aislam run --help`."""
 
     method: str = _setting("learned", "where the map comes from", choices=("learned", "los-only", "genie"))
+    space: str = _setting("auto", "where the mobile moves", choices=SPACES)
     seed: int = _setting(0, "seed of every random draw", high=2**63 - 1)
     device: str = _setting("cpu", "torch device of the filter and the learner")
     backend: str = _setting("auto", "likelihood backend", choices=NAMES)
-    precision: str = _setting("auto", "of the filter's likelihood", choices=("auto", "float32", "float64"))
+    precision: str = _setting("auto", "of the likelihood", choices=("auto", "float32", "float64"))
 
     particles: int = _setting(5000, "P", 8, 10**7)
     birth_share: float = _setting(0.05, "share of the particles that stand for a reappearing LOS", 1e-4, 0.5)
@@ -30,10 +32,18 @@ class Settings:
     los_shape: float = _setting(100.0, "Gamma shape of the LOS variance's random walk", 10)
     noise_shape: float = _setting(100.0, "Gamma shape of the noise variance's random walk", 10)
     acceleration: float = _setting(2.0, "standard deviation of the acceleration, m/s²", 1e-9)
-    heading_noise: float = _setting(math.radians(1), "standard deviation of the measured heading, rad", 1e-6, math.pi)
+    heading_noise: float = _setting(math.radians(1), "standard deviation of a measured angle, rad", 1e-6, math.pi)
+    compass_bias_scale: float = _setting(
+        math.radians(0.2), "of the compass bias's Cauchy prior, rad; 0 for no bias", 0, math.pi
+    )
+    turning: float = _setting(0.55, "standard deviation of an unmeasured yaw's change over a second, rad", 1e-6)
+    odometry_noise: float = _setting(
+        0.05, "standard deviation of the odometry, m/s; 2 percent of the speed is added", 1e-6
+    )
     position_spread: float = _setting(0.5, "standard deviation of the initial position, m", 1e-6)
     velocity_spread: float = _setting(0.1, "that of the initial velocity, m/s; ten times this if none is given", 1e-6)
-    project_los: bool = _setting(True, "keep map features from explaining the LOS")
+    mismatch: float = _setting(0.015, "share of the signal that point sources miss, and that counts as noise", 0, 1)
+    project_los: bool = _setting(False, "keep map features from explaining the LOS")
     adaptive: bool = _setting(True, "take scale and priors from the data, and temper updates that starve the particles")
     reacquire: bool = _setting(True, "restart a lost track when the LOS returns")
 
@@ -46,7 +56,7 @@ class Settings:
     window: int = _setting(80, "steps that a round learns from; 0 for the whole track")
     search: bool = _setting(True, "move idle features to unexplained paths")
     refine: bool = _setting(True, "refine track and map jointly, in place of Adam on the map")
-    heights: bool = _setting(True, "let refined features leave the plane, as floor and ceiling paths do")
+    heights: bool = _setting(True, "let refined features leave their station's height, as floor and ceiling paths do")
     local_variance: bool = _setting(True, "let a feature's variance follow the mobile's position")
     protect: bool = _setting(True, "learn nothing while the track is lost")
     learning_particles: int = _setting(0, "P₀, particles a step that Adam learns from; 0 for the MMSE point")
@@ -87,7 +97,9 @@ class Settings:
 
 
 _FIXES = ("adaptive", "reacquire", "quiet_start", "search", "refine", "heights", "local_variance", "protect")
+_PUBLISHED_MODEL = {"project_los": True, "mismatch": 0.0, "compass_bias_scale": 0.0}
+_PUBLISHED_LEARNING = {"segment": 30, "window": 30, "learning_particles": 30, "iterations": 300}
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
-    "paper": dict.fromkeys(_FIXES, False) | {"segment": 30, "window": 30, "learning_particles": 30, "iterations": 300},
+    "paper": dict.fromkeys(_FIXES, False) | _PUBLISHED_MODEL | _PUBLISHED_LEARNING,
 }

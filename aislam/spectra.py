@@ -1,37 +1,93 @@
 """Delay profiles of raw snapshots."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from .radio import SPEED_OF_LIGHT, Radio, frequency_response, phasor, pulse_width, unambiguous_range
+from .radio import SPEED_OF_LIGHT, Radio, phasor, pulse_width, unambiguous_range
 
-MOST_LENGTHS = 2048
-
-
-def length_grid(radio: Radio, fineness: float = 0.25) -> Tensor:
-    """[T] path lengths in metres over the unambiguous range, `fineness` pulse widths apart where T allows."""
-    reach = unambiguous_range(radio)
-    count = max(2, min(MOST_LENGTHS, round(reach / (fineness * pulse_width(radio)))))
-    return torch.arange(count, dtype=torch.float64, device=radio.frequencies.device) * (reach / count)
+MOST_DIRECT = 2048  # lengths, where no FFT can take the sums
+MOST_OVERSAMPLING = 64  # of an FFT's length over the number of bins
+GUARD = 1.25  # the least of that over the band's span, so that the band's two edges stay apart
 
 
-def matched_filters(radio: Radio, lengths: Tensor) -> Tensor:
-    """[T, F] rows of unit norm. Times a snapshot [F, A], they give each antenna's correlation at each length."""
-    return (frequency_response(radio, lengths / SPEED_OF_LIGHT) / radio.spectrum.norm()).conj().resolve_conj()
+class DelayGrid:
+    """Even path lengths over the unambiguous range, and a snapshot's correlation with a path of each.
+
+    Args:
+        radio: whose frequencies it serves. The spectrum may change later.
+        spacing: between the lengths at the most, in pulse widths. Frequencies on no even grid get at most 2,048.
+
+    Attributes:
+        lengths: [T] metres.
+        reach: the unambiguous range in metres.
+        even: whether the frequencies lie on an even grid, which may have gaps.
+    """
+
+    def __init__(self, radio: Radio, spacing: float = 0.3) -> None:
+        frequencies = radio.frequencies.detach().double()
+        self.reach = unambiguous_range(radio)
+        count = max(2, math.ceil(self.reach / (spacing * pulse_width(radio))))
+        places = (frequencies - frequencies.min()) * (self.reach / SPEED_OF_LIGHT)  # in steps of the usual spacing
+        whole = max(count, math.ceil(GUARD * float(places.max() + 1)))
+        self.even = bool((places - places.round()).abs().max() < 1e-2) and whole <= MOST_OVERSAMPLING * len(frequencies)
+        count = _quick_length(whole) if self.even else min(count, MOST_DIRECT)
+        self.lengths = torch.arange(count, dtype=torch.float64, device=frequencies.device) * (self.reach / count)
+        self._bins = places.round().long() % count
+        self._phasors = None if self.even else phasor(self.lengths[:, None] / SPEED_OF_LIGHT * frequencies)
+
+    def correlate(self, z: Tensor, spectrum: Tensor) -> Tensor:
+        """[..., T, A] Σ_f conj(s[f]) exp(+j2π f τ) z[f, a] / |s|, up to a phase that all antennas share."""
+        matched = z * (spectrum.conj() / spectrum.norm()).to(z.dtype)[:, None]
+        if self._phasors is not None:
+            return self._phasors.to(z.dtype) @ matched
+        return self._taps(matched)
+
+    def weighted(self, z: Tensor, weights: Tensor) -> Tensor:
+        """z [..., F, A] with what arrives at each length multiplied by its weight [..., T]. The grid must be even."""
+        return torch.fft.fft(self._taps(z) * weights[..., None], dim=-2, norm="forward")[..., self._bins, :]
+
+    def profile(self, z: Tensor, spectrum: Tensor) -> Tensor:
+        """[..., T] matched-filter power of z [..., F, A], averaged over antennas. White noise gives its variance."""
+        return power(self.correlate(z, spectrum)).mean(-1)
+
+    def _taps(self, z: Tensor) -> Tensor:
+        padded = z.new_zeros((*z.shape[:-2], len(self.lengths), z.shape[-1])).index_add_(-2, self._bins, z)
+        return torch.fft.ifft(padded, dim=-2, norm="forward")
+
+    def nearest(self, lengths: Tensor) -> Tensor:
+        """The index on the grid of each length in metres, which may lie past the unambiguous range."""
+        count = len(self.lengths)
+        return (lengths * (count / self.reach)).round_().long() % count
+
+    def gaps(self, lengths: Tensor, others: Tensor | float) -> Tensor:
+        """Metres between lengths, the short way round the unambiguous range."""
+        return ((lengths - others + self.reach / 2) % self.reach - self.reach / 2).abs()
 
 
-def delay_profile(z: Tensor, radio: Radio, lengths: Tensor) -> Tensor:
-    """[..., T] matched-filter power, averaged over antennas. White noise gives its variance."""
-    return (matched_filters(radio, lengths).to(z.dtype) @ z).abs().square().mean(-1)
+def _quick_length(least: int) -> int:
+    """A length from `least` on whose FFT is quick."""
+    return min(odd << max(0, math.ceil(math.log2(least / odd))) for odd in (1, 3, 5, 9, 15))
 
 
-def noise_floor(z: Tensor, radio: Radio) -> Tensor:
+def power(values: Tensor) -> Tensor:
+    """|values|², without the root that `abs` takes."""
+    return values.real.square() + values.imag.square()
+
+
+def peaks(profile: Tensor) -> Tensor:
+    """[..., T] whether each length is a local maximum of a delay profile."""
+    return (profile >= profile.roll(1, -1)) & (profile >= profile.roll(-1, -1))
+
+
+def noise_floor(z: Tensor, radio: Radio, grid: DelayGrid) -> Tensor:
     """[...] noise variance per sample, from the quiet quarter of a Hann-tapered delay profile of z [..., F, A]."""
     frequencies = radio.frequencies.double()
+    count = len(frequencies)
     place = (frequencies - frequencies.min()) / (frequencies.max() - frequencies.min())
-    taper = (torch.pi * (place * (len(place) - 1) + 1) / (len(place) + 1)).sin().square()
-    filters = phasor(length_grid(radio, 0.5)[:, None] / SPEED_OF_LIGHT * frequencies) * (taper / taper.norm())
-    profile = (filters @ z.to(filters.dtype)).abs().square().mean(-1)
+    taper = (torch.pi * (place * (count - 1) + 1) / (count + 1)).sin().square()
+    profile = grid.profile(z, taper)
     shape = 9 * z.shape[-1]
     quartile = (1 - 1 / shape - 0.6745 / shape**0.5) ** 3  # of a mean of A unit exponentials, by Wilson and Hilferty
     return profile.sort(-1).values[..., profile.shape[-1] // 4] / quartile

@@ -1,44 +1,68 @@
 """A whole recording through `Slam`."""
 
-import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
 
+from . import formats
 from .data import Recording
 from .data.storage import Pathlike
-from .geometry import Features, unpack
+from .intake import Reading
+from .model import Factor, Process
+from .model.features import Features, unpack
 from .settings import Settings
 from .slam import Slam
+from .track import Track, empty_track, enter_estimate, enter_smoothed
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Track:
-    """K `Estimate`s as arrays. Row k uses snapshots up to k only, but for `smoothed`.
+@dataclass(frozen=True)
+class Feed:
+    """A recording as the arguments of `Slam.step`. Its truth is read only for supervision and for the genie.
 
     Attributes:
-        times, orientations, lost: [K].
-        positions, velocities: [K, 2].
-        covariances: [K, 2, 2].
-        visibility: [K, J].
-        smoothed: [K, 3] x, y and heading after the last refinement that held the step.
+        supervised_steps: this many first rows of `true_positions` are given, except those with NaN.
+        genie: whether the true features are given.
+        aiding: K rows for each extra measurement.
     """
 
-    times: np.ndarray
-    positions: np.ndarray
-    velocities: np.ndarray
-    orientations: np.ndarray
-    covariances: np.ndarray
-    visibility: np.ndarray
-    lost: np.ndarray
-    smoothed: np.ndarray
+    recording: Recording
+    supervised_steps: int = 0
+    genie: bool = False
+    aiding: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        recording = self.recording
+        if self.supervised_steps < 0:
+            raise ValueError(f"supervised_steps must not be negative, and is {self.supervised_steps}")
+        if self.supervised_steps and recording.true_positions is None:
+            raise ValueError("supervision needs true_positions, which the recording lacks")
+        if self.genie and recording.true_features is None:
+            raise ValueError("the method genie needs true_features, which only simulated recordings have")
+        for name, rows in (self.aiding or {}).items():
+            if np.shape(rows)[:1] != recording.times.shape:
+                steps = len(recording.times)
+                raise ValueError(f"aiding[{name!r}] must have a row for each of {steps} steps, not {np.shape(rows)}")
+
+    def __getitem__(self, step: int) -> Reading:
+        recording = self.recording
+        known = recording.true_positions[step] if step < self.supervised_steps else None
+        return Reading(
+            recording.z[step],
+            recording.times[step],
+            None if recording.orientations is None else recording.orientations[step],
+            None if recording.odometry is None else recording.odometry[step],
+            known_position=known if known is not None and np.isfinite(known).all() else None,
+            known_features=true_features(recording, step) if self.genie else None,
+            aiding={name: rows[step] for name, rows in (self.aiding or {}).items()},
+        )
 
 
 class Tracker:
-    """Feeds a recording to `Slam` step by step, and fills a `Track`."""
+    """Feeds a recording to `Slam` step by step, and fills a `Track`. The arguments are those of `run`."""
 
     def __init__(
         self,
@@ -46,82 +70,64 @@ class Tracker:
         settings: Settings,
         supervised_steps: int = 0,
         map: nn.Module | Pathlike | None = None,
+        motion: Process | None = None,
+        factors: Sequence[Factor] = (),
+        aiding: Mapping[str, Any] | None = None,
     ) -> None:
-        if supervised_steps < 0:
-            raise ValueError(f"supervised_steps must not be negative, and is {supervised_steps}")
-        if supervised_steps and recording.true_positions is None:
-            raise ValueError("supervision needs true_positions, which the recording lacks")
-        if settings.method == "genie" and recording.true_features is None:
-            raise ValueError("the method genie needs true_features, which only simulated recordings have")
+        self.recording = recording
+        self.feed = Feed(recording, supervised_steps, settings.method == "genie", aiding)
         if settings.frozen and map is None:
             raise ValueError("the setting frozen needs a map to start from; give one with --load-map")
-        self.recording, self.supervised_steps, self.done = recording, supervised_steps, 0
         self.slam = Slam(
             recording.radio(),
             recording.station_positions,
             settings,
             initial_position=recording.initial_position,
             initial_velocity=recording.initial_velocity,
+            mobile_height=recording.mobile_height,
+            angles=recording.angles,
             map=map if isinstance(map, nn.Module) else None,
+            motion=motion,
+            factors=factors,
         )
         self.map_file = None if isinstance(map, nn.Module) else map
         if self.map_file is not None:
             self.slam.load_map(self.map_file)
-        steps, stations = recording.z.shape[:2]
-        shapes = {"positions": (2,), "velocities": (2,), "orientations": (), "covariances": (2, 2), "smoothed": (3,)}
-        empty = {
-            name: np.full((steps, *shape), np.nan) for name, shape in (shapes | {"visibility": (stations,)}).items()
-        }
-        self.track = Track(times=recording.times, lost=np.ones(steps, bool), **empty)
+        self.track = empty_track(recording.times, len(recording.station_positions))
+        self.done = 0
 
     def advance(self) -> None:
         """One more step. After the last, the learner takes what is left."""
-        k, recording, track = self.done, self.recording, self.track
-        known = recording.true_positions[k] if k < self.supervised_steps else None
-        estimate = self.slam.step(
-            recording.z[k],
-            recording.times[k],
-            None if recording.orientations is None else recording.orientations[k],
-            known_position=known if known is not None and np.isfinite(known).all() else None,
-            known_features=true_features(recording, k) if self.slam.settings.method == "genie" else None,
-        )
-        track.positions[k], track.velocities[k], track.orientations[k] = (
-            estimate.position,
-            estimate.velocity,
-            estimate.orientation,
-        )
-        track.covariances[k], track.visibility[k], track.lost[k] = (
-            estimate.covariance,
-            estimate.visibility,
-            estimate.lost,
-        )
-        track.smoothed[k] = *estimate.position, estimate.orientation
+        enter_estimate(self.track, self.done, self.slam.step(**vars(self.feed[self.done])))
         self.done += 1
-        if self.done == len(track.times):
+        if self.done == len(self.track.times):
             self.slam.learn()
         if self.slam.settings.refine:
-            steps, poses = self.slam.smoothed()
-            track.smoothed[steps] = poses
+            enter_smoothed(self.track, *self.slam.smoothed_in_3d())
 
     def state_dict(self) -> dict[str, np.ndarray]:
         """All that `load_state_dict` needs to go on."""
-        rows = {f"track.{name}": value for name, value in vars(self.track).items()}
-        return self.slam.state_dict() | rows | {"done": np.array(self.done)}
+        return self.slam.state_dict() | formats.encode_track(self.track, "track.") | {"done": np.array(self.done)}
 
     def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
         """The inverse of `state_dict`."""
+        track = formats.decode_track(state, int(state["state_version"]), "track.", self.recording.mobile_height or 0)
+        done = int(state["done"])
         self.slam.load_state_dict(state)
-        self.track = Track(**{field.name: state[f"track.{field.name}"].copy() for field in dataclasses.fields(Track)})
-        self.done = int(state["done"])
+        self.track = track
+        self.done = done
 
 
 def true_features(recording: Recording, step: int) -> Features:
     """The simulator's features that this step sees."""
-    table = recording.true_features.copy()
+    every = unpack(torch.from_numpy(recording.true_features))
+    heard = every.variances > 0
     if recording.true_features_visible is not None:
-        table[..., 4] *= recording.true_features_visible[step]
-    order = np.argsort(table[..., 4] == 0, 1, kind="stable")[:, : (table[..., 4] > 0).sum(1).max()]
-    return unpack(torch.from_numpy(np.take_along_axis(table, order[..., None], 1)))
+        heard = heard & torch.from_numpy(recording.true_features_visible[step])
+    order = heard.argsort(dim=1, descending=True, stable=True)[:, : int(heard.sum(1).max())]
+    chosen = torch.arange(len(heard))[:, None], order
+    seen = unpack(torch.from_numpy(recording.true_features)[chosen])
+    return Features(seen.positions, seen.variances * heard[chosen], seen.biases, seen.heights)
 
 
 def run(
@@ -130,6 +136,9 @@ def run(
     *,
     supervised_steps: int = 0,
     map: nn.Module | Pathlike | None = None,
+    motion: Process | None = None,
+    factors: Sequence[Factor] = (),
+    aiding: Mapping[str, Any] | None = None,
 ) -> tuple[Track, Slam]:
     """Tracks a whole recording. Returns the track, and the `Slam` that holds the map.
 
@@ -138,8 +147,10 @@ def run(
         settings: the default is `Settings()`.
         supervised_steps: this many first rows of `true_positions` are given to the estimator, except those with NaN.
         map: a saved map to start from, or a module of your own.
+        motion, factors: a motion model and measurements of your own, as for `Slam`.
+        aiding: [K, size] for each name in their `inputs`, with NaN where a step did not measure it.
     """
-    tracker = Tracker(recording, settings or Settings(), supervised_steps, map)
+    tracker = Tracker(recording, settings or Settings(), supervised_steps, map, motion, factors, aiding)
     while tracker.done < len(recording.times):
         tracker.advance()
     return tracker.track, tracker.slam

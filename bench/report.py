@@ -60,7 +60,7 @@ def main():
     print(f"\nMedians on {processor}")
     base = tables["workloads"]["published (cpu)"]
     show("Way", tables["workloads"], lambda seconds, column: f"{1e3 * seconds:,.1f} ms, {base[column] / seconds:,.1f}×")
-    for name in ("slam", "builds", *SWEEPS):
+    for name in ("slam", "deployments", "builds", *SWEEPS):
         show(name, tables[name])
     ((build, peaks),) = tables["peak"].items()
     ((count, seconds),) = peaks.items()

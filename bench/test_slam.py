@@ -1,46 +1,59 @@
-"""A filter step and a round of learning, with all 30 features in use."""
+"""A filter step and a round of learning with all 30 features in use, and whole runs of each kind of deployment."""
 
-import copy
 import dataclasses
 
 import pytest
 import torch
 
 import aislam
-from aislam.simulation import random_room, simulate
+from aislam.assembly import Setup, assemble
+from aislam.model.system import Multipath
+from aislam.simulation import random_deployment, random_room, simulate
+from aislam.simulation.deployments import KINDS
 from aislam.simulation.scenarios import paper_radio
+from aislam.tracking import Feed
 
 from .test_op import DEVICES
 
 
 @pytest.fixture(scope="module", params=DEVICES)
 def warm(request):
-    """A run with a full window, just before a round of learning."""
+    """The parts of a run, and its state with a full window and three steps waiting."""
     recording = simulate(dataclasses.replace(random_room(5), radio=paper_radio(), blockage=None), 0)
-    slam = aislam.Slam(recording.radio(), recording.station_positions, aislam.Settings(device=request.param))
-    for k in range(99):
-        if k == 96:
-            slam.learn()
-            slam.settings = dataclasses.replace(slam.settings, segment=10)
-        snapshot = slam._snapshot(recording.z[k], recording.times[k], recording.orientations[k])
-        before = slam._belief
-        slam.step(recording.z[k], recording.times[k], recording.orientations[k])
-    return slam, before, snapshot
+    pipeline = assemble(Setup.of(recording, aislam.Settings(device=request.param)), recording.angles)
+    unhurried = dataclasses.replace(pipeline, schedule=dataclasses.replace(pipeline.schedule, segment=10))
+    feed = Feed(recording)
+    run = pipeline.initial
+    with torch.no_grad():
+        for k in range(96):
+            run, _ = pipeline.step(run, feed[k])
+        run = pipeline.learn(run)
+        for k in range(96, 99):
+            before = run
+            run, _ = unhurried.step(run, feed[k])
+    return pipeline, before, run
 
 
 def test_filter_step(measure, warm):
-    slam, belief, snapshot = warm
-    features = slam.features
-    features = dataclasses.replace(
-        features, positions=features.positions - slam._origin, variances=features.variances / slam._scale**2
-    )
-    assert features.variances.shape == (1, 30)
-    step = torch.no_grad()(lambda: slam._filter.step(belief, snapshot, features))
-    measure(step, table="slam", row=slam.settings.device, column="filter step")
+    pipeline, before, run = warm
+    atlas = run.knowledge.atlas
+    every_feature = Multipath(atlas.sources, atlas.overall_variances)
+    assert every_feature.variances.shape == (1, 30)
+    arguments = pipeline.model, before.belief, run.waiting[-1].snapshot[0], every_feature, pipeline.generator
+    step = torch.no_grad()(lambda: pipeline.filter.step(*arguments))
+    measure(step, table="slam", row=pipeline.model.stations.device.type, column="filter step")
 
 
-def test_learning_segment(benchmark, warm):
-    learner = warm[0]._learner
-    assert len(learner.waiting) == 3 and learner.memory.used.sum() > 20
-    benchmark.extra_info.update(table="slam", row=learner.settings.device, column="learning segment")
-    benchmark.pedantic(lambda own: own.learn().cpu(), setup=lambda: ((copy.deepcopy(learner),), {}), rounds=10)
+def test_learning_segment(measure, warm):
+    pipeline, _, run = warm
+    assert len(run.waiting) == 3 and run.knowledge.atlas.slots.used.sum() > 20
+    learn = torch.no_grad()(lambda: pipeline.learn(run))
+    measure(learn, table="slam", row=pipeline.model.stations.device.type, column="learning segment")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_deployment(benchmark, kind):
+    recording = simulate(random_deployment(kind, 0), 0)
+    benchmark.extra_info.update(table="deployments", row=kind, column="a run of 15 s")
+    track, _ = benchmark.pedantic(aislam.run, (recording,), rounds=1)
+    assert not track.lost.all()

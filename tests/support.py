@@ -6,9 +6,17 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import torch
 
 import aislam
-from aislam.simulation import corner, simulate
+from aislam.assembly import Setup, assemble
+from aislam.evaluation.metrics import track_errors, true_angles
+from aislam.heights import at_height
+from aislam.learning.window import Steps
+from aislam.model import Aiding, State
+from aislam.model.batch import join
+from aislam.simulation import corner, random_deployment, simulate
+from aislam.tracking import Feed
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -26,7 +34,58 @@ def short_corner(seed=0, **changes):
 
 
 def errors(track, recording):
-    return np.linalg.norm(track.positions - recording.true_positions, axis=1)
+    return track_errors(track, recording.true_positions)
+
+
+def deployment(kind, seed=0, steps=40, **changes):
+    """The first steps of a random deployment."""
+    return simulate(dataclasses.replace(random_deployment(kind, seed), **changes), seed)[:steps]
+
+
+def tensor(*values):
+    return torch.tensor(values, dtype=torch.double)
+
+
+def seeded(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def draw(*shape, seed=0):
+    return torch.randn(shape, generator=seeded(seed), dtype=torch.double)
+
+
+def aiding(interval=0.1, **given):
+    """What one step measures, with NaN for all that is not given."""
+    names = ("orientation", "odometry", "known_position", "rough_position", "first_path")
+    return Aiding(tensor(interval), **{name: tensor(*given.get(name, [np.nan] * 3)) for name in names})
+
+
+def parts(recording, **changes):
+    """The pipeline that a run of the recording would have."""
+    return assemble(Setup.of(recording, quick(**changes)), recording.angles)
+
+
+def advanced(pipeline, recording):
+    """The pipeline's state after the whole recording."""
+    run = pipeline.initial
+    with torch.no_grad():
+        for step in range(len(recording.times)):
+            run, _ = pipeline.step(run, Feed(recording)[step])
+    return run
+
+
+def true_steps(model, recording):
+    """A simulated recording's steps as a perfect filter would hand them to the learner, at the recording's scale."""
+    times = [-np.inf, *recording.times]
+    feed = Feed(recording)
+    snapshot = join([feed[k].snapshot(model, {}, k, times[k])[None] for k in range(len(recording.times))])
+    position = at_height(recording.true_positions, model.space.level)
+    velocity = np.gradient(position, recording.times, axis=0)
+    extra = {own.name: torch.zeros(len(position), own.size).double() for own in model.space.extras}
+    mobile = State(*map(torch.from_numpy, (position, true_angles(recording), velocity)), extra)
+    ones = torch.ones_like(snapshot.heard, dtype=torch.double)[..., None]
+    visibility = torch.from_numpy(recording.true_visible).double()
+    return Steps(snapshot, mobile[:, None], ones, ones * recording.true_noise_variance, visibility)
 
 
 def fields(recording):

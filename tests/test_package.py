@@ -6,9 +6,9 @@ import pytest
 from .support import ROOT, python
 
 LAYERS = [
-    *("radio", "ops", "settings", "geometry", "spectra", "data", "spa", "learning", "persistence", "intake"),
-    *("estimate", "slam", "tracking", "distributed", "mapping", "simulation", "evaluation", "commands", "cli"),
-    *("__main__", "__init__"),
+    *("radio", "ops", "spectra", "heights", "settings", "model", "data", "spa", "learning"),
+    *("estimate", "track", "intake", "run_state", "pipeline", "assembly", "formats", "slam", "tracking"),
+    *("distributed", "mapping", "simulation", "evaluation", "commands", "cli", "__main__", "__init__"),
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -20,6 +20,15 @@ def test_imports_point_up_the_layers():
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 for name in [node.module] if node.module else [alias.name for alias in node.names]:
                     assert LAYERS.index(name.split(".")[0]) <= LAYERS.index(parts[0]), f"{path} imports {name}"
+
+
+def test_no_module_or_benchmark_reaches_into_the_private_state_of_another():
+    layer = ["model", "spa", "learning", "formats", "commands", "evaluation"]
+    paths = [*(ROOT / "aislam").glob("*.py"), *(ROOT / "bench").glob("*.py"), *(ROOT / "examples").glob("*.py")]
+    for path in [*paths, *(path for folder in layer for path in (ROOT / "aislam" / folder).glob("*.py"))]:
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr) and node.attr != "_asdict":
+                assert ast.unparse(node.value) == "self", f"{path} reads {ast.unparse(node)}"
 
 
 def test_import_is_light():
@@ -41,7 +50,9 @@ def test_code_samples_run(page, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "limit"), [("fit_paths", 2), ("train_network", 15), ("full_slam", 12)])
+@pytest.mark.parametrize(
+    ("name", "limit"), [("fit_paths", 2), ("train_network", 15), ("full_slam", 12), ("own_parts", 12)]
+)
 def test_examples_reach_their_goal(name, limit, tmp_path):
     last = python(ROOT / "examples" / f"{name}.py", cwd=tmp_path).splitlines()[-1]
     assert float(re.search(r"([\d.]+) cm", last)[1]) < limit

@@ -55,7 +55,9 @@ def test_uneven_steps_and_lost_snapshots(corner):
     z = corner.z.copy()
     z[0], z[20:23], z[30, 0, 5, 1] = 0, np.nan, np.inf
     keep = np.flatnonzero(np.arange(70) % 5 < 3)
-    rows = {name: getattr(corner, name)[keep] for name in ("times", "orientations", "true_positions")}
+    rows = {
+        name: getattr(corner, name)[keep] for name in ("times", "orientations", "true_positions", "true_orientations")
+    }
     recording = dataclasses.replace(corner, z=z[keep], true_visible=None, true_features_visible=None, **rows)
     track, _ = aislam.run(recording, quick())
     assert errors(track, recording)[8:].max() < 0.45
@@ -63,10 +65,11 @@ def test_uneven_steps_and_lost_snapshots(corner):
 
 
 def test_very_high_snr_moves_to_double_precision(monkeypatch):
-    seen, real = set(), aislam.log_likelihood
-    monkeypatch.setattr("aislam.spa.filter.log_likelihood", lambda z, *a, **k: seen.add(z.dtype) or real(z, *a, **k))
+    seen = set()
+    real = aislam.model.system.pose_log_likelihood
+    monkeypatch.setattr("aislam.model.system.pose_log_likelihood", lambda z, *rest: seen.add(z.dtype) or real(z, *rest))
     recording = short_corner(snr_db=90)[:30]
-    assert errors(aislam.run(recording, quick(method="genie"))[0], recording)[10:].max() < 0.02
+    assert errors(aislam.run(recording, quick(method="genie", reacquire=False))[0], recording)[10:].max() < 0.02
     assert torch.complex128 in seen
 
 

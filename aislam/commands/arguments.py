@@ -13,11 +13,14 @@ from ..settings import PRESETS, Settings
 
 CONDITIONS = {
     "snr_db": "SNR at 1 m",
-    "heading_noise": "of the measured heading, rad",
+    "heading_noise": "of each measured angle, rad",
+    "compass_bias": "added to the measured yaw, rad",
+    "odometry_noise": "record odometry, with this standard deviation in m/s",
     "phase_error": "standard deviation of unreported antenna phases, rad",
     "ripple": "RMS of unreported pulse ripple",
     "diffuse": "scattered over reflected power",
 }
+SPANS = {"compass_gap": "seconds with no measured angle", "silence": "seconds in which nothing is heard"}
 
 
 def _pair(text: str) -> tuple[str, str]:
@@ -79,10 +82,19 @@ def _add_layout(parser: argparse.ArgumentParser) -> None:
 
 def _add_scenario(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("scenario").add_argument
-    add("--scenario", choices=SCENARIOS, default="corner", help="the corner, or a random room for each seed")
+    add(
+        "--scenario",
+        choices=SCENARIOS,
+        default="corner",
+        help="the corner, or for each seed a random room or deployment",
+    )
     add("--seed", type=int, default=0, help="of the (first) run")
     add("--steps", type=int, help="how many steps a run has")
     add("--fading", dest="conditions.fading", action="store_true", default=None, help="Swerling 1 amplitudes")
+    add("--no-compass", dest="conditions.compass", action="store_false", default=None, help="record no orientations")
+    for name, meaning in SPANS.items():
+        flag = f"--{name.replace('_', '-')}"
+        add(flag, dest=f"conditions.{name}", type=float, nargs=2, metavar=("FROM", "TO"), help=meaning)
     for name, meaning in CONDITIONS.items():
         add(f"--{name.replace('_', '-')}", dest=f"conditions.{name}", type=float, metavar="X", help=meaning)
 
@@ -134,7 +146,7 @@ def build_parser() -> argparse.ArgumentParser:
         _add_scenario(own)
     for own in (demo, run, learn):
         _add_settings(own)
-    _add_settings(experiment, without=("preset", "method", "seed", "heading_noise", "frozen"))
+    _add_settings(experiment, without=("preset", "method", "seed", "heading_noise", "odometry_noise", "frozen"))
     return parser
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..data import Layout
-from ..settings import Settings
+from ..settings import PRESETS, Settings
 
 
 def read_config(path: Path | None) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -32,9 +32,12 @@ def read_config(path: Path | None) -> tuple[dict[str, Any], dict[str, Any]]:
     return settings, layout
 
 
-def make_settings(changes: dict[str, Any]) -> Settings:
-    """The preset that `changes` names, with the rest of them."""
-    return Settings.preset(changes.get("preset", "default"), **{k: v for k, v in changes.items() if k != "preset"})
+def make_settings(changes: dict[str, Any], stored: dict[str, Any] | None = None) -> Settings:
+    """The preset that `changes` names, with the rest of them. Whatever neither of those sets is as `stored`."""
+    preset = changes.get("preset", "default")
+    own = {name: value for name, value in changes.items() if name != "preset"}
+    Settings.preset(preset)  # which must exist
+    return Settings.preset(preset, **(stored or {}) | PRESETS[preset] | own)
 
 
 def make_layout(stored: dict[str, Any], flags: dict[str, Any]) -> Layout:

@@ -15,7 +15,8 @@ import numpy as np
 import torch
 
 from ..data.storage import read_arrays, writable_folder, write_arrays
-from ..geometry import pack
+from ..formats import stored_settings
+from ..model.features import pack
 from ..tracking import Tracker
 from .outputs import NAMES, write_outputs
 
@@ -23,12 +24,23 @@ CHECKPOINT = "checkpoint.npz"
 MOST_FRAMES, FRAME_PARTICLES = 150, 300
 
 
+def stopped_settings(folder: Path) -> dict[str, Any]:
+    """The settings of the run that was stopped in this folder. There are none if there is no such run."""
+    if not (folder / CHECKPOINT).exists():
+        return {}
+    state = read_arrays(folder / CHECKPOINT, "checkpoint")
+    return stored_settings(json.loads(str(state["identity"])), state.version)
+
+
 class Job:
     """Checks the folder when it is made; `run` does the work."""
 
     def __init__(self, tracker: Tracker, folder: Path, *, animate: bool, resume: bool, overwrite: bool) -> None:
         self.tracker, self.folder, self.seconds, self.finished = tracker, writable_folder(folder), 0.0, False
-        self.identity = vars(tracker.slam.settings) | {"supervised_steps": tracker.supervised_steps, "animate": animate}
+        self.identity = vars(tracker.slam.settings) | {
+            "supervised_steps": tracker.feed.supervised_steps,
+            "animate": animate,
+        }
         self.identity |= {
             "the recording": _fingerprint(tracker),
             "the starting map": tracker.map_file and _digest(Path(tracker.map_file).read_bytes()),
@@ -65,7 +77,7 @@ class Job:
             (self.folder / name).unlink(missing_ok=True)
         facts = facts | {"aislam": version("aislam"), "settings": vars(tracker.slam.settings), "seconds": self.seconds}
         summary = write_outputs(
-            self.folder, tracker, self.frames, facts | {"supervised_steps": tracker.supervised_steps}
+            self.folder, tracker, self.frames, facts | {"supervised_steps": tracker.feed.supervised_steps}
         )
         for path in [self.folder / CHECKPOINT, *self.folder.glob(".checkpoint.*.part.npz")]:
             path.unlink(missing_ok=True)
@@ -85,7 +97,8 @@ class Job:
 
     def _restore(self) -> None:
         state = read_arrays(self.folder / CHECKPOINT, "checkpoint")
-        for name, value in json.loads(str(state["identity"])).items():
+        identity = json.loads(str(state["identity"]))
+        for name, value in (identity | stored_settings(identity, state.version)).items():
             if self.identity.get(name) != value:
                 was = "" if name.startswith("the ") else f" (it was {value})"
                 raise ValueError(f"{state.path}: {name} differs from the stopped run's{was}; repeat its command")
@@ -100,12 +113,11 @@ def _digest(*arrays: Any) -> str:
 
 def _fingerprint(tracker: Tracker) -> str:
     """Of what the estimator sees, with a few steps standing for z."""
-    r = tracker.recording
-    samples = [r.z[k] for k in np.linspace(0, len(r.times) - 1, 8).astype(int)]
-    radio = r.frequencies, r.carrier_frequency, r.antenna_positions, r.spectrum
-    return _digest(
-        *samples, *radio, r.station_positions, r.times, r.orientations, r.initial_position, r.initial_velocity
-    )
+    recording = tracker.recording
+    samples = [recording.z[k] for k in np.linspace(0, len(recording.times) - 1, 8).astype(int)]
+    radio = "frequencies", "carrier_frequency", "antenna_positions", "spectrum"
+    others = "station_positions", "times", "orientations", "initial_position", "initial_velocity", "odometry"
+    return _digest(*samples, *(getattr(recording, name) for name in (*radio, *others)))
 
 
 def _empty_frames(tracker: Tracker) -> dict[str, np.ndarray]:

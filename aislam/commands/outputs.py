@@ -5,14 +5,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
+from ..data import Recording
 from ..data.storage import atomic, fresh_file, read_arrays, write_arrays, write_json
 from ..evaluation import scores
-from ..geometry import pack
+from ..evaluation.metrics import true_angles
+from ..formats import decode_track, encode_track
+from ..heights import at_height
+from ..model.features import pack
+from ..model.state import rotation_matrix
+from ..track import Track, angles_of
 from ..tracking import Tracker
 
 TABLES = ("track.csv", "track.tum", "smoothed.csv", "smoothed.tum", "truth.tum")
 NAMES = (*TABLES, "map.npz", "result.npz", "figure.png", "animation.gif", "summary.json")
+SCENE = ("station_positions", "true_positions", "true_visible", "walls")  # what a result keeps of its recording
 
 
 def _write_table(path: Path, columns: Mapping[str, np.ndarray], separator: str, header: bool) -> None:
@@ -24,11 +32,53 @@ def _write_table(path: Path, columns: Mapping[str, np.ndarray], separator: str, 
             file.write(separator.join(repr(value.item()) for value in row) + "\n")
 
 
-def _write_tum(path: Path, times: np.ndarray, positions: np.ndarray, headings: np.ndarray) -> None:
-    zero = np.zeros_like(times)
-    columns = times, *positions.T, zero, zero, zero, np.sin(headings / 2), np.cos(headings / 2)
-    known = np.isfinite(columns).all(0)
-    _write_table(path, {str(n): column[known] for n, column in enumerate(columns)}, " ", False)
+def _quaternions(angles: np.ndarray) -> np.ndarray:
+    """[K, 4] (x, y, z, w) of Rz(yaw) Ry(pitch) Rx(roll), for angles [K, 3]. Importing SciPy for it would slow a run."""
+    cos_yaw, cos_pitch, cos_roll = np.cos(angles / 2).T
+    sin_yaw, sin_pitch, sin_roll = np.sin(angles / 2).T
+    x = cos_yaw * cos_pitch * sin_roll - sin_yaw * sin_pitch * cos_roll
+    y = cos_yaw * sin_pitch * cos_roll + sin_yaw * cos_pitch * sin_roll
+    z = sin_yaw * cos_pitch * cos_roll - cos_yaw * sin_pitch * sin_roll
+    w = cos_yaw * cos_pitch * cos_roll + sin_yaw * sin_pitch * sin_roll
+    return np.stack([x, y, z, w], 1) + 0.0  # which turns -0.0 into 0.0
+
+
+def _write_tum(path: Path, times: np.ndarray, positions: np.ndarray, rotations: np.ndarray) -> None:
+    """Rows of time, position [3] and the rotation's quaternion (x, y, z, w), for the steps that have them all."""
+    known = np.isfinite(positions).all(1) & np.isfinite(rotations).all((1, 2))
+    rows = np.column_stack([times, positions, _quaternions(angles_of(rotations))])[known]
+    _write_table(path, {str(n): column for n, column in enumerate(rows.T)}, " ", False)
+
+
+def _write_tracks(folder: Path, track: Track, recording: Recording) -> None:
+    times = track.times
+    x, y = track.positions.T
+    vx, vy = track.velocities.T
+    var_x, cov_xy, _, var_y = track.covariances.reshape(-1, 4).T
+    _, pitch, roll = angles_of(track.rotations).T
+    columns = {"time": times, "x": x, "y": y, "vx": vx, "vy": vy, "heading": track.orientations}
+    columns |= {"var_x": var_x, "cov_xy": cov_xy, "var_y": var_y, "lost": track.lost.astype(int)}
+    columns |= {f"visibility_{j}": column for j, column in enumerate(track.visibility.T)}
+    columns |= {"z": track.heights, "vz": track.vertical_velocities, "var_z": track.height_variances}
+    columns |= {"pitch": pitch, "roll": roll, "compass_bias": track.compass_biases}
+    _write_table(folder / "track.csv", columns, ",", True)
+    _write_tum(folder / "track.tum", times, np.column_stack([x, y, track.heights]), track.rotations)
+
+    x, y, heading = track.smoothed.T
+    _, pitch, roll = angles_of(track.smoothed_rotations).T
+    columns = {"time": times, "x": x, "y": y, "heading": heading}
+    columns |= {"z": track.smoothed_heights, "pitch": pitch, "roll": roll}
+    _write_table(folder / "smoothed.csv", columns, ",", True)
+    _write_tum(
+        folder / "smoothed.tum", times, np.column_stack([x, y, track.smoothed_heights]), track.smoothed_rotations
+    )
+
+    if recording.true_positions is not None:
+        found = track.heights[np.isfinite(track.heights)]
+        truth = at_height(recording.true_positions, float(np.median(found)) if len(found) else 0)
+        _write_tum(
+            folder / "truth.tum", times, truth, rotation_matrix(torch.from_numpy(true_angles(recording))).numpy()
+        )
 
 
 def write_outputs(
@@ -37,32 +87,20 @@ def write_outputs(
     """Writes everything, the summary last, and returns the summary."""
     from ..evaluation.plots import animate_run, draw_run
 
-    track, recording, slam = tracker.track, tracker.recording, tracker.slam
-    columns = {"time": track.times, "x": track.positions[:, 0], "y": track.positions[:, 1]}
-    columns |= {"vx": track.velocities[:, 0], "vy": track.velocities[:, 1], "heading": track.orientations}
-    columns |= {"var_x": track.covariances[:, 0, 0], "cov_xy": track.covariances[:, 0, 1]}
-    columns |= {"var_y": track.covariances[:, 1, 1], "lost": track.lost.astype(int)}
-    columns |= {f"visibility_{j}": column for j, column in enumerate(track.visibility.T)}
-    _write_table(folder / "track.csv", columns, ",", True)
-    smoothed = dict(zip(("time", "x", "y", "heading"), (track.times, *track.smoothed.T), strict=True))
-    _write_table(folder / "smoothed.csv", smoothed, ",", True)
-    _write_tum(folder / "track.tum", track.times, track.positions, track.orientations)
-    _write_tum(folder / "smoothed.tum", track.times, track.smoothed[:, :2], track.smoothed[:, 2])
-    if recording.true_positions is not None:
-        headings = np.zeros_like(track.times) if recording.orientations is None else recording.orientations
-        _write_tum(folder / "truth.tum", track.times, recording.true_positions, np.nan_to_num(headings))
+    track = tracker.track
+    recording = tracker.recording
+    slam = tracker.slam
+    _write_tracks(folder, track, recording)
     slam.save_map(folder / "map.npz", overwrite=True)
 
-    scene = {
-        name: getattr(recording, name) for name in ("station_positions", "true_positions", "true_visible", "walls")
-    }
-    result = vars(track) | {name: value for name, value in scene.items() if value is not None} | dict(frames)
-    result["features"] = pack(slam.features).cpu().numpy()
+    scene = {name: value for name in SCENE if (value := getattr(recording, name)) is not None}
+    result = encode_track(track) | scene | dict(frames) | {"features": pack(slam.features).cpu().numpy()}
     write_arrays(folder / "result.npz", "result", result)
-    draw_run(result, folder / "figure.png")
+    draw_run(track, result, folder / "figure.png")
     if frames:
         animate_run(result, folder / "animation.gif")
     summary = facts | {
+        "space": slam.space,
         "steps": len(track.times),
         "lost_steps": int(track.lost.sum()),
         "duration": float(np.ptp(track.times)),
@@ -80,7 +118,10 @@ def redraw(folder: Path, path: Path | None, overwrite: bool) -> Path:
     path = folder / "figure.png" if path is None else fresh_file(path, overwrite)
     if path.suffix == ".gif" and "frames.steps" not in result:
         raise ValueError(f"{folder}: this run kept no frames; run it with --animate")
-    (animate_run if path.suffix == ".gif" else draw_run)(result, picture_path(path, ".gif"))
+    if picture_path(path, ".gif").suffix == ".gif":
+        animate_run(result, path)
+    else:
+        draw_run(decode_track(result, result.version), result, path)
     return path
 
 

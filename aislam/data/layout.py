@@ -21,7 +21,7 @@ class Layout:
         domain: "frequency" for bins that follow `frequencies`; "fft" for bins in FFT order, or "taps" for time-domain
             taps, both at `sample_rate` and with any `spectrum` in FFT order.
         points: whether position lists hold one point in each of their "rows" or "columns".
-        degrees: orientations are in degrees.
+        degrees: `orientations` and `true_orientations` are in degrees.
         conjugate: z has the opposite sign of phase, exp(+j2πfτ).
         mirror: negate the antennas' "x", "y" or "xy" coordinates.
     """

@@ -11,8 +11,9 @@ import numpy as np
 
 from .containers import Field, in_memory, open_container
 from .layout import NAMES, Layout
+from .planar import in_plane_if_possible
 from .recording import REQUIRED, SHAPES, Recording, Stream, check_sizes
-from .shapes import AXES, arrange, axis_orders, fit, planar, point_lists
+from .shapes import AXES, arrange, axis_orders, fit_any, point_lists
 from .storage import Pathlike, check_version
 
 MOST_NUMBERS = 1 << 27  # of any field but z
@@ -79,7 +80,7 @@ def _assemble(path: Path, fields: dict[str, Field], layout: Layout) -> Recording
     if layout.conjugate and "spectrum" in arrays:
         arrays["spectrum"] = arrays["spectrum"].conj()
     samples = Stream((sizes["K"], sizes["J"], len(bins), sizes["A"]), read)
-    return Recording(z=samples if z.streams else np.asarray(samples), **arrays)
+    return in_plane_if_possible(Recording(z=samples if z.streams else np.asarray(samples), **arrays))
 
 
 def _find(path: Path, name: str, fields: dict[str, Field], layout: Layout) -> Field | None:
@@ -137,7 +138,7 @@ def _settle_axes(shape: tuple[int, ...], arrays: Arrays, layout: Layout, bins: i
     transposed = any(list(ways) == ["columns"] for ways in lists.values())
     for name, ways in lists.items():
         if len(ways) == 2 and ways["rows"].shape == ways["columns"].shape:
-            if transposed or arrays.get("true_positions", np.empty(0)).shape == (2, arrays["times"].size):
+            if transposed or _truth_is_transposed(arrays):
                 raise ValueError(f"{name} is square, and other lists are transposed; say --points columns or rows")
             del ways["columns"]
     readings = []
@@ -155,23 +156,31 @@ def _settle_axes(shape: tuple[int, ...], arrays: Arrays, layout: Layout, bins: i
         flag = f"--z-axes {' or '.join(options)}" if len(options) > 1 else "--points rows or columns"
         raise ValueError(f"z has shape {list(shape)}, which can be read in more than one way; say {flag}")
     order, *points = readings[0]
-    arrays |= {name: planar(name, table) for name, table in zip(lists, points, strict=True)}
+    arrays |= dict(zip(lists, points, strict=True))
     return order
+
+
+def _truth_is_transposed(arrays: Arrays) -> bool:
+    steps = arrays["times"].size
+    shape = arrays.get("true_positions", np.empty(0)).shape
+    return shape in ((2, steps), (3, steps)) and shape[0] != steps
 
 
 def _reshape(arrays: Arrays, sizes: dict[str, int], layout: Layout) -> None:
     for name, array in arrays.items():
         if name in ("station_positions", "antenna_positions"):
             continue
-        shape = tuple(sizes.get(axis) if isinstance(axis, str) else axis for axis in SHAPES.get(name, ()))
-        if layout.points == "columns" and array.ndim == 2 and name in ("true_positions", "walls"):
+        allowed = SHAPES.get(name, ((),))
+        shapes = [tuple(sizes.get(axis) if isinstance(axis, str) else axis for axis in axes) for axes in allowed]
+        if layout.points == "columns" and array.ndim == 2 and name in ("true_positions", "odometry", "walls"):
             array = array.T
-        arrays[name] = fit(array, shape)
-        if SHAPES.get(name, ())[-1:] == (2,) and arrays[name].shape != shape:
-            arrays[name] = planar(name, fit(array, (*shape[:-1], 3)))
-    if layout.degrees and "orientations" in arrays:
-        arrays["orientations"] = np.radians(arrays["orientations"])
-    arrays["antenna_positions"] = arrays["antenna_positions"] * [-1 if a in (layout.mirror or "") else 1 for a in "xy"]
+        arrays[name] = fit_any(array, shapes)
+    for name in ("orientations", "true_orientations"):
+        if layout.degrees and name in arrays:
+            arrays[name] = np.radians(arrays[name])
+    antennas = arrays["antenna_positions"]
+    signs = [-1 if axis in (layout.mirror or "") else 1 for axis in "xyz"[: antennas.shape[1]]]
+    arrays["antenna_positions"] = antennas * signs
 
 
 def _settle_band(arrays: dict[str, Any], bins: int, sampled: bool) -> None:

@@ -10,29 +10,46 @@ import numpy as np
 from ..radio import Radio
 from .storage import Pathlike, fresh_file, write_arrays
 
-# The axes of each field: a letter for a size that fields share, or a fixed number.
-SHAPES: dict[str, tuple[str | int, ...]] = {
-    "z": ("K", "J", "F", "A"),
-    "frequencies": ("F",),
-    "carrier_frequency": (),
-    "antenna_positions": ("A", 2),
-    "station_positions": ("J", 2),
-    "times": ("K",),
-    "spectrum": ("F",),
-    "orientations": ("K",),
-    "initial_position": (2,),
-    "initial_velocity": (2,),
-    "true_positions": ("K", 2),
-    "true_visible": ("K", "J"),
-    "walls": ("W", 4),
-    "true_features": ("J", "D", 5),
-    "true_features_visible": ("K", "J", "D"),
-    "true_noise_variance": (),
+Shape = tuple[str | int, ...]
+
+
+def _points(*leading: str) -> tuple[Shape, ...]:
+    return (*leading, 2), (*leading, 3)
+
+
+# The shapes that each field may have. An axis is a letter for a size that fields share, or a fixed number.
+SHAPES: dict[str, tuple[Shape, ...]] = {
+    "z": (("K", "J", "F", "A"),),
+    "frequencies": (("F",),),
+    "carrier_frequency": ((),),
+    "antenna_positions": _points("A"),
+    "station_positions": _points("J"),
+    "times": (("K",),),
+    "spectrum": (("F",),),
+    "mobile_height": ((),),
+    "orientations": (("K",), ("K", 3)),
+    "odometry": _points("K"),
+    "initial_position": _points(),
+    "initial_velocity": _points(),
+    "true_positions": _points("K"),
+    "true_orientations": (("K",), ("K", 3)),
+    "true_visible": (("K", "J"),),
+    "walls": (("W", 4),),
+    "true_features": (("J", "D", 5),),
+    "true_features_visible": (("K", "J", "D"),),
+    "true_noise_variance": ((),),
 }
 REQUIRED = tuple(SHAPES)[:6]
 LIMITS = {"K": 10**7, "J": 256, "F": 65536, "A": 1024}
 MOST_SAMPLES = 1 << 24  # of one snapshot
-_MAY_HAVE_GAPS = ("orientations", "true_positions")
+_MAY_HAVE_GAPS = ("orientations", "odometry", "true_positions", "true_orientations")
+
+_MEANINGS = {
+    "mobile_height": "one number; for a mobile whose height changes, leave it out and use --space 3d",
+    "orientations": "the yaw, or yaw, pitch and roll",
+    "true_orientations": "the yaw, or yaw, pitch and roll",
+    "odometry": "velocity in the mobile's frame, with x forward and NaN where it is not measured",
+}
 
 
 class Stream:
@@ -74,10 +91,13 @@ class Recording:
     station_positions: Any
     times: Any
     spectrum: Any = None
+    mobile_height: Any = None
     orientations: Any = None
+    odometry: Any = None
     initial_position: Any = None
     initial_velocity: Any = None
     true_positions: Any = None
+    true_orientations: Any = None
     true_visible: Any = None
     walls: Any = None
     true_features: Any = None
@@ -86,16 +106,12 @@ class Recording:
 
     def __post_init__(self) -> None:
         sizes: dict[str | int, int] = {}
-        for name, axes in SHAPES.items():
+        for name, shapes in SHAPES.items():
             if getattr(self, name) is None and name not in REQUIRED:
                 continue
             value = _numbers(name, getattr(self, name))
-            for axis, size in zip(axes, value.shape, strict=False):
-                sizes.setdefault(axis, size if isinstance(axis, str) else axis)
-            if value.shape != tuple(sizes.get(axis) for axis in axes):
-                wanted = ", ".join(f"{a}={sizes[a]}" if isinstance(a, str) and a in sizes else str(a) for a in axes)
-                raise ValueError(f"{name} must have shape [{wanted}], not {list(value.shape)}")
-            object.__setattr__(self, name, value if axes else float(value))
+            _check_shape(name, value.shape, shapes, sizes)
+            object.__setattr__(self, name, value if value.shape else float(value))
         check_sizes(self.z.shape)
         if (steps := np.diff(self.times) <= 0).any():
             raise ValueError(f"times must increase, but entry {steps.argmax() + 1} is not after the one before it")
@@ -105,8 +121,11 @@ class Recording:
             raise ValueError(f"carrier_frequency must be positive, not {self.carrier_frequency}")
         if self.spectrum is not None and np.count_nonzero(self.spectrum) < 2:
             raise ValueError("spectrum must have at least two values that are not zero")
-        if self.orientations is None and len(self.antenna_positions) > 1:
-            raise ValueError("orientations is missing, and an array of more than one antenna needs it")
+
+    @property
+    def angles(self) -> int:
+        """How many angles `orientations` has for each step: 0, 1 or 3."""
+        return 0 if self.orientations is None else self.orientations[0].size
 
     def radio(self) -> Radio:
         """The radio that the recording describes."""
@@ -118,10 +137,13 @@ class Recording:
         write_arrays(fresh_file(path, overwrite), "recording", present)
 
     def __getitem__(self, steps: slice) -> "Recording":
-        """These steps alone. The initial position and velocity go if the first step goes."""
-        stepped = [name for name, axes in SHAPES.items() if axes[:1] == ("K",) and getattr(self, name) is not None]
-        changes = {name: getattr(self, name)[steps] for name in stepped}
-        if steps.indices(len(self.times))[0]:
+        """These steps alone. The initial values go if the first step goes, and the odometry if steps between go."""
+        stepped = [name for name, (axes, *_) in SHAPES.items() if axes[:1] == ("K",)]
+        changes = {name: getattr(self, name)[steps] for name in stepped if getattr(self, name) is not None}
+        first, _, stride = steps.indices(len(self.times))
+        if stride != 1 and self.odometry is not None:
+            changes["odometry"] = None
+        if first:
             changes |= {"initial_position": None, "initial_velocity": None}
         return dataclasses.replace(self, **changes)
 
@@ -133,6 +155,18 @@ def check_sizes(shape: tuple[int, ...]) -> None:
             raise ValueError(f"z has {axis} = {size}, outside the limits of 1 to {limit}")
     if shape[1] * shape[2] * shape[3] > MOST_SAMPLES:
         raise ValueError(f"z has snapshots of shape {list(shape[1:])}, past the limit of {MOST_SAMPLES} samples")
+
+
+def _check_shape(name: str, shape: tuple[int, ...], allowed: tuple[Shape, ...], sizes: dict[str | int, int]) -> None:
+    """Raises unless the shape is one of those allowed. Notes in `sizes` what it shows of the shared axes."""
+    for axes in allowed:
+        shown = {axis: size for axis, size in zip(axes, shape, strict=False) if isinstance(axis, str)} | sizes
+        if shape == tuple(shown.get(axis, axis) for axis in axes):
+            sizes |= shown
+            return
+    forms = [", ".join(f"{axis}={sizes[axis]}" if axis in sizes else str(axis) for axis in axes) for axes in allowed]
+    meaning = f" ({_MEANINGS[name]})" if name in _MEANINGS else ""
+    raise ValueError(f"{name} must have shape [{'] or ['.join(forms)}]{meaning}, not {list(shape)}")
 
 
 def _numbers(name: str, given: Any) -> Any:

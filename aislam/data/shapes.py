@@ -17,14 +17,15 @@ def fit(array: np.ndarray, shape: tuple[int | None, ...]) -> np.ndarray:
     return array
 
 
-def planar(name: str, array: np.ndarray) -> np.ndarray:
-    """[..., 2] of [..., 2] or of level [..., 3]."""
-    if array.shape[-1:] != (3,):
+def fit_any(array: np.ndarray, shapes: list[tuple[int | None, ...]]) -> np.ndarray:
+    """The array in the first of these shapes that it has, or failing that can be fitted to."""
+    if array.shape in shapes:
         return array
-    heights = array[..., 2][np.isfinite(array[..., 2])]
-    if heights.size and np.ptp(heights) > 1e-6:
-        raise ValueError(f"{name} has points at different heights; SLAM takes x and y in one plane")
-    return array[..., :2]
+    for shape in shapes:
+        fitted = fit(array, shape)
+        if len(shape) == fitted.ndim and all(n in (None, m) for n, m in zip(shape, fitted.shape, strict=True)):
+            return fitted
+    return array
 
 
 def point_lists(name: str, array: np.ndarray, points: str | None) -> dict[str, np.ndarray]:
@@ -37,7 +38,7 @@ def point_lists(name: str, array: np.ndarray, points: str | None) -> dict[str, n
     else:
         ways = {"single": table} if table.ndim == 2 and table.shape[1] in (2, 3) else {}
     if not ways:
-        raise ValueError(f"{name} must be a list of points, [N, 2], not {list(array.shape)}")
+        raise ValueError(f"{name} must be a list of points, [N, 2] or [N, 3], not {list(array.shape)}")
     return ways
 
 

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..heights import all_one
+from .planar import in_plane_if_possible
 from .recording import Recording
 
 
@@ -13,9 +15,10 @@ def from_sionna(
 ) -> Recording:
     """A recording from ray-traced paths. Each transmitter is a station, and each receiver is one step of the mobile.
 
-    z = spectrum · `paths.cfr` + noise, with true delays. The receivers must be level, with a single-polarised array
-    whose elements lie in a horizontal plane; transmitters have one antenna. Positions and yaw come from the scene. The
-    first receiver's position is the initial position, and all of them are the true positions.
+    z = spectrum · `paths.cfr` + noise, with true delays. The receivers have a single-polarised array of any shape, and
+    the transmitters one antenna. Positions, heights and angles come from the scene. Receivers at one height give
+    `mobile_height`; any others fly, and get three angles, as tilted ones do. The first receiver's position is the
+    initial position, and all of them are the true positions.
 
     Args:
         paths: what `sionna.rt.PathSolver` returned for the scene, or several such results in a list, to be summed.
@@ -26,8 +29,10 @@ def from_sionna(
         snr_db: signal energy over noise variance for a free-space path of 1 m between isotropic antennas.
         seed: of the noise.
     """
-    frequencies, carrier = np.asarray(frequencies, float), _floats(scene.frequency)[0]
-    receivers, wavelength = list(scene.receivers.values()), _floats(scene.wavelength)[0]
+    frequencies = np.asarray(frequencies, float)
+    carrier = _floats(scene.frequency)[0]
+    wavelength = _floats(scene.wavelength)[0]
+    receivers = list(scene.receivers.values())
     if len(receivers) != np.size(times):
         raise ValueError(f"times has {np.size(times)} entries, but the scene has {len(receivers)} receivers")
     options = {"normalize_delays": False, "normalize": False, "out_type": "numpy"}
@@ -36,9 +41,6 @@ def from_sionna(
     array = np.array(scene.rx_array.normalized_positions, float).reshape(3, -1).T * wavelength
     if response.shape[3] != 1 or response.shape[1] != len(array):
         raise ValueError("scene must have one transmit antenna and a single-polarised receive array")
-    angles = np.array([_floats(receiver.orientation) for receiver in receivers])
-    if np.ptp(array[:, 2]) > 1e-6 or np.abs(angles[:, 1:]).max() > 1e-6:
-        raise ValueError("scene must have level receivers and a horizontal array; a PlanarArray needs num_rows=1")
 
     pulse = np.full(len(frequencies), len(frequencies) ** -0.5) if spectrum is None else np.asarray(spectrum)
     if pulse.shape != frequencies.shape:
@@ -48,19 +50,27 @@ def from_sionna(
     z = response[:, :, :, 0, 0].transpose(0, 2, 3, 1) * pulse[:, None]
     noise = (wavelength / (4 * np.pi)) ** 2 * len(array) * np.sum(np.abs(pulse) ** 2) * 10 ** (-snr_db / 10)
     z = z + np.random.default_rng(seed).normal(0, np.sqrt(noise / 2), (*z.shape, 2)).view(complex)[..., 0]
-    track = np.array([_floats(receiver.position)[:2] for receiver in receivers])
-    return Recording(
+    track = np.array([_floats(receiver.position) for receiver in receivers])
+    angles = np.array([_floats(receiver.orientation) for receiver in receivers])
+    level = all_one(track[:, 2])
+    if level and np.abs(angles[:, 1:]).max() < 1e-6:
+        angles = angles[:, 0]
+    positions = track[:, :2] if level else track
+    recording = Recording(
         z=z.astype(np.complex64),
         frequencies=frequencies,
         carrier_frequency=carrier,
-        antenna_positions=array[:, :2],
-        station_positions=[_floats(transmitter.position)[:2] for transmitter in scene.transmitters.values()],
+        antenna_positions=array,
+        station_positions=[_floats(transmitter.position) for transmitter in scene.transmitters.values()],
         times=times,
         spectrum=pulse,
-        orientations=angles[:, 0],
-        initial_position=track[0],
-        true_positions=track,
+        mobile_height=track[0, 2] if level else None,
+        orientations=angles,
+        initial_position=positions[0],
+        true_positions=positions,
+        true_orientations=angles,
     )
+    return in_plane_if_possible(recording)
 
 
 def _floats(value: Any) -> np.ndarray:

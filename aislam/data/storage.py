@@ -12,7 +12,7 @@ import numpy as np
 
 from .containers import open_container
 
-VERSIONS = {"recording": 1, "map": 1, "checkpoint": 1, "result": 1, "summary": 1, "trial": 1}
+VERSIONS = {"recording": 2, "map": 2, "checkpoint": 2, "result": 2, "summary": 2, "trial": 2}
 Pathlike = str | os.PathLike[str]
 
 
@@ -51,8 +51,8 @@ def fresh_file(path: Pathlike, overwrite: bool) -> Path:
     return path
 
 
-def check_version(path: Pathlike, kind: str, version: Any) -> None:
-    """Refuses what a later aislam wrote."""
+def check_version(path: Pathlike, kind: str, version: Any) -> int:
+    """The version as a number. Refuses what a later aislam wrote."""
     number = np.asarray(version)
     if number.size != 1 or number.dtype.kind not in "iuf" or not number.item() >= 1:
         raise ValueError(f"{path}: format_version must be one positive number")
@@ -61,6 +61,7 @@ def check_version(path: Pathlike, kind: str, version: Any) -> None:
             f"{path}: format_version is {number.item():g}, but this aislam reads a {kind} up to version"
             f" {VERSIONS[kind]}; upgrade aislam"
         )
+    return int(number.item())
 
 
 def write_arrays(path: Pathlike, kind: str, arrays: Mapping[str, Any]) -> None:
@@ -73,6 +74,7 @@ class Stored(dict[str, np.ndarray]):
     """A file's arrays. A missing one is an error that names the file."""
 
     path: Pathlike = ""
+    version: int = 0
 
     def __missing__(self, name: str) -> np.ndarray:
         raise ValueError(f"{self.path}: the field {name} is missing")
@@ -84,9 +86,10 @@ def read_arrays(path: Pathlike, kind: str) -> Stored:
         fields = open_container(Path(path), files)
         if not {"format", "format_version"} <= set(fields) or str(fields.pop("format").read()) != f"aislam {kind}":
             raise ValueError(f"{path}: this is not an aislam {kind}")
-        check_version(path, kind, fields.pop("format_version").read())
+        version = check_version(path, kind, fields.pop("format_version").read())
         stored = Stored({name: field.read() for name, field in fields.items()})
     stored.path = path
+    stored.version = version
     return stored
 
 

@@ -1,5 +1,7 @@
 """A first look at a recording, and the signs that the model does not fit it."""
 
+import math
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,8 +9,13 @@ import torch
 from torch import Tensor
 
 from ..data import Recording
-from ..radio import Radio, array_response, pulse_width, unambiguous_range
-from ..spectra import delay_profile, length_grid, matched_filters, noise_floor
+from ..data.planar import heights_in
+from ..heights import Site
+from ..model.geometry import Sources, trace
+from ..model.likelihood import on_array
+from ..model.state import Pose
+from ..radio import Radio, beamform, pulse_width
+from ..spectra import DelayGrid, noise_floor, peaks, power
 
 CLEAR = 15.0  # times the noise floor, for a path to count
 
@@ -25,33 +32,45 @@ class Survey:
     warnings: list[str]
 
 
-def survey(recording: Recording, most_steps: int) -> Survey:
+def survey(recording: Recording, most_steps: int, space: str = "auto") -> Survey:
     """Looks at the first five steps and at others that are evenly spread."""
-    count, radio = len(recording.times), recording.radio()
+    count = len(recording.times)
+    radio = recording.radio()
+    grid = DelayGrid(radio, 0.25)
     most_steps = max(2, min(most_steps, (1 << 24) // int(np.prod(recording.z.shape[1:]))))
     steps = np.union1d(
         np.arange(min(5, count, most_steps)), np.linspace(0, count - 1, min(count, most_steps)).astype(int)
     )
     z = torch.from_numpy(np.stack([recording.z[k] for k in steps]).astype(complex))
-    power = z.abs().square().sum((2, 3))
-    floor = noise_floor(z, radio).maximum(1e-12 * power)
-    z, lengths = z / floor.sqrt()[..., None, None], length_grid(radio)
-    profiles = delay_profile(z, radio, lengths)
-    strong = profiles >= (0.25 * profiles.amax(2, keepdim=True)).clamp(min=CLEAR)
-    peaks = strong & (profiles >= profiles.roll(1, 2)) & (profiles >= profiles.roll(-1, 2))
-    first = torch.where(peaks.any(2), lengths[peaks.int().argmax(2)], torch.nan).numpy()
-    signs = [
-        _degrees(recording),
-        _slow_steps(recording),
-        _pinned(first, radio),
-        _start(recording, first[:5], radio) or _mirrored(recording, z[:5], steps[:5], first[:5], radio),
-    ]
-    snr = (power / floor - z[0, 0].numel()).clamp(min=1).numpy()
-    return Survey(steps, lengths.numpy(), profiles.numpy(), snr, first, [sign for sign in signs if sign])
+    energy = power(z).sum((2, 3))
+    floor = noise_floor(z, radio, grid).maximum(1e-12 * energy)
+    z = z / floor.sqrt()[..., None, None]
+    profiles = grid.profile(z, radio.spectrum)
+    found = peaks(profiles) & (profiles >= (0.25 * profiles.amax(2, keepdim=True)).clamp(min=CLEAR))
+    first = torch.where(found.any(2), grid.lengths[found.int().argmax(2)], torch.nan).numpy()
+    signs = [_degrees(recording), _slow_steps(recording), _pinned(first, radio)]
+    if (site := _site_with_a_start(recording, space)) is not None:
+        signs.append(
+            _start(site, first[:5], radio, grid) or _mirrored(recording, site, z[:5], steps[:5], first[:5], grid)
+        )
+    snr = (energy / floor - z[0, 0].numel()).clamp(min=1).numpy()
+    return Survey(steps, grid.lengths.numpy(), profiles.numpy(), snr, first, [sign for sign in signs if sign])
+
+
+def _site_with_a_start(recording: Recording, space: str) -> Site | None:
+    """The site, if the start is known in all three axes. What is wrong with the heights is for the caller to say."""
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            site = heights_in(recording).settle(space, recording.angles == 3, math.inf, math.inf)
+        except ValueError:
+            return None
+    return site if site.initial_position is not None and np.isfinite(site.initial_position).all() else None
 
 
 def _degrees(recording: Recording) -> str | None:
-    headings = np.empty(0) if recording.orientations is None else recording.orientations
+    headings = (
+        np.empty(0) if recording.orientations is None else recording.orientations.reshape(-1, recording.angles)[:, 0]
+    )
     headings = headings[np.isfinite(headings)]
     if not len(headings) or np.abs(headings).max() <= 2 * np.pi + 0.5:
         return None
@@ -76,11 +95,11 @@ def _pinned(first: np.ndarray, radio: Radio) -> str | None:
     )
 
 
-def _start(recording: Recording, first: np.ndarray, radio: Radio) -> str | None:
-    if recording.initial_position is None or not np.isfinite(first).any():
+def _start(site: Site, first: np.ndarray, radio: Radio, grid: DelayGrid) -> str | None:
+    if not np.isfinite(first).any():
         return None
-    reach, expected = unambiguous_range(radio), np.hypot(*(recording.station_positions - recording.initial_position).T)
-    gaps = np.abs((first - expected + reach / 2) % reach - reach / 2)
+    expected = np.linalg.norm(site.stations - site.initial_position, axis=1)
+    gaps = grid.gaps(torch.from_numpy(first), torch.from_numpy(expected)).numpy()
     if np.nanmin(gaps) < 2 + pulse_width(radio):
         return None
     k, j = np.unravel_index(np.nanargmin(gaps), gaps.shape)
@@ -90,24 +109,27 @@ def _start(recording: Recording, first: np.ndarray, radio: Radio) -> str | None:
     )
 
 
-def _mirrored(recording: Recording, z: Tensor, steps: np.ndarray, first: np.ndarray, radio: Radio) -> str | None:
+def _mirrored(
+    recording: Recording, site: Site, z: Tensor, steps: np.ndarray, first: np.ndarray, grid: DelayGrid
+) -> str | None:
     """Compares the first path's phases with the bearing of its station, for the array as given and as mirrored."""
-    if recording.initial_position is None or recording.orientations is None or z.shape[-1] == 1:
+    if recording.orientations is None or z.shape[-1] == 1:
         return None
-    offsets = recording.station_positions - recording.initial_position
-    distances = np.hypot(*offsets.T)
-    k, j = np.nonzero(
-        (np.abs(first - distances) < 2) & (distances > 2) & np.isfinite(recording.orientations[steps, None])
-    )
+    radio = recording.radio()
+    angles = np.zeros((len(steps), 3))
+    angles[:, : recording.angles] = recording.orientations[steps].reshape(len(steps), -1)
+    distances = np.linalg.norm(site.stations - site.initial_position, axis=1)
+    k, j = np.nonzero((np.abs(first - distances) < 2) & (distances > 2) & np.isfinite(angles.sum(1, keepdims=True)))
     if not len(k):
         return None
-    phases = (matched_filters(radio, torch.from_numpy(first[k, j]))[:, None] @ z[k, j])[:, 0]
-    slack = np.linspace(-1, 1, 9) / distances[j, None]  # a metre of error in the position
-    angles = (np.arctan2(offsets[j, 1], offsets[j, 0]) - recording.orientations[steps[k]])[:, None] + slack
-    directions, fits = np.stack([np.cos(angles), np.sin(angles)], -1), {}
-    for axes, signs in {"": (1, 1), "x": (-1, 1), "y": (1, -1), "xy": (-1, -1)}.items():
-        match = (array_response(radio, torch.from_numpy(directions * signs)).conj() @ phases[..., None])[..., 0]
-        fits[axes] = float(match.abs().square().amax(1).sum() / (phases.abs().square().sum() * z.shape[-1]))
+    samples = grid.correlate(z[k, j], radio.spectrum)[np.arange(len(k)), grid.nearest(torch.from_numpy(first[k, j]))]
+    slack = np.linspace(-1, 1, 9) / distances[j, None]  # in the yaw, for a metre of error in the position
+    pose = Pose(torch.tensor(site.initial_position), torch.from_numpy(angles[k, None] + slack[..., None] * [1, 0, 0]))
+    arrivals = trace(pose, Sources.at(torch.from_numpy(site.stations[j, None, None]))).arrival[:, :, 0]
+    fits = {}
+    for axes, signs in {"": (1, 1, 1), "x": (-1, 1, 1), "y": (1, -1, 1), "xy": (-1, -1, 1)}.items():
+        beams = power(beamform(radio, on_array(arrivals * torch.tensor(signs), radio), samples[:, None]))
+        fits[axes] = float(beams.amax(1).sum() / power(samples).sum())
     best = max(fits, key=fits.__getitem__)
     if fits[best] < 0.8 or fits[""] > 0.75 * fits[best]:
         return None

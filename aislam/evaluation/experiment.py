@@ -4,32 +4,39 @@ import dataclasses
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..data import Recording
-from ..data.storage import read_arrays, writable_folder, write_arrays, write_json
+from ..data.storage import VERSIONS, read_arrays, writable_folder, write_arrays, write_json
 from ..distributed import barrier, one_thread, ranks
+from ..formats import stored_settings
 from ..settings import Settings
-from ..simulation import corner, random_room, simulate
+from ..simulation import corner, random_deployment, random_room, simulate
+from ..simulation.deployments import KINDS
 from ..tracking import run
 from .bound import position_bound
-from .metrics import ELLIPSE, SETTLING, distances, rms
+from .metrics import SETTLING, in_ellipse, rms, smoothed_errors, track_errors
 
 METHODS = ("learned", "los-only", "genie", "paper")
-SCENARIOS = ("corner", "random")
+SCENARIOS = ("corner", "random", *KINDS)
 
 
 def simulated(scenario: str, seed: int, steps: int | None, conditions: Mapping[str, Any]) -> Recording:
-    """A run of the corner, or of the seed's random room, with changes to the `Scenario`."""
+    """A run of the corner, or of the seed's random room or deployment, with changes to the `Scenario`."""
     if seed < 0 or (steps is not None and steps < 2):
         raise ValueError("seed must not be negative, and steps must be at least 2")
     for name, value in conditions.items():
-        if not np.isfinite(value) or (value < 0 and name != "snr_db"):
+        if not np.isfinite(value).all() or (np.min(value) < 0 and name not in ("snr_db", "compass_bias")):
             raise ValueError(f"{name} must be finite and not negative, and is {value}")
-    base = corner() if scenario == "corner" else random_room(seed, max(150, steps or 0))
+    length = max(150, steps or 0)
+    if scenario in KINDS:
+        base = random_deployment(scenario, seed, length)
+    else:
+        base = corner() if scenario == "corner" else random_room(seed, length)
     if steps is not None and steps > len(np.asarray(base.track)):
         raise ValueError(f"steps is {steps}, but the corner has {len(np.asarray(base.track))}")
     return simulate(dataclasses.replace(base, **conditions), seed)[:steps]
@@ -46,12 +53,16 @@ class Study:
     methods: tuple[str, ...] = METHODS
     conditions: Mapping[str, Any] = field(default_factory=dict)
     changes: Mapping[str, Any] = field(default_factory=dict)  # to the settings
+    inherited: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # each method's settings in stored runs
 
     def settings(self, method: str, seed: int) -> Settings:
-        """The filter is told the simulated heading noise."""
-        told = {name: value for name, value in self.conditions.items() if name == "heading_noise" and value}
+        """The filter is told how noisy the simulated sensors are."""
+        told = {
+            name: self.conditions[name] for name in ("heading_noise", "odometry_noise") if self.conditions.get(name)
+        }
         own = {"method": "learned" if method == "paper" else method, "seed": seed}
-        return Settings.preset("paper" if method == "paper" else "default", **told | dict(self.changes) | own)
+        changes = dict(self.inherited.get(method, {})) | told | dict(self.changes) | own
+        return Settings.preset("paper" if method == "paper" else "default", **changes)
 
     def describe(self, method: str, seed: int) -> dict[str, Any]:
         """All that a trial's result depends on, but the device."""
@@ -63,7 +74,10 @@ def conduct(study: Study, folder: Path, overwrite: bool, progress: Callable[...,
     """Runs this rank's share of what is missing. Rank 0 then draws the figure, and saves and returns the summary."""
     if study.runs < 1:
         raise ValueError(f"runs must be at least 1, not {study.runs}")
-    (rank, size), trials = ranks(), writable_folder(folder / "runs")
+    rank, size = ranks()
+    trials = writable_folder(folder / "runs")
+    if not overwrite:
+        study = dataclasses.replace(study, inherited=_inherited(trials, study.methods))
     seeds = range(study.seed, study.seed + study.runs)
     paths = {(method, seed): trials / f"{method}-{seed}.npz" for seed in seeds for method in study.methods}
     missing = []
@@ -71,9 +85,7 @@ def conduct(study: Study, folder: Path, overwrite: bool, progress: Callable[...,
         description = study.describe(*trial)
         if overwrite or not path.exists():
             missing.append(trial)
-        elif any(
-            description.get(k) != v for k, v in json.loads(str(read_arrays(path, "trial")["description"])).items()
-        ):
+        elif any(description.get(name) != value for name, value in _description(path).items()):
             raise ValueError(f"{path} was run with other settings; use another --out, or --overwrite")
     barrier()  # every rank has seen the same files
     for seed in progress(sorted({seed for _, seed in missing})[rank::size]):
@@ -86,15 +98,32 @@ def conduct(study: Study, folder: Path, overwrite: bool, progress: Callable[...,
     return None if rank else _report(study, folder, {key: read_arrays(path, "trial") for key, path in paths.items()})
 
 
+def _description(path: Path) -> dict[str, Any]:
+    """What `Study.describe` gave for a stored trial, or would have."""
+    trial = read_arrays(path, "trial")
+    description = json.loads(str(trial["description"]))
+    return description | stored_settings(description, trial.version)
+
+
+def _inherited(trials: Path, methods: tuple[str, ...]) -> dict[str, dict[str, Any]]:
+    """The settings of each method that has a stored trial, so that a changed default strands no study."""
+    inherited = {}
+    for method in methods:
+        if paths := sorted(trials.glob(f"{method}-[0-9]*.npz")):
+            inherited[method] = stored_settings(_description(paths[0]), VERSIONS["trial"])
+            del inherited[method]["device"]
+    return inherited
+
+
 def _trial(study: Study, method: str, seed: int, recording: Recording) -> dict[str, Any]:
     track, _ = run(recording, study.settings(method, seed))
-    errors, squares = distances(track, recording.true_positions)
     return {
         "description": json.dumps(study.describe(method, seed)),
+        "aislam": version("aislam"),
         "times": recording.times,
-        "errors": errors,
-        "smoothed": np.hypot(*(track.smoothed[:, :2] - recording.true_positions).T),
-        "inside": squares < ELLIPSE,
+        "errors": track_errors(track, recording.true_positions),
+        "smoothed": smoothed_errors(track, recording.true_positions),
+        "inside": in_ellipse(track, recording.true_positions),
         "blocked": ~recording.true_visible.any(1),
     }
 
@@ -118,7 +147,8 @@ def _report(study: Study, folder: Path, trials: Mapping[tuple[str, int], Mapping
             **{f"under_{cm}_cm": int((errors.max(1) < cm / 100).sum()) for cm in (35, 50, 75)},
         }
     limits = {"rmse": rms(bound[:, skip:]), "rmse_blocked": rms(bound[:, skip:][blocked[:, skip:]])}
-    summary = {"study": dataclasses.asdict(study), "results": results, "bound": limits}
+    asked = {name: value for name, value in vars(study).items() if name != "inherited"}
+    summary = {"study": asked, "results": results, "bound": limits}
     write_json(folder / "summary.json", "summary", summary)
     errors_by_method = {method: stack(method, "errors") for method in study.methods}
     draw_study(times[0], blocked.mean(0), np.sqrt(np.mean(bound**2, 0)), errors_by_method, skip, folder / "study.png")

@@ -5,16 +5,50 @@ import math
 import numpy as np
 
 from ..data import Recording
-from ..tracking import Track
+from ..track import Track
 
 SETTLING = 10  # steps that scores leave out
 ELLIPSE = -2 * math.log(0.05)  # squared Mahalanobis radius that holds 95% of a planar Gaussian
 
 
-def distances(track: Track, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """[K] errors in metres, and [K] squared Mahalanobis distances under the track's covariance."""
-    (x, y), (a, b, _, c) = (track.positions - truth).T, track.covariances.reshape(-1, 4).T
-    return np.hypot(x, y), (c * x * x - 2 * b * x * y + a * y * y) / np.maximum(a * c - b * b, 1e-60)
+def _errors(positions: np.ndarray, heights: np.ndarray | None, truth: np.ndarray) -> np.ndarray:
+    """[K] metres from positions [K, 2] to the truth [K, d]. Heights [K] count where both have them."""
+    squares = np.square(positions - truth[:, :2]).sum(1)
+    if heights is not None and truth.shape[1] == 3:
+        squares = squares + np.square(heights - truth[:, 2])
+    return np.sqrt(squares)
+
+
+def flies(track: Track) -> bool:
+    """Whether the track's heights were estimated."""
+    return track.height_variances is not None and bool((track.height_variances > 0).any())
+
+
+def track_errors(track: Track, truth: np.ndarray) -> np.ndarray:
+    """[K] metres. They are horizontal unless the mobile flies."""
+    return _errors(track.positions, track.heights if flies(track) else None, truth)
+
+
+def smoothed_errors(track: Track, truth: np.ndarray) -> np.ndarray:
+    """[K] the same of the smoothed track."""
+    return _errors(track.smoothed[:, :2], track.smoothed_heights if flies(track) else None, truth)
+
+
+def in_ellipse(track: Track, truth: np.ndarray) -> np.ndarray:
+    """[K] whether the horizontal 95% ellipse holds the truth: eᵀ C⁻¹ e < χ²."""
+    x, y = (track.positions - truth[:, :2]).T
+    xx, xy, _, yy = track.covariances.reshape(-1, 4).T
+    return (yy * x * x - 2 * xy * x * y + xx * y * y) / np.maximum(xx * yy - xy * xy, 1e-60) < ELLIPSE
+
+
+def true_angles(recording: Recording) -> np.ndarray:
+    """[K, 3] the true yaw, pitch and roll. Measured ones stand in if there are none, and zero for the unknown."""
+    given = recording.orientations if recording.true_orientations is None else recording.true_orientations
+    angles = np.zeros((len(recording.times), 3))
+    if given is not None:
+        columns = np.nan_to_num(given).reshape(len(angles), -1)
+        angles[:, : columns.shape[1]] = columns
+    return angles
 
 
 def rms(errors: np.ndarray) -> float | None:
@@ -27,16 +61,18 @@ def scores(track: Track, recording: Recording) -> dict[str, float | None]:
 
     The keys are `rmse`, `worst`, `rmse_blocked` (no station has a LOS), `rmse_smoothed`, and `coverage`: the share of
     steps whose 95% ellipse holds the truth. A score over no steps is None. Without `true_positions` there are no keys.
+    Errors are horizontal, unless the mobile flies and the truth has heights. The ellipse is always horizontal.
     """
     if recording.true_positions is None:
         return {}
-    errors, squares = distances(track, recording.true_positions)
-    counted = np.isfinite(errors) & (np.arange(len(errors)) >= SETTLING)
+    truth = recording.true_positions
+    error = track_errors(track, truth)
+    counted = np.isfinite(error) & (np.arange(len(error)) >= SETTLING)
     blocked = False if recording.true_visible is None else ~recording.true_visible.any(1)
     return {
-        "rmse": rms(errors[counted]),
-        "worst": float(errors[counted].max()) if counted.any() else None,
-        "rmse_blocked": rms(errors[counted & blocked]),
-        "rmse_smoothed": rms(np.hypot(*(track.smoothed[:, :2] - recording.true_positions)[counted].T)),
-        "coverage": float(np.mean(squares[counted] < ELLIPSE)) if counted.any() else None,
+        "rmse": rms(error[counted]),
+        "worst": float(error[counted].max()) if counted.any() else None,
+        "rmse_blocked": rms(error[counted & blocked]),
+        "rmse_smoothed": rms(smoothed_errors(track, truth)[counted]),
+        "coverage": float(in_ellipse(track, truth)[counted].mean()) if counted.any() else None,
     }

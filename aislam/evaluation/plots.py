@@ -9,6 +9,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from ..data.storage import atomic
+from ..track import Track
+from .metrics import flies, track_errors
 
 Arrays = Mapping[str, np.ndarray]
 SHADE = {"color": "0.88", "linewidth": 0, "step": "mid"}
@@ -24,13 +26,28 @@ def _shade(axes: Axes, times: np.ndarray, where: np.ndarray, label: str | None, 
         axes.fill_between(times, 0, where, transform=axes.get_xaxis_transform(), label=label, **SHADE | style)  # type: ignore[arg-type]
 
 
+def _walls_in_view(result: Arrays) -> np.ndarray:
+    """[N, 2] the ends of the walls, brought to within the scene's own size of it. A town's would dwarf the track."""
+    scene = np.concatenate([result["station_positions"][:, :2], result["positions"]])
+    low = np.nanmin(scene, 0)
+    high = np.nanmax(scene, 0)
+    margin = np.max(high - low) / 2
+    return result["walls"].reshape(-1, 2).clip(low - margin, high + margin)
+
+
 def _floor(axes: Axes, result: Arrays) -> None:
     if "walls" in result:
-        axes.add_collection(LineCollection(list(result["walls"].reshape(-1, 2, 2)), colors="0.3", linewidths=2))
+        axes.add_collection(
+            LineCollection(list(result["walls"].reshape(-1, 2, 2)), colors="0.3", linewidths=2), autolim=False
+        )
+        axes.update_datalim(_walls_in_view(result))
     if "true_positions" in result:
-        axes.plot(*result["true_positions"].T, color="0.7", linewidth=4, label="truth")
+        axes.plot(*result["true_positions"].T[:2], color="0.7", linewidth=4, label="truth")
     for j, station in enumerate(result["station_positions"]):
-        axes.plot(*station, "^", color=f"C{j % 10}", markeredgecolor="k", markersize=10, label=None if j else "station")
+        style = {"color": f"C{j % 10}", "markeredgecolor": "k", "markersize": 10, "label": None if j else "station"}
+        axes.plot(*station[:2], "^", **style)  # type: ignore[arg-type]
+        if len(station) == 3:
+            axes.annotate(f"{station[2]:.1f} m", station[:2], (7, 4), textcoords="offset points", fontsize=8)
     axes.set(xlabel="x (m)", ylabel="y (m)")
     axes.set_aspect("equal", "datalim")
 
@@ -42,34 +59,52 @@ def _features(features: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
     return chosen[:, :2], 8 + 80 * np.sqrt(chosen[:, 4] / chosen[:, 4].max(initial=0)), [f"C{j % 10}" for j in station]
 
 
-def draw_run(result: Arrays, path: Path) -> None:
-    """Track, map, visibility and error of a finished run."""
+def draw_run(track: Track, result: Arrays, path: Path) -> None:
+    """Track, map, visibility and error of a finished run, and the height if the mobile flies."""
+    rows = 3 if flies(track) else 2
     figure = Figure(figsize=(13, 6))
-    grid = figure.add_gridspec(2, 3, left=0.06, right=0.985, top=0.94, bottom=0.09, wspace=0.27, hspace=0.35)
-    near, far, seen, error = (figure.add_subplot(cell) for cell in (grid[:, 0], grid[:, 1], grid[0, 2], grid[1, 2]))
-    times, positions = result["times"] - result["times"][0], result["positions"]
-    for axes, title in ((near, "Track"), (far, "Learned features")):
+    margins = {"left": 0.06, "right": 0.985, "top": 0.94, "bottom": 0.09}
+    grid = figure.add_gridspec(rows, 3, wspace=0.27, hspace=0.35 if rows == 2 else 0.65, **margins)
+    near = figure.add_subplot(grid[:, 0], title="Track")
+    far = figure.add_subplot(grid[:, 1], title="Learned features")
+    for axes in (near, far):
         _floor(axes, result)
-        axes.plot(*positions.T, color="k", linewidth=1, label="estimate")
-        axes.set_title(title)
-    near.plot(*positions[~(result["visibility"].max(1) > 0.5)].T, ".", color="C3", markersize=5, label="no LOS found")
+        axes.plot(*track.positions.T, color="k", linewidth=1, label="estimate")
+    unsighted = ~(track.visibility.max(1) > 0.5)
+    near.plot(*track.positions[unsighted].T, ".", color="C3", markersize=5, label="no LOS found")
     near.legend(loc="best", fontsize=8)
     points, areas, colours = _features(result["features"])
     far.scatter(points[:, 0], points[:, 1], s=areas, c=colours or None, alpha=0.6)
 
+    times = track.times - track.times[0]
+    over_time = [figure.add_subplot(grid[row, 2], xlabel="time (s)") for row in range(rows)]
     if "true_visible" in result:
-        for axes in (seen, error):
-            _shade(axes, times, result["true_visible"].sum(1) == 0, "truly blocked" if axes is error else None)
-    for j, visibility in enumerate(result["visibility"].T):
-        seen.plot(times, visibility, color=f"C{j % 10}", linewidth=1)
-    seen.set(title="LOS visibility, by station", xlabel="time (s)", ylabel="probability", ylim=(-0.05, 1.05))
-    _shade(error, times, result["lost"], "flagged lost", color="mistyrose", alpha=0.6)
-    error.plot(times, np.sqrt(result["covariances"].trace(axis1=1, axis2=2)), "--", color="C0", label="expected")
-    if "true_positions" in result:
-        error.plot(times, np.hypot(*(positions - result["true_positions"]).T), color="k", linewidth=1, label="actual")
-    error.set(title="Position error", xlabel="time (s)", ylabel="m", ylim=(0, None))
-    error.legend(loc="upper right", fontsize=8)
+        for axes in over_time:
+            _shade(axes, times, result["true_visible"].sum(1) == 0, "truly blocked" if axes is over_time[1] else None)
+    for j, visibility in enumerate(track.visibility.T):
+        over_time[0].plot(times, visibility, color=f"C{j % 10}", linewidth=1)
+    over_time[0].set(title="LOS visibility, by station", ylabel="probability", ylim=(-0.05, 1.05))
+    _draw_error(over_time[1], times, track, result.get("true_positions"))
+    if flies(track):
+        _draw_height(over_time[2], times, track, result.get("true_positions"))
     _save(figure, path)
+
+
+def _draw_error(axes: Axes, times: np.ndarray, track: Track, truth: np.ndarray | None) -> None:
+    _shade(axes, times, track.lost, "flagged lost", color="mistyrose", alpha=0.6)
+    spread = np.sqrt(track.covariances.trace(axis1=1, axis2=2) + track.height_variances)
+    axes.plot(times, spread, "--", color="C0", label="expected")
+    if truth is not None:
+        axes.plot(times, track_errors(track, truth), color="k", linewidth=1, label="actual")
+    axes.set(title="Position error", ylabel="m", ylim=(0, None))
+    axes.legend(loc="upper right", fontsize=8)
+
+
+def _draw_height(axes: Axes, times: np.ndarray, track: Track, truth: np.ndarray | None) -> None:
+    if truth is not None and truth.shape[1] == 3:
+        axes.plot(times, truth[:, 2], color="0.7", linewidth=4)
+    axes.plot(times, track.heights, color="k", linewidth=1)
+    axes.set(title="Height", ylabel="m")
 
 
 def animate_run(result: Arrays, path: Path) -> None:

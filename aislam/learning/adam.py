@@ -1,43 +1,63 @@
 """The paper's M-step: Adam on the map's parameters, with the track fixed."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..geometry import pack
-from .objective import Objective, shapes_of
-from .window import Window
+from ..model.maps import MapModule
+from ..model.system import Model
+from .objective import elbo
+from .window import Steps
 
-VARIANCE_RATE = 1e-4 / 5e-3  # the paper's rate for the variance network, over that for the geometry
 
+@dataclass(frozen=True)
+class Ascent:
+    """θ ← argmax Q(θ), by Adam.
 
-def ascend(
-    model: nn.Module,
-    problems: Sequence[tuple[Objective, Window, Tensor]],
-    objective: Objective,
-    combine: Callable[[Tensor], object] | None = None,
-) -> None:
-    """Takes `settings.iterations` steps on the summed ELBO of the problems.
-
-    In each, the window's variances are the map's times a factor that broadcasts to [W, J, D]. Parameters whose name
-    starts with "variance" take the lower rate. `combine` adds the gradients of other processes, in place.
+    Attributes:
+        iterations: in a round.
+        learning_rate: of the geometry.
+        variance_rate: that of parameters whose name starts with "variance", over that of the others. The paper's.
     """
-    settings = objective.settings
-    named = {name: parameter for name, parameter in model.named_parameters() if parameter.requires_grad}
-    if not named:
-        return
-    rates = [settings.learning_rate * (VARIANCE_RATE if name.startswith("variance") else 1) for name in named]
-    optimiser = torch.optim.Adam([{"params": [p], "lr": rate} for p, rate in zip(named.values(), rates, strict=True)])
-    for _ in range(settings.iterations):
+
+    iterations: int
+    learning_rate: float
+    variance_rate: float = 1e-4 / 5e-3
+
+    def __call__(
+        self,
+        model: Model,
+        map: MapModule,
+        tracks: Sequence[tuple[Steps, Tensor]],
+        combine: Callable[[Tensor], object] | None = None,
+    ) -> None:
+        """Trains the map on the summed ELBO of the tracks.
+
+        Each comes with a factor that broadcasts to [W, J, D], which turns the map's variances into those of its steps.
+        `combine` adds the gradients of other processes, in place.
+        """
+        named = {name: parameter for name, parameter in map.module.named_parameters() if parameter.requires_grad}
+        if not named:
+            return
+        groups = [
+            {
+                "params": [parameter],
+                "lr": self.learning_rate * (self.variance_rate if name.startswith("variance") else 1),
+            }
+            for name, parameter in named.items()
+        ]
+        optimiser = torch.optim.Adam(groups)
+        for _ in range(self.iterations):
+            optimiser.zero_grad()
+            with torch.enable_grad():
+                for steps, factor in tracks:
+                    sources, variances = map.read()
+                    (-elbo(model, steps, sources, (variances * factor).expand(len(steps), -1, -1))).backward()
+            if combine is not None:
+                for parameter in named.values():
+                    parameter.grad = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
+                    combine(parameter.grad)
+            optimiser.step()
         optimiser.zero_grad()
-        with torch.enable_grad():
-            for own, window, factor in problems:
-                table = pack(model(objective.stations)).double()
-                variances = (table[..., 4] * factor).expand_as(window.variances)
-                (-own(window._replace(variances=variances), shapes_of(table))).backward()
-        for parameter in named.values() if combine else ():
-            parameter.grad = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
-            combine(parameter.grad)  # type: ignore[misc]
-        optimiser.step()
-    optimiser.zero_grad()

@@ -1,70 +1,102 @@
 """Fits the calibration χ while the map and the track stand still."""
 
-import dataclasses
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
+from ..model.channel import signal_energy
+from ..model.system import Model
 from ..radio import SPEED_OF_LIGHT, Calibration, phasor, pulse_width
-from ..spectra import delay_profile, length_grid
+from ..spectra import DelayGrid
+from .atlas import Atlas
 from .descent import minimise
-from .objective import Objective
-from .window import Window
-
-CALLS = 6
-SPREADS = {"weights": 0.5, "gains": 0.5, "offsets": 0.02, "lag": 1e3}  # of the zero-mean Gaussian priors
+from .objective import elbo
+from .window import Steps
 
 
-@torch.no_grad()
-def absorb_tilt(calibration: Calibration, tilt: Tensor) -> None:
-    """Turns a shift [2] of every direction into the antenna phases that equal it."""
-    radio = calibration()
-    calibration.gains[:, 1] += 2 * math.pi / radio.wavelength * radio.antenna_positions @ tilt
+@dataclass(frozen=True)
+class Calibrator:
+    """Maximises the ELBO over χ, under zero-mean Gaussian priors. Its methods change the `Calibration` in place.
 
-
-@torch.no_grad()
-def find_lag(calibration: Calibration, z: Tensor, distances: Tensor) -> None:
-    """Sets the delay that puts the strongest paths of z [J, F, A] at the stations' known distances [J].
-
-    Gradients find it only within a pulse width.
+    Attributes:
+        weights, gains: standard deviations of the frequency weights and the antenna gains, in nepers and radians.
+        offsets: that of the antenna offsets, in wavelengths.
+        lag: that of the delay, in pulse widths.
+        phase_slope: how far a round expects a phase slope across the array to shift the arrivals.
+        slope_memory: what the retired steps' summed path weight adds to the precision of that.
+        lag_spacing: pulse widths between the delays that are tried at the first known position.
+        calls: of the likelihood in a round, at the most.
+        enough: nats. A step that promises less is not taken.
     """
-    radio = calibration.radio
-    lags = length_grid(radio, 0.1)
-    lags = lags - lags[-1] / 2
-    aligned = z * phasor(radio.frequencies * distances[:, None] / SPEED_OF_LIGHT)[..., None]
-    aligned = aligned / aligned.norm(dim=(1, 2), keepdim=True).clamp(min=1e-30)
-    calibration.lag.copy_(lags[delay_profile(aligned, radio, lags).sum(0).argmax()] / pulse_width(radio))
-    calibration.supervised = True
 
+    weights: float = 0.5
+    gains: float = 0.5
+    offsets: float = 0.02
+    lag: float = 1e3
+    phase_slope: float = 0.1
+    slope_memory: float = 0.1
+    lag_spacing: float = 0.1
+    calls: int = 6
+    enough: float = 0.1
 
-def calibrate(calibration: Calibration, objective: Objective, window: Window, shapes: Tensor, earlier: float) -> None:
-    """Maximises the ELBO over χ. `earlier` is the retired steps' summed path weight, which holds χ where it is."""
-    radio = calibration.radio
-    excess = window.z.abs().square().sum((2, 3)) / window.noise.mean(2) - window.z[0, 0].numel()
-    information = 2 * float(excess.clamp(min=0).sum())  # the same weight for the window, which scales the Hessian
-    antennas, knots = len(radio.antenna_gains), len(calibration.weights)
-    curvatures = {"weights": 2 / knots, "gains": 1 / antennas, "offsets": 20 / antennas, "lag": math.pi**2 / 3}
-    named = dict(calibration.named_parameters())
-    if not (calibration.supervised and window.known.any()):
-        del named["lag"]
-    parameters = list(named.values())
-    curvature = torch.cat([torch.full_like(p, curvatures[name]).flatten() for name, p in named.items()])
-    precision = torch.cat([torch.full_like(p, SPREADS[name] ** -2).flatten() for name, p in named.items()])
-    start = parameters_to_vector(parameters).detach()
+    def slope_precision(self, atlas: Atlas) -> float:
+        """Of the prior on a round's phase slope."""
+        return self.phase_slope**-2 + self.slope_memory * float(atlas.retired.weight)
 
-    def place(x: Tensor) -> None:
-        for parameter, values in zip(parameters, x.split([p.numel() for p in parameters]), strict=True):
-            parameter.requires_grad_().data.copy_(values.view_as(parameter))
+    @staticmethod
+    def absorb_slope(calibration: Calibration, shift: Tensor) -> None:
+        """Turns a shift [d] of every arrival into the antenna phases that equal it."""
+        radio = calibration()
+        calibration.gains[:, 1] += 2 * math.pi / radio.wavelength * radio.antenna_positions @ shift
 
-    def cost(x: Tensor) -> tuple[float, Tensor]:
-        place(x)
-        with torch.enable_grad():
-            value = -dataclasses.replace(objective, radio=calibration())(window, shapes)
-            gradient = parameters_to_vector(g.contiguous() for g in torch.autograd.grad(value, parameters))
-        hold = earlier * curvature * (x - start)
-        return float(value.detach() + (precision * x @ x + hold @ (x - start)) / 2), gradient + precision * x + hold
+    def find_lag(self, calibration: Calibration, z: Tensor, distances: Tensor) -> None:
+        """Sets the delay that puts the strongest paths of z [J, F, A] at the stations' known distances [J].
 
-    diagonal = (information + earlier) * curvature + precision
-    place(minimise(cost, start, cost(start), lambda gradient: gradient / diagonal, CALLS, 0.1))
+        Gradients find it only within a pulse width.
+        """
+        radio = calibration.radio
+        grid = DelayGrid(radio, self.lag_spacing)
+        aligned = z * phasor(radio.frequencies * (distances[:, None] - grid.reach / 2) / SPEED_OF_LIGHT)[..., None]
+        aligned = aligned / aligned.norm(dim=(1, 2), keepdim=True).clamp(min=1e-30)
+        lag = grid.lengths[grid.profile(aligned, radio.spectrum).sum(0).argmax()] - grid.reach / 2
+        calibration.lag.copy_(lag / pulse_width(radio))
+        calibration.supervised = True
+
+    def fit(self, calibration: Calibration, model: Model, steps: Steps, atlas: Atlas, variances: Tensor) -> None:
+        """One round, for the features' variances [W, J, D]. The retired steps hold χ where it is."""
+        z = steps.snapshot.z
+        snr = signal_energy(z) / steps.noise.mean(2) - z[0, 0].numel()
+        weight = 2 * float(snr.clamp(min=0).sum())  # the window's summed path weight, which scales the Hessian
+        retired_weight = float(atlas.retired.weight)
+
+        # The Hessian's diagonal for a weight of one, by parameter.
+        antennas = z.shape[-1]
+        knots = len(calibration.weights)
+        curvatures = {"weights": 2 / knots, "gains": 1 / antennas, "offsets": 20 / antennas, "lag": math.pi**2 / 3}
+        named = dict(calibration.named_parameters())
+        if not calibration.supervised or steps.snapshot.aiding.known_position.isnan().all():
+            del named["lag"]
+        parameters = list(named.values())
+        curvature = torch.cat([torch.full_like(p, curvatures[name]).flatten() for name, p in named.items()])
+        precision = torch.cat([torch.full_like(p, getattr(self, name) ** -2).flatten() for name, p in named.items()])
+        start = parameters_to_vector(parameters).detach()
+        depth = atlas.depth
+
+        def place(x: Tensor) -> None:
+            for parameter, values in zip(parameters, x.split([p.numel() for p in parameters]), strict=True):
+                parameter.requires_grad_().data.copy_(values.view_as(parameter))
+
+        def cost(x: Tensor) -> tuple[float, Tensor]:
+            place(x)
+            with torch.enable_grad():
+                calibrated = model.replace(radio=calibration())
+                value = -elbo(calibrated, steps, atlas.sources[:, :depth], variances[..., :depth])
+                gradient = parameters_to_vector(g.contiguous() for g in torch.autograd.grad(value, parameters))
+            hold = retired_weight * curvature * (x - start)
+            return float(value.detach() + (precision * x @ x + hold @ (x - start)) / 2), gradient + precision * x + hold
+
+        diagonal = (weight + retired_weight) * curvature + precision
+        place(minimise(cost, start, cost(start), lambda gradient: gradient / diagonal, self.calls, self.enough))

@@ -1,63 +1,95 @@
-"""Approximate Fisher information of poses and features, taking the paths as resolved."""
+"""Quadratic costs, and the Fisher information of poses and features."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..geometry import rays
+from ..model.batch import Value
+from ..model.geometry import Sources, trace_jacobian
+from ..model.state import Pose
 from ..radio import SPEED_OF_LIGHT, Radio, rms_bandwidth
 
 
-def fisher(poses: Tensor, sources: Tensor, weights: Tensor, radio: Radio) -> Tensor:
-    """A square matrix over poses [W, 3], a tilt [2] of all directions, and the shapes of sources [L, 4].
+@dataclass(frozen=True, eq=False)
+class Quadratic(Value):
+    """The cost gᵀx + xᵀHx / 2 of a change x [n]."""
 
-    A path of weight w [W, L], twice its SNR, informs its length by w (2π β/c)², with β the RMS bandwidth, and its
-    direction by w (2π/λ)² times the covariance of the antenna positions.
+    hessian: Tensor  # [n, n] H
+    gradient: Tensor  # [n] g
+
+    def moved(self, change: Tensor) -> "Quadratic":
+        """The same cost up to a constant, with x counted from `change`."""
+        return Quadratic(self.hessian, self.gradient + self.hessian @ change)
+
+    def part(self, rows: Tensor) -> "Quadratic":
+        """The cost of these variables, with the others held at zero."""
+        return Quadratic(self.hessian[rows][:, rows], self.gradient[rows])
+
+    def plus(self, rows: Tensor, other: "Quadratic") -> "Quadratic":
+        """The sum with a cost of some of the variables."""
+        hessian = self.hessian.index_put((rows[:, None], rows), other.hessian, accumulate=True)
+        return Quadratic(hessian, self.gradient.index_add(0, rows, other.gradient))
+
+    def minimised_over(self, rows: Tensor) -> "Quadratic":
+        """What is left when these variables take their best values: the Schur complement. Their rows become zero."""
+        coupling = self.hessian[rows]
+        block = coupling[:, rows]
+        block = block + (1e-9 * block.diagonal() + 1e-6).diag()
+        solved = torch.linalg.solve_ex(block, coupling).result
+        hessian = (self.hessian - coupling.T @ solved).index_fill_(0, rows, 0).index_fill_(1, rows, 0)
+        gradient = (self.gradient - self.gradient[rows] @ solved).index_fill_(0, rows, 0)
+        return Quadratic((hessian + hessian.T) / 2, gradient)
+
+
+def sensitivity(radio: Radio) -> Tensor:
+    """[4, 4] a path's Fisher information on its length and its arrival, for a weight of one.
+
+    That on the length is (2π β / c)², with β the RMS bandwidth. That on the arrival is (2π / λ)² times the covariance
+    of the antenna positions.
     """
-    offsets = sources[:, :2] - poses[:, None, :2]
-    distances, local = rays(offsets, sources[:, 2], poses[:, None, 2])
-    distances = distances.clamp(min=0.1)[..., None]
-    along = offsets / distances
-    cos, sin = poses[:, 2].cos(), poses[:, 2].sin()
-    turn = torch.stack([cos, sin, -sin, cos], -1).view(-1, 1, 2, 2)
-
-    # Rows: length, then direction. Columns: the source's x, y, height² and bias, then the heading.
-    jacobian = poses.new_zeros((*weights.shape, 3, 5))
-    jacobian[..., 0, :2], jacobian[..., 0, 2:3], jacobian[..., 0, 3] = along, 0.5 / distances, 1
-    jacobian[..., 1:, :2] = (turn - local[..., None] * along[..., None, :]) / distances[..., None]
-    jacobian[..., 1:, 2] = local / (-2 * distances.square())
-    jacobian[..., 1, 4], jacobian[..., 2, 4] = local[..., 1], -local[..., 0]
-    array = radio.antenna_positions.double() * (2 * math.pi / radio.wavelength)
-    array = array - array.mean(0)
-    ranging = array.new_full((1, 1), (2 * math.pi * rms_bandwidth(radio) / SPEED_OF_LIGHT) ** 2)
-    metric = torch.block_diag(ranging, array.T @ array / len(array))
-    weighted = (jacobian.mT @ metric) * weights[..., None, None]
-    blocks, tilted = weighted @ jacobian, weighted[..., 1:]
-
-    of_pose = poses.new_tensor([[-1, 0, 0], [0, -1, 0], [0, 0, 0], [0, 0, 0], [0, 0, 1]])
-    pose_tilt, source_tilt = (of_pose.T @ tilted.sum(1)).flatten(0, 1), tilted.sum(0)[:, :4].flatten(0, 1)
-    pose_source = (blocks[..., :4, :] @ of_pose).permute(0, 3, 1, 2).reshape(3 * len(poses), -1)
-    rows = [
-        [diagonal_blocks(of_pose.T @ blocks.sum(1) @ of_pose), pose_tilt, pose_source],
-        [pose_tilt.T, weights.sum() * metric[1:, 1:], source_tilt.T],
-        [pose_source.T, source_tilt, diagonal_blocks(blocks.sum(0)[:, :4, :4])],
-    ]
-    return torch.cat([torch.cat(row, 1) for row in rows])
+    phases = radio.antenna_positions.double() * (2 * math.pi / radio.wavelength)
+    centred = pad(phases - phases.mean(0), (0, 3 - phases.shape[1]))
+    ranging = centred.new_full((1, 1), (2 * math.pi * rms_bandwidth(radio) / SPEED_OF_LIGHT) ** 2)
+    return torch.block_diag(ranging, centred.T @ centred / len(centred))
 
 
-def diagonal_blocks(blocks: Tensor) -> Tensor:
-    """[N n, N n] of [N, n, n]."""
-    count, size, _ = blocks.shape
-    return blocks.permute(1, 2, 0).diag_embed().permute(2, 0, 3, 1).reshape(count * size, count * size)
+@dataclass(frozen=True, eq=False)
+class Fisher(Value):
+    """Blocks of the information on W poses of n numbers, L sources of four, and a shift [3] of every arrival."""
+
+    pose: Tensor  # [W, n, n]
+    pose_source: Tensor  # [W, n, L, 4]
+    source: Tensor  # [L, 4, 4]
+    pose_shift: Tensor  # [W, n, 3]
+    source_shift: Tensor  # [L, 4, 3]
+    shift: Tensor  # [3, 3]
 
 
-def marginal(information: Tensor, slope: Tensor, gone: Tensor) -> tuple[Tensor, Tensor]:
-    """The Hessian and gradient of a quadratic, minimised over the indices `gone`. Their rows become zero."""
-    rows = information[gone]
-    block = rows[:, gone]
-    block = block + (1e-9 * block.diagonal() + 1e-6).diag()
-    solved = torch.linalg.solve_ex(block, rows).result
-    left, slope = information - rows.T @ solved, slope - slope[gone] @ solved
-    left[gone], left[:, gone], slope[gone] = 0, 0, 0
-    return (left + left.T) / 2, slope
+def fisher(radio: Radio, pose: Pose, sources: Sources, weights: Tensor, of_pose: Tensor, of_source: Tensor) -> Fisher:
+    """Σ w JᵀSJ over the paths from sources [L] to poses [W], which are taken as resolved.
+
+    Args:
+        weights: [W, L] w, twice each path's SNR.
+        of_pose: [n, 6] picks the pose's variables from its position and angles.
+        of_source: [L, 4, 4] derivatives of each source's position and excess length by its variables.
+    """
+    by_mobile = trace_jacobian(pose, sources)  # [W, L, 4, 6]
+    by_position = -by_mobile[..., :3]
+    by_excess_length = weights.new_tensor([[1], [0], [0], [0]]).expand(*weights.shape, 4, 1)
+    by_source = torch.einsum("wlri,lij->wlrj", torch.cat([by_position, by_excess_length], -1), of_source)
+    by_pose = by_mobile @ of_pose.T
+
+    metric = sensitivity(radio)
+    weighted_pose = (by_pose.mT @ metric) * weights[..., None, None]  # [W, L, n, 4]
+    weighted_source = (by_source.mT @ metric) * weights[..., None, None]  # [W, L, 4, 4]
+    return Fisher(
+        pose=torch.einsum("wlir,wlrj->wij", weighted_pose, by_pose),
+        pose_source=(weighted_pose @ by_source).transpose(1, 2),
+        source=torch.einsum("wlir,wlrj->lij", weighted_source, by_source),
+        pose_shift=weighted_pose[..., 1:].sum(1),
+        source_shift=weighted_source[..., 1:].sum(0),
+        shift=weights.sum() * metric[1:, 1:],
+    )

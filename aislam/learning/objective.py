@@ -1,96 +1,87 @@
 """The evidence lower bound (ELBO), and each path's part in it."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..geometry import path_loss, rays
+from ..model.batch import each
+from ..model.geometry import Paths, Sources, path_loss, trace, with_stations
+from ..model.likelihood import on_array
+from ..model.state import Pose
+from ..model.system import Model
 from ..ops import path_log_likelihood
-from ..radio import SPEED_OF_LIGHT, Radio
-from ..settings import Settings
-from .window import Window
+from .window import Evidence, Steps
 
 
-def shapes_of(table: Tensor) -> Tensor:
-    """[..., 4] as (x, y, height², bias) of packed features. Unlike the height, its square has a slope at zero."""
-    return torch.cat([table[..., :2], table[..., 2:3].square(), table[..., 3:4]], -1)
+def paths_of(model: Model, pose: Pose, features: Sources) -> Paths:
+    """[W, J, P, 1 + D] for poses [W, P] and features [J, D], with the LOS first."""
+    sources = with_stations(model.stations, features)
+    flat = Sources(sources.position.flatten(0, 1), sources.excess_length.flatten())
+    paths = trace(pose, flat)
+    return each(lambda tensor: tensor.unflatten(2, sources.excess_length.shape).transpose(1, 2), paths)
 
 
-def table_of(shapes: Tensor, variances: Tensor) -> Tensor:
-    """The inverse of `shapes_of`."""
-    return torch.cat([shapes[..., :2], shapes[..., 2:3].sqrt(), shapes[..., 3:], variances[..., None]], -1)
+def received_variances(steps: Steps, paths: Paths, variances: Tensor) -> Tensor:
+    """[W, J, P, 1 + D] each path's variance at the mobile, for the features' variances [W, J, D] at 1 m."""
+    features = variances[:, :, None].expand(-1, -1, steps.los.shape[2], -1)
+    return torch.cat([steps.los[..., None], features], -1) * path_loss(paths.length)
 
 
-class Evidence(NamedTuple):
-    """What each step says of each path, [W, J, 1 + D] with the LOS first, given all the other paths."""
+def expected_log_likelihood(
+    model: Model, steps: Steps, z: Tensor, paths: Paths, received: Tensor, exponent: Tensor | float = 1.0
+) -> Tensor:
+    """Q = Σ_k Σ_j β mean_p [ v log f(z | visible) + (1 - v) log f(z | blocked) ].
 
-    power: Tensor  # |posterior mean of the amplitude|², as a variance at 1 m
-    freedom: Tensor  # the degrees of freedom that the path uses, 0 to 1
-    gain: Tensor  # nats lost without it
-    information: Tensor  # twice its usable SNR, which scales its Fisher information
+    v is the LOS visibility, and β the exponent [W, J].
+    """
+    directions = on_array(paths.arrival, model.radio)
+    options = {"project_los": model.project_los, "backend": model.backend}
+    value = path_log_likelihood(z, paths.delay, directions, received, steps.noise, model.radio, **options)  # type: ignore[arg-type]
+    weights = torch.stack([1 - steps.visibility, steps.visibility], -1) * (exponent * steps.snapshot.heard)[..., None]
+    return (value.double().mean(2) * weights).sum()
 
 
-@dataclass
-class Objective:
-    """Q = Σ_k Σ_j mean_p [ v log p(z | visible) + (1 - v) log p(z | blocked) ], with v the LOS visibility."""
+def elbo(model: Model, steps: Steps, features: Sources, variances: Tensor) -> Tensor:
+    """Q along the steps' track, for features [J, D] with variances [W, J, D] at 1 m."""
+    paths = paths_of(model, steps.mobile, features)
+    return expected_log_likelihood(model, steps, steps.snapshot.z, paths, received_variances(steps, paths, variances))
 
-    radio: Radio
-    stations: Tensor
-    settings: Settings
 
-    def __call__(self, window: Window, shapes: Tensor, tilt: Tensor | None = None) -> Tensor:
-        """Q for feature shapes [J, D, 4], with the window's poses and variances. `tilt` [2] adds to every direction."""
-        delays, directions, variances, _ = self._paths(window, shapes)
-        return self._total(window, delays, directions if tilt is None else directions + tilt, variances)
+def mmse_points(model: Model, steps: Steps) -> Steps:
+    """The steps with each set of particles as its mean."""
+    if steps.los.shape[2] == 1:
+        return steps
+    first = steps.mobile[:, :1]
+    mobile = model.space.plus(first, model.space.minus(steps.mobile, first).mean(1, keepdim=True))
+    return steps.replace(mobile=mobile, los=steps.los.mean(2, keepdim=True), noise=steps.noise.mean(2, keepdim=True))
 
-    def sources(self, shapes: Tensor) -> Tensor:
-        """[J, 1 + D, 4] with the stations first."""
-        return torch.cat([torch.nn.functional.pad(self.stations, (0, 2))[:, None], shapes], 1)
 
-    def explain(self, window: Window, shapes: Tensor) -> tuple[Evidence, Tensor]:
-        """Each path's evidence, and the residual [W, J, F, A] that all of them leave.
+def explain(model: Model, steps: Steps, features: Sources, variances: Tensor, depth: int) -> tuple[Evidence, Tensor]:
+    """Each path's evidence, and the residual [W, J, F, A] that all of them leave. Slots from `depth` on are idle.
 
-        In one path's SNR s, Q = const + s|q|²/(1 + sk) - log(1 + sk), where q and k are what the other paths leave of
-        its correlation and its norm. The derivatives in s with and without the signal give both terms.
-        """
-        window = window._replace(**{name: getattr(window, name).mean(2, keepdim=True) for name in ("los", "noise")})
-        window = window._replace(poses=window.poses.mean(1, keepdim=True))
-        delays, directions, variances, loss = self._paths(window, shapes)
-        with torch.enable_grad():
-            z, free = window.z.detach().requires_grad_(), variances.detach().requires_grad_()
-            d_z, slope = torch.autograd.grad(self._total(window._replace(z=z), delays, directions, free), (z, free))
-            silent = window._replace(z=torch.zeros_like(z))
-            (cost,) = torch.autograd.grad(self._total(silent, delays, directions, free), free)
-        share = torch.ones_like(variances[:, :, 0])
-        share[..., 0] = window.visibility.clamp(min=1e-6)
-        freedom = (-(variances * cost)[:, :, 0] / share).clamp(0, 1 - 1e-12)
-        fit = ((variances * (slope - cost))[:, :, 0] / share).clamp(min=0)
-        spare = 1 - freedom
-        information = 2 * share * (fit - freedom * spare).clamp(min=0) * freedom / spare
-        evidence = Evidence(fit * (variances / loss)[:, :, 0], freedom, fit / spare + spare.log(), information)
-        return evidence, d_z * window.noise[..., None] / -2
+    In one path's SNR s, Q = const + s|q|²/(1 + sk) - log(1 + sk), where q and k are what the other paths leave of its
+    correlation and its norm. The derivatives in s with and without the signal give both terms.
+    """
+    steps = mmse_points(model, steps)
+    paths = paths_of(model, steps.mobile, features[:, :depth])
+    with torch.enable_grad():
+        z = steps.snapshot.z.detach().requires_grad_()
+        received = received_variances(steps, paths, variances[..., :depth]).requires_grad_()
+        with_signal = expected_log_likelihood(model, steps, z, paths, received)
+        in_silence = expected_log_likelihood(model, steps, torch.zeros_like(z), paths, received)
+    slope_in_z, slope = torch.autograd.grad(with_signal, (z, received))
+    (silent_slope,) = torch.autograd.grad(in_silence, received)
 
-    def _paths(self, window: Window, shapes: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        sources, poses = self.sources(shapes)[:, None], window.poses[:, None, :, None]
-        distances, directions = rays(sources[..., :2] - poses[..., :2], sources[..., 2], poses[..., 2])
-        lengths = distances + sources[..., 3]
-        features = window.variances[:, :, None].expand(-1, -1, window.los.shape[2], -1)
-        loss = path_loss(lengths)
-        return lengths / SPEED_OF_LIGHT, directions, torch.cat([window.los[..., None], features], -1) * loss, loss
-
-    def _total(self, window: Window, delays: Tensor, directions: Tensor, variances: Tensor) -> Tensor:
-        s = self.settings
-        value = path_log_likelihood(
-            window.z,
-            delays,
-            directions,
-            variances,
-            window.noise,
-            self.radio,
-            project_los=s.project_los,
-            backend=s.backend,
-        )
-        weights = torch.stack([1 - window.visibility, window.visibility], -1) * window.heard[..., None]
-        return (value.mean(2) * weights).sum()
+    received = received.detach()[:, :, 0]
+    presence = pad(steps.visibility.clamp(min=1e-6)[..., None], (0, depth), value=1)  # Q weighs the LOS by this
+    leverage = (-received * silent_slope[:, :, 0] / presence).clamp(0, 1 - 1e-12)  # sk / (1 + sk)
+    fit = (received * (slope - silent_slope)[:, :, 0] / presence).clamp(min=0)  # s|q|² / (1 + sk)²
+    spare = 1 - leverage  # 1 / (1 + sk)
+    evidence = Evidence(
+        power=fit * received / path_loss(paths.length[:, :, 0]),
+        leverage=leverage,
+        gain=fit / spare + spare.log(),
+        weight=2 * presence * (fit - leverage * spare).clamp(min=0) * leverage / spare,
+    )
+    residual = slope_in_z * steps.noise[..., None] / -2  # η C⁻¹ z
+    return each(lambda tensor: pad(tensor, (0, variances.shape[-1] - depth)), evidence), residual

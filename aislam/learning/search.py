@@ -1,108 +1,208 @@
 """Finds the paths that the map leaves unexplained. Gradients alone reach few of them."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..geometry import rays
-from ..radio import Radio, array_response, energy, pulse_width, unambiguous_range
-from ..spectra import length_grid, matched_filters
-from .gauge import NEAR, STRONG
-from .window import Window
+from ..model.batch import each
+from ..model.directions import column, ring, sphere
+from ..model.geometry import Paths, Sources, distance, trace
+from ..model.likelihood import on_array
+from ..model.state import Pose
+from ..model.system import Model
+from ..radio import array_response, beamform
+from ..spectra import power
+from .gauge import LosCheck
+from .window import Steps
 
-THRESHOLD = 7.0  # standard deviations of the summed power, over noise alone
-SHORT, LONG = 5, 20  # steps summed: for paths that have just appeared, and for weak ones
-REACH = 5.0  # pulse widths that the summed poses may lie from the last
-MOST_SEEDS = 5
-APART = 1.5  # pulse widths between the seeds of one search
-SIDELOBE = 0.05  # of the strongest seed's power, below which a peak waits for the next search
-SETTLED = 12  # steps after which the track can tell apart the bearings that the array confuses
-BESIDE = 2.0  # pulse widths
-BEARINGS = 72
+# Of log(1 + x), for x exponential with a mean of 1
+NOISE_MEAN = 0.5963
+NOISE_DEVIATION = 0.4199
+STACKED = 2  # the points of a ring that are above and below the station
 
 
-class Seed(NamedTuple):
+@dataclass(frozen=True)
+class Seed:
     """A place for a new feature."""
 
     station: int
-    position: Tensor  # [2]
-    steps: int  # at the end of the window, that saw it
-    snr: float
-    variance: float
+    position: Tensor  # [3]
+    pole: Tensor  # [3] where it was heard
+    steps: int  # at the end of the window, that heard it
+    snr: float  # in one snapshot
+    variance: float  # at 1 m
 
 
-def find_seeds(window: Window, residual: Tensor, stations: Tensor, radio: Radio) -> list[Seed]:
-    """Peaks of Σ_k |hᴴ r_k|² / η over recent poses, on a polar grid about them. Strongest first, for each station."""
-    width, reach = pulse_width(radio), unambiguous_range(radio)
-    poses = window.poses[-LONG:].mean(1)
-    count = int(((poses[:, :2] - poses[-1, :2]).norm(dim=1) < REACH * width).flip(0).cumprod(0).sum())
-    count = max(count, min(SHORT, len(poses)))
-    poses, noise, heard = poses[-count:], window.noise[-count:].mean(2), window.heard[-count:]
-    centre, lengths = poses[-SHORT:, :2].mean(0), length_grid(radio, 0.3)
-    aperture = float(radio.antenna_positions.norm(dim=1).max()) / radio.wavelength
-    beams = _circle(min(256, max(32, math.ceil(64 * aperture))), lengths)
-    bearings = _circle(max(BEARINGS, len(beams)), lengths)
-    cells = _cells((lengths[:, None, None] * bearings).flatten(0, 1), poses, centre, reach, len(lengths), len(beams))
-    over_f = matched_filters(radio, lengths).to(torch.cfloat)
-    over_a = (array_response(radio, beams) / radio.antenna_gains.norm()).conj().T.to(torch.cfloat)
+@dataclass(frozen=True)
+class Scan:
+    """One station's residual, summed over n poses at points on N rings about them.
 
-    spans = sorted({min(SHORT, count), count})
-    recent = torch.stack([torch.arange(count, device=poses.device) >= count - span for span in spans]).float()
-    seeds = []
-    for j, station in enumerate(stations):
-        table = over_f @ (residual[-count:, j] / noise[:, j, None, None].sqrt()).to(torch.cfloat) @ over_a
-        power = (table.real.square() + table.imag.square()).flatten(1).gather(1, cells)
-        terms = (recent @ heard[:, j].float()).clamp(min=1)[:, None]
-        excess = recent @ power - terms
-        scores, turns = (excess / terms.sqrt()).view(len(spans), len(lengths), -1).max(2)
-        scores, choices = scores.max(0)
-        if int((window.visibility[-1] > 0.5).sum()) >= 3:
-            # The LOS paths fix the position. What is left right beside one is more likely the pulse's own error.
-            scores[(lengths - (station - centre).norm()).abs() < BESIDE * width] = 0
-        least = max(THRESHOLD, SIDELOBE * float(scores.max()))
-        for _ in range(MOST_SEEDS):
-            ring = int(scores.argmax())
-            if scores[ring] <= least:
-                break
-            choice, length = int(choices[ring]), float(lengths[ring])
-            turn = int(turns[choice, ring])
-            snr = float(excess[choice, ring * len(bearings) + turn] / terms[choice, 0])
-            gap = (lengths - length).abs()
-            scores[gap.minimum(reach - gap) < APART * width] = 0
-            if len(window.z) < SETTLED and _doubtful(bearings[turn], station - centre, poses[-1, 2], beams, radio):
-                continue
-            level = snr * float(noise[-spans[choice] :, j].mean() / energy(radio))
-            # A path that precedes the LOS has wrapped round, unless it is strong and near enough to be the true LOS.
-            lead = float((station - centre).norm()) - length
-            if lead > NEAR or (lead > 3 * width and level * length**2 < STRONG * float(window.los[-1, j].mean())):
-                length += reach
-            variance = level * length**2
-            seeds.append(Seed(j, centre + length * bearings[turn], spans[choice], snr, variance))
-    return seeds
-
-
-def _doubtful(bearing: Tensor, to_station: Tensor, heading: Tensor, beams: Tensor, radio: Radio) -> bool:
-    """Whether the array responds alike over 60° away. On the wrong side, a feature would drive a young track backwards.
-
-    A path from near the station's own bearing is taken to be on that side.
+    Each ring has G points, of which the first two are straight above and below the station.
     """
-    local = rays(bearing, bearing.new_zeros(()), heading)[1]
-    likeness = (
-        array_response(radio, beams).conj() @ array_response(radio, local)
-    ).abs() / radio.antenna_gains.norm() ** 2
-    return bool(likeness[beams @ local < 0.5].max() ** 2 > 0.7 and bearing @ to_station < 0.85 * to_station.norm())
+
+    lengths: Tensor  # [N] metres from the centre
+    points: Tensor  # [N, G, 3]
+    paths: Paths  # [n, N, G]
+    summed: Tensor  # [spans, n] whether each span takes each pose
+    span: Tensor  # [N, G] the one that scores best
+    score: Tensor  # [N, G] in standard deviations of noise alone
+    snr: Tensor  # [N, G] in one snapshot
 
 
-def _circle(count: int, like: Tensor) -> Tensor:
-    angles = torch.arange(count, dtype=like.dtype, device=like.device) * (2 * math.pi / count)
-    return torch.stack([angles.cos(), angles.sin()], 1)
+@dataclass(frozen=True)
+class Search:
+    """Looks for peaks of Σ_k log(1 + |hᴴ r_k|² / η), summed over recent poses, at points about them.
 
+    With the logarithm, a path that is always there outweighs a burst, as when two others cross.
 
-def _cells(grid: Tensor, poses: Tensor, centre: Tensor, reach: float, lengths: int, beams: int) -> Tensor:
-    """[n, G] where each pose sees each point of the grid, in its table of lengths by beams."""
-    x, y = grid.T.float()[:, None] + (centre - poses[:, :2]).T.float()[..., None]
-    row = (torch.hypot(x, y) * (lengths / reach)).round_().remainder_(lengths)
-    column = ((torch.atan2(y, x) - poses[:, 2:].float()) * (beams / (2 * math.pi))).round_().remainder_(beams)
-    return (row * beams + column).long()
+    Attributes:
+        threshold: standard deviations of the sum, over noise alone.
+        spans: how many snapshots the sums go back: for paths that have just appeared, for weak ones, and for those
+            whose bearing only the track's bends can tell.
+        every: how many of the latest snapshots are all taken. Of those before, every other one is.
+        reach: pulse widths that the summed poses may lie from the last.
+        rings: how many path lengths are tried, of those where the residual is strongest.
+        bearings, directions: how many points a ring has at the least: on a level, and in flight.
+        most_seeds: of a station, in one search.
+        apart: pulse widths between their lengths.
+        sidelobe: the share of the strongest peak's SNR below which a peak waits for the next search.
+        aside, alike: a peak waits too, while a point this many radians aside would give this share of its power,
+            for all that the array and the track can tell. A feature on the wrong side would drive the track astray.
+        margin: standard deviations that the station's image in a floor or a ceiling may trail the peak, and still be
+            taken for it. Its side is never in doubt.
+        tallest: pulse widths that such an image may lie further from the mobile's height than the station does, or
+            None to look for none.
+        beside: pulse widths. When LOS paths alone fix the position, what is left this close to one is more likely the
+            pulse's own error.
+        los_check: says which paths may come before the LOS. Others have wrapped round the unambiguous range.
+    """
+
+    threshold: float = 6.0
+    spans: tuple[int, ...] = (5, 20, 40)
+    every: int = 10
+    reach: float = 10.0
+    rings: int = 24
+    bearings: int = 72
+    directions: int = 300
+    most_seeds: int = 5
+    apart: float = 1.5
+    sidelobe: float = 0.05
+    aside: float = math.radians(35)
+    alike: float = 0.8
+    twins: int = 1
+    margin: float = 1.0
+    tallest: float | None = 8.0
+    beside: float = 2.0
+    los_check: LosCheck = LosCheck()
+
+    def __call__(self, model: Model, steps: Steps, residual: Tensor) -> list[Seed]:
+        """Seeds for the residual [W, J, F, A] of MMSE steps. Each station's strongest comes first."""
+        ages = self._ages(steps.positions, model.width)
+        recent = steps[-1 - ages]
+        whitened = (residual[-1 - ages] / recent.noise[..., None].sqrt()).to(torch.cfloat)
+        correlations = model.grid.correlate(whitened, model.radio.spectrum)
+        centre = recent.positions[: self.spans[0]].mean(0)
+        seeds: list[Seed] = []
+        for j in range(len(model.stations)):
+            scan = self._scan(model, recent, ages, j, correlations[:, j], centre)
+            seeds += self._peaks(model, recent, ages, j, scan, centre)
+        return seeds
+
+    def _ages(self, positions: Tensor, width: float) -> Tensor:
+        """[n] how many steps before the last each summed one is, counting up from zero."""
+        positions = positions.flip(0)[: self.spans[-1]]
+        ages = torch.arange(len(positions), device=positions.device)
+        near = (distance(positions - positions[0]) < self.reach * width).cumprod(0).bool()
+        return ages[(near | (ages < self.spans[0])) & ((ages < self.every) | (ages % 2 == 1))]
+
+    def _scan(self, model: Model, recent: Steps, ages: Tensor, j: int, correlations: Tensor, centre: Tensor) -> Scan:
+        """Sums a station's correlations [n, T, A] along the paths that each point would send to the recent poses."""
+        _, cells, antennas = correlations.shape
+        strength = power(correlations[: self.spans[0]]).sum((0, 2))
+        lengths = model.grid.lengths[strength.topk(min(self.rings, cells)).indices]
+        points = self._points(model, centre, lengths, model.stations[j])
+
+        mobile = recent.mobile[:, 0]
+        pose = Pose((mobile.position - centre).float(), mobile.angles.float())
+        paths = trace(pose, Sources.at((points - centre).float().flatten(0, 1)))
+        samples = correlations.gather(1, model.grid.nearest(paths.length)[..., None].expand(-1, -1, antennas))
+        beams = power(beamform(model.radio, on_array(paths.arrival, model.radio), samples))  # [n, N G]
+
+        summed = ((ages < ages.new_tensor(self.spans)[:, None]) & recent.snapshot.heard[:, j]).float()
+        terms = summed.sum(1, keepdim=True).clamp(min=1)
+        scores = summed @ (beams.log1p() - NOISE_MEAN) / (NOISE_DEVIATION * terms.sqrt())
+        score, span = scores.max(0, keepdim=True)
+        snr = (summed @ (beams - 1) / terms).gather(0, span)
+        shape = points.shape[:2]
+        paths = each(lambda field: field.unflatten(1, shape), paths)
+        return Scan(lengths, points, paths, summed.bool(), span.view(shape), score.view(shape), snr.view(shape))
+
+    def _points(self, model: Model, centre: Tensor, lengths: Tensor, station: Tensor) -> Tensor:
+        """[N, G, 3]. On a level, those round the centre are as high as the station, like its images in walls."""
+        array = model.radio.antenna_positions
+        aperture = float((array - array.mean(0)).norm(dim=1).max()) / model.radio.wavelength
+        finer = min(4.0, max(1.0, aperture))  # the counts suit an array whose radius is a wavelength
+        if model.space.level is None:
+            around = sphere(centre, lengths, round(finer * self.directions))
+        else:
+            around = ring(centre, lengths, station[2], round(finer * self.bearings))
+        return torch.cat([column(centre, lengths, station), around], 1)
+
+    def _peaks(self, model: Model, recent: Steps, ages: Tensor, j: int, scan: Scan, centre: Tensor) -> Iterator[Seed]:
+        station = model.stations[j]
+        los_length = float(distance(station - centre))
+        favoured = scan.score.clone()
+        favoured[:, :STACKED] += torch.where(
+            self._could_be_image(model, scan, station, centre), self.margin, -torch.inf
+        )
+        best = favoured.argmax(1, keepdim=True)
+        scores = scan.score.gather(1, best)[:, 0]
+        snrs = scan.snr.gather(1, best)[:, 0]
+        if int((recent.visibility[0] > 0.5).sum()) > model.space.axes:
+            scores[(scan.lengths - los_length).abs() < self.beside * model.width] = 0
+        scores[snrs < self.sidelobe * snrs[scores.argmax()]] = 0
+        for _ in range(self.most_seeds):
+            ring = int(scores.argmax())
+            if scores[ring] <= self.threshold:
+                return
+            point = int(best[ring])
+            length = scan.lengths[ring]
+            scores[model.grid.gaps(scan.lengths, length) < self.apart * model.width] = 0
+            summed = scan.summed[scan.span[ring, point]]
+            snr = float(snrs[ring])
+            energy = snr * recent.noise[summed, j].mean()
+            points = scan.points[ring]
+            share = float(energy / model.gain(length) / recent.los[0, j, 0])
+            if self.los_check.has_wrapped(los_length - float(length), share, model.width):
+                length = length + model.grid.reach
+                points = self._points(model, centre, length[None], station)[0]
+            sides = [point] if point < STACKED else self._sides(model, scan.paths[summed, ring], point)
+            if len(sides) > self.twins:
+                continue
+            for side in sides:
+                variance = float(energy / model.gain(length)) / len(sides)
+                yield Seed(j, points[side], centre, 1 + int(ages[summed][-1]), snr / len(sides), variance)
+
+    def _could_be_image(self, model: Model, scan: Scan, station: Tensor, centre: Tensor) -> Tensor:
+        """[N, 2] whether a floor or a ceiling could put the station's image at the points above and below it."""
+        rise = (scan.points[:, :STACKED, 2] - centre[2]).abs() - (station - centre)[2].abs()
+        return (rise > 0) & (rise < (self.tallest or 0) * model.width)
+
+    def _sides(self, model: Model, paths: Paths, point: int) -> list[int]:
+        """Whether the summed poses would hear a point far aside much like this one, from a ring's paths [n, G]."""
+        radio = model.radio
+        own = paths[:, point, None]
+        directions = on_array(paths.arrival, radio)
+        response = array_response(radio, directions[:, point, None]) / radio.antenna_gains.norm().float()
+        over_antennas = power(beamform(radio, directions, response))
+
+        # A pulse's squared autocorrelation is about exp(-(π gap / width)² / 3). Another ring takes up the mean gap.
+        gaps = paths.length - own.length
+        over_frequencies = (-(math.pi * (gaps - gaps.mean(0)) / model.width).square() / 3).exp()
+        aside = paths.arrival[0] @ own.arrival[0, 0] < math.cos(self.aside)
+        aside[:STACKED] = False
+        likeness = (over_antennas * over_frequencies).mean(0) * aside
+        return [point, int(likeness.argmax())] if likeness.max() > self.alike else [point]

@@ -1,31 +1,64 @@
 """The steps that a round of learning sees."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ..model.batch import Batch
+from ..model.snapshot import Aiding, Snapshot
+from ..model.state import State
 
-class Window(NamedTuple):
-    """W steps, in double precision. P is 1 for MMSE points, or P₀."""
 
-    z: Tensor  # [W, J, F, A]
-    heard: Tensor  # [W, J] bool
-    steps: Tensor  # [W] index in the run
-    times: Tensor  # [W]
-    headings: Tensor  # [W] as measured
-    known: Tensor  # [W] bool: the position was given
-    poses: Tensor  # [W, P, 3] as x, y, heading
-    los: Tensor  # [W, J, P]
-    noise: Tensor  # [W, J, P]
+@dataclass(frozen=True, eq=False)
+class Steps(Batch):
+    """W snapshots, and what the filter made of each. P is 1 for MMSE points, or P₀."""
+
+    snapshot: Snapshot  # [W]
+    mobile: State  # [W, P]
+    los: Tensor  # [W, J, P] γ
+    noise: Tensor  # [W, J, P] η
     visibility: Tensor  # [W, J]
-    variances: Tensor  # [W, J, D] of the features, at that step
 
-    def rows(self, index: slice | Tensor) -> "Window":
-        """Some of the steps."""
-        return Window(*(field[index] for field in self))
+    def __len__(self) -> int:
+        return len(self.visibility)
+
+    @property
+    def positions(self) -> Tensor:
+        """[W, 3] the mean of each step."""
+        return self.mobile.position.mean(1)
+
+    @property
+    def aiding(self) -> Aiding:
+        """[W] with each interval counted from the step before it here, which need not be the one before in the run."""
+        snapshot = self.snapshot
+        follows = (snapshot.step.diff(prepend=snapshot.step[:1]) == 1)[:, None]
+        interval = snapshot.time.diff(prepend=snapshot.time[:1] * torch.nan)[:, None]
+        return snapshot.aiding.replace(interval=interval, odometry=snapshot.aiding.odometry.where(follows, torch.nan))
 
 
-def join(windows: list[Window]) -> Window:
-    """One after the other."""
-    return Window(*(torch.cat(fields) for fields in zip(*windows, strict=True)))
+@dataclass(frozen=True, eq=False)
+class Evidence(Batch):
+    """What each step says of each path, given all the others: [W, J, 1 + D], with the LOS first."""
+
+    power: Tensor  # |posterior mean of the amplitude|², as a variance at 1 m
+    leverage: Tensor  # the degrees of freedom that the path uses, 0 to 1
+    gain: Tensor  # nats lost without it
+    weight: Tensor  # twice its usable SNR, which scales its Fisher information
+
+    @property
+    def features(self) -> "Evidence":
+        """[W, J, D] without the LOS."""
+        return self[..., 1:]
+
+
+@dataclass(frozen=True, eq=False)
+class Window(Batch):
+    """Steps, and what the last round made of them."""
+
+    steps: Steps
+    variances: Tensor  # [W, J, D] of the features at each step
+    evidence: Evidence
+
+    def __len__(self) -> int:
+        return len(self.steps)

@@ -22,18 +22,28 @@ class Scenario:
 
     Attributes:
         plan, radio: the radio is the nominal one, which the recording reports.
-        stations: [J, 2] metres.
-        track: [K, 2] metres. The array points along the velocity.
+        stations: [J, 2] or [J, 3] metres. Those with no height are at the mobile's level.
+        track: [K, 2] metres, or [K, 3] for a mobile that flies.
         interval: seconds between steps.
         snr_db: |h|² over the noise variance, for a LOS of 1 m.
         bounces, bounce_loss_db: the highest order of reflection, and what each costs.
-        floor_and_ceiling: metres from the plane of the antennas to each such surface.
+        floor_and_ceiling: metres from the mobile's level down to the floor, and then up to the ceiling. The level of
+            a mobile that flies is its first height.
         diffuse: power that the walls scatter, over the power that they reflect.
         blockage: first and last second during which no station has a LOS.
         fading: Swerling 1 amplitudes, drawn anew each step.
-        heading_noise: standard deviation of the measured heading, in radians.
+        heading_noise: standard deviation of each measured angle, in radians.
         phase_error: standard deviation of the antennas' unreported phases, in radians.
         ripple: RMS of the pulse's unreported ripple, in nepers and in radians.
+        mobile_height: metres, of a track [K, 2]. The default is zero.
+        angles: [K] yaw, or [K, 3] yaw, pitch and roll, in radians. By default the array points along the velocity.
+        compass: whether the recording has `orientations`.
+        compass_bias: radians added to the measured yaw.
+        compass_gap: first and last second during which no angle is measured.
+        odometry_noise: standard deviation of the odometry in m/s, or None for a recording without it.
+        silence: first and last second during which nothing is heard.
+        spared: the stations whose LOS the blockage leaves.
+        start_error: standard deviation of the initial position along each axis, in metres.
     """
 
     plan: FloorPlan
@@ -51,6 +61,15 @@ class Scenario:
     heading_noise: float = math.radians(1)
     phase_error: float = 0.0
     ripple: float = 0.0
+    mobile_height: float | None = None
+    angles: ArrayLike | None = None
+    compass: bool = True
+    compass_bias: float = 0.0
+    compass_gap: tuple[float, float] | None = None
+    odometry_noise: float | None = None
+    silence: tuple[float, float] | None = None
+    spared: tuple[int, ...] = ()
+    start_error: float = 0.5
 
 
 def paper_radio(carrier: float = 7e9, array: str = "square") -> Radio:
@@ -85,17 +104,12 @@ def random_room(seed: int, steps: int = 150) -> Scenario:
     """
     rng = np.random.default_rng([seed, 1])
     while True:
-        size = rng.uniform(7, 14, 2)
-        a, b = rng.uniform(0.45, 0.7, 2)
-        outline = [(1, b), (a, b), (a, 1)] if rng.random() < 0.5 else [(1, 1)]
-        corners = np.array([(0, 0), (1, 0), *outline, (0, 1)]) * size
-        corners += rng.normal(0, 0.25, corners.shape)
-        walls = np.hstack([corners, np.roll(corners, -1, 0)])
-        centres = [_spot(rng, walls) for _ in range(rng.integers(3))]
+        walls = random_walls(rng)
+        centres = [spot(rng, walls) for _ in range(rng.integers(3))]
         obstacles = [np.concatenate([c, c + rng.normal(0, 0.7, 2)]) for c in centres]
         plan = FloorPlan(walls=walls, obstacles=obstacles)
-        stations = np.array([_spot(rng, walls) for _ in range(rng.integers(1, 4))])
-        track = _wander(rng, plan, steps, 0.1 * steps * rng.uniform(0.6, 1.3))
+        stations = np.array([spot(rng, walls) for _ in range(rng.integers(1, 4))])
+        track = wander(rng, plan, steps, 0.1 * steps * rng.uniform(0.6, 1.3))
         if track is None or np.linalg.norm(track[:, None] - stations, axis=-1).min() < 1:
             continue
         if clear(plan, track[:40, None], stations, direct=True).any(1).all():
@@ -114,7 +128,17 @@ def random_room(seed: int, steps: int = 150) -> Scenario:
     )
 
 
-def _spot(rng: np.random.Generator, walls: np.ndarray) -> np.ndarray:
+def random_walls(rng: np.random.Generator) -> np.ndarray:
+    """[N, 4] a crooked rectangle or L, 7 to 14 m a side."""
+    size = rng.uniform(7, 14, 2)
+    a, b = rng.uniform(0.45, 0.7, 2)
+    outline = [(1, b), (a, b), (a, 1)] if rng.random() < 0.5 else [(1, 1)]
+    corners = np.array([(0, 0), (1, 0), *outline, (0, 1)]) * size
+    corners += rng.normal(0, 0.25, corners.shape)
+    return np.hstack([corners, np.roll(corners, -1, 0)])
+
+
+def spot(rng: np.random.Generator, walls: np.ndarray) -> np.ndarray:
     """A point inside, at least 0.8 m from every wall."""
     start, side = walls[:, :2], walls[:, 2:] - walls[:, :2]
     while True:
@@ -125,12 +149,12 @@ def _spot(rng: np.random.Generator, walls: np.ndarray) -> np.ndarray:
             return point
 
 
-def _wander(rng: np.random.Generator, plan: FloorPlan, steps: int, length: float) -> np.ndarray | None:
+def wander(rng: np.random.Generator, plan: FloorPlan, steps: int, length: float) -> np.ndarray | None:
     """Legs of 2.5 m or more, with turns of up to 120°, that cross nothing."""
     walls = segments(plan.walls)
-    points, covered, last = [_spot(rng, walls)], 0.0, np.zeros(2)
+    points, covered, last = [spot(rng, walls)], 0.0, np.zeros(2)
     for _ in range(100 + 10 * int(length)):
-        goal = _spot(rng, walls)
+        goal = spot(rng, walls)
         leg = float(np.linalg.norm(goal - points[-1]))
         if leg > 2.5 and (goal - points[-1]) @ last > -leg / 2 and clear(plan, points[-1], goal):
             last, covered = (goal - points[-1]) / leg, covered + leg

@@ -1,116 +1,107 @@
 """Finding the mobile from one snapshot, at the start or after the track is lost."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..geometry import Features, log_likelihood, path_loss
-from ..radio import Radio, energy, pulse_width, unambiguous_range
-from ..spectra import delay_profile, length_grid
-from .belief import Snapshot
-
-MOST_POINTS = 200_000
-CLEAR = 25.0  # nats of evidence for a path that is surely there
-LATE = 1.5  # metres
-STRONG = 0.6  # of a station's usual LOS variance, which a returning LOS must reach
+from ..model.channel import signal_energy
+from ..model.directions import ring, sphere
+from ..model.geometry import distance
+from ..model.state import Pose
+from ..model.system import Model
+from ..spectra import peaks
 
 
-def unlocatable(radio: Radio, stations: Tensor) -> str | None:
-    """Why no snapshot can fix the position, or None."""
-    span = [
-        int(torch.linalg.matrix_rank(x - x.mean(0), atol=1e-6)) for x in (radio.antenna_positions.double(), stations)
-    ]
-    if span[0] == 0 and span[1] < 2:
-        return "one antenna needs three stations that are not in line"
-    if span[0] == 1 and span[1] == 0:
-        return "a linear array cannot tell on which side a single station is"
+def _span(points: Tensor) -> int:
+    """0 for points [N, d] that are one, 1 for points in a line, and so on."""
+    return int(torch.linalg.matrix_rank(points - points.mean(0), atol=1e-6))
+
+
+def unlocatable(model: Model, oriented: bool) -> str | None:
+    """Why no snapshot can fix the position, or None. `oriented`: the heading may be measured."""
+    axes = model.space.axes
+    array = _span(model.radio.antenna_positions.double()[:, :axes])
+    stations = _span(model.stations[:, :axes])
+    if array == 0 and stations < axes:
+        needed = "three stations that are not in line" if axes == 2 else "four stations that are not in a plane"
+        return f"one antenna needs {needed}"
+    if array + stations < axes:
+        shape = "linear" if array == 1 else "flat"
+        return f"a {shape} array cannot tell on which side {'the stations are' if stations else 'a single station is'}"
+    if stations == 0 and not oriented:
+        return "without orientations a single station's bearing is unknown"
     return None
 
 
-def fix(snapshot: Snapshot, stations: Tensor, radio: Radio, backend: str, near: Tensor | None = None) -> Tensor | None:
-    """[2] where LOS paths best explain the snapshot, on a grid. None if there are none, or a distant place does too.
+@dataclass(frozen=True)
+class Acquisition:
+    """Tries the places that are as far from a station as one of its strongest paths is long.
 
-    Between places that the array confuses, a position `near` decides.
+    Attributes:
+        evidence: nats that the LOS paths must gain, together.
+        doubt: the most probability that distant places may hold.
+        stations, paths: how many of the loudest stations, and of the strongest paths of each, give places.
+        spacing: between the places, in pulse widths.
+        headings: how many are tried at each place, if the yaw is not measured.
+        most_poses: that are tried in all. Past it, the spacing widens.
+        spread: of the position that is found, in pulse widths.
     """
-    z, stations = snapshot.z[snapshot.heard], stations[snapshot.heard]
-    if not len(z):
-        return None
-    width, reach = pulse_width(radio), unambiguous_range(radio)
-    low, high = stations.amin(0) - reach, stations.amax(0) + reach
-    spacing = max(0.4 * width, math.sqrt(float((high - low).prod()) / MOST_POINTS))
-    axes = [
-        torch.arange(float(a), float(b), spacing, device=z.device, dtype=low.dtype)
-        for a, b in zip(low, high, strict=True)
-    ]
-    grid = torch.cartesian_prod(*axes)
-    grid = grid[(grid - stations[:, None]).norm(dim=-1).amin(0) < reach]
-    distances = (grid - stations[:, None]).norm(dim=-1)
-    power = z.abs().square().mean((1, 2))[:, None]
-    los = z[0].numel() / 4 / (energy(radio) * path_loss(distances))
-    heading = grid.new_full((1,), snapshot.heading)
-    unit = (z / power[..., None].sqrt().clamp(min=1e-30)).to(torch.cfloat)
-    value = log_likelihood(unit, grid, heading, stations, None, los, grid.new_ones(1), radio, backend=backend)
-    gain = torch.nn.functional.softplus(torch.where(distances < reach, value[..., 1] - value[..., 0], -torch.inf)).sum(
-        0
-    )
-    odds = gain if near is None else gain - CLEAR / 2 * (grid - near).norm(dim=1).log1p()
-    best = odds.argmax()
-    elsewhere = (grid - grid[best]).norm(dim=1) > 3 * width + distances[:, best].min() / 2
-    return grid[best] if gain[best] > CLEAR and odds.softmax(0)[elsewhere].sum() < 0.05 else None
 
+    evidence: float = 25.0
+    doubt: float = 0.05
+    stations: int = 3
+    paths: int = 3
+    spacing: float = 0.4
+    headings: int = 24
+    most_poses: int = 200_000
+    spread: float = 2.0
 
-class Audit(NamedTuple):
-    """How a track fares against a snapshot."""
+    def fix(self, model: Model, z: Tensor, angles: Tensor, near: Tensor | None = None) -> Tensor | None:
+        """[3] where LOS paths best explain z [J, F, A]. None if there are none, or if a distant place does too.
 
-    adrift: bool  # most of the signal is unexplained
-    rival: Tensor | None  # [2] a position from which the unexplained part is the LOS
+        The angles [3] are NaN where they are not known. Between places that the array confuses, `near` [3] decides.
+        """
+        energy = signal_energy(z)
+        heard = energy > 0
+        if not heard.any():
+            return None
+        model = model.replace(stations=model.stations[heard])
+        z = (z[heard] * (z[0].numel() / energy[heard]).sqrt()[:, None, None]).to(torch.cfloat)  # of unit power
+        pose = self._poses(model, z, angles)
 
+        # Each LOS is taken to carry a quarter of its snapshot, and the noise all of it.
+        lengths = model.los_lengths(pose.position).T
+        los = z[0].numel() / 4 / model.gain(lengths)
+        blocked, visible = model.log_likelihood(z, pose, model.no_multipath, los, los.new_ones(1)).unbind(-1)
+        log_ratio = torch.where(lengths < model.grid.reach, visible - blocked, -torch.inf)
+        gain = torch.nn.functional.softplus(log_ratio).sum(0)  # log (1 + ratio), since any LOS may be blocked
 
-def audit(
-    snapshot: Snapshot,
-    pose: Tensor,
-    spread: Tensor,
-    state: tuple[Tensor, Tensor, Tensor],
-    usual: Tensor,
-    stations: Tensor,
-    features: Features | None,
-    radio: Radio,
-    backend: str,
-) -> Audit:
-    """Looks at what the pose [3] and the map leave. `state` is the LOS variance, noise and visibility, each [J].
+        odds = gain if near is None else gain - self.evidence / 2 * distance(pose.position - near).log1p()
+        best = odds.argmax()
+        position = pose.position[best]
+        elsewhere = distance(pose.position - position) > 3 * model.width + lengths[:, best].min() / 2
+        return position if gain[best] > self.evidence and odds.softmax(0)[elsewhere].sum() < self.doubt else None
 
-    An unexplained path counts as a LOS if it outweighs the track's LOS paths, is about as strong as the station's
-    `usual` LOS variance [J], and comes no later than what is explained. It must not come much later than the track
-    expects either, by its `spread` in metres: that is what a reflection does when the LOS is blocked.
-    """
-    los, noise, visibility = state
-    with torch.enable_grad():
-        z = snapshot.z.detach().requires_grad_()
-        value = log_likelihood(
-            z, pose[None, :2], pose[None, 2], stations, features, los[:, None], noise[:, None], radio, backend=backend
-        )
-        (slope,) = torch.autograd.grad(value[:, 0, 0].lerp(value[:, 0, 1], visibility).sum(), z)
-    residual, lengths = slope * noise[:, None, None] / -2, length_grid(radio)
-    left, explained = (delay_profile(x, radio, lengths) * z.shape[-1] for x in (residual, snapshot.z - residual))
+    def _poses(self, model: Model, z: Tensor, angles: Tensor) -> Pose:
+        """[n] the poses to try."""
+        turns = self.headings if angles[0].isnan() and z.shape[-1] > 1 else 1
+        choices = angles.nan_to_num(0).repeat(turns, 1)
+        choices[:, 0] += torch.arange(turns, device=z.device) * (2 * math.pi / turns)
 
-    def peak_near(profiles: Tensor, distances: Tensor) -> Tensor:
-        return profiles.where((lengths - distances[:, None]).abs() < 0.3 * pulse_width(radio), 0).amax(1)
-
-    peaks = left.amax(1)
-    missed = (peaks * (peaks > (CLEAR + 2 * z.shape[-1]) * noise)).sum()
-    adrift = bool(explained.amax(1).sum() < 0.2 * missed)
-    direct = (visibility * peak_near(explained, (stations - pose[:2]).norm(dim=1))).sum()
-    if missed <= direct or (rival := fix(snapshot._replace(z=residual), stations, radio, backend, pose[:2])) is None:
-        return Audit(adrift, None)
-
-    distances = (stations - rival).norm(dim=1)
-    there = peak_near(left, distances)
-    j = there.argmax()
-    strong = there[j] > STRONG * usual[j] * energy(radio) * path_loss(distances[j])
-    first = not explained[j, lengths < distances[j] - 0.5 * pulse_width(radio)].gt(0.2 * there[j]).any()
-    timely = distances[j] < (stations[j] - pose[:2]).norm() + LATE + 3 * spread
-    return Audit(
-        adrift, rival if strong and first and timely and there.sum() > direct and (usual[j] > 0 or adrift) else None
-    )
+        profiles = model.grid.profile(z, model.radio.spectrum)
+        strongest = (profiles * peaks(profiles)).topk(min(self.paths, profiles.shape[1]))
+        loudest = strongest.values[:, 0].topk(min(self.stations, len(z))).indices
+        most = self.most_poses // (turns * len(loudest) * self.paths)
+        places = []
+        for j in loudest:
+            for length in model.grid.lengths[strongest.indices[j]]:
+                around = 2 * math.pi * float(length) / (self.spacing * model.width)
+                if model.space.level is None:
+                    points = sphere(model.stations[j], length[None], min(most, 1 + int(around**2 / math.pi)))
+                else:
+                    points = ring(model.stations[j], length[None], model.space.level, min(most, 1 + int(around)))
+                places.append(points[0])
+        position = torch.cat(places)
+        return Pose(position.repeat_interleave(turns, 0), choices.repeat(len(position), 1))

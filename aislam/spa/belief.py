@@ -1,43 +1,38 @@
 """What the filter knows, and how a likelihood changes it."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-POSE = [0, 1, 4]  # the columns of `Belief.mobile` that the likelihood sees
+from ..model.batch import Value, each
+from ..model.state import State
 
 
-class Snapshot(NamedTuple):
-    """One step's measurement."""
-
-    z: Tensor  # [J, F, A], zero where not heard
-    heard: Tensor  # [J] bool
-    interval: float  # seconds since the step before; 0 at the first
-    heading: float
-
-
-class Belief(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Belief(Value):
     """Equally weighted particles. Those of equal index are stacked into one evaluation of the likelihood."""
 
-    mobile: Tensor  # [P, 5] as x, y, vx, vy, heading
-    los: Tensor  # [J, P] LOS variance, given that it is visible
-    noise: Tensor  # [J, P]
-    visibility: Tensor  # [J] probability
+    mobile: State  # [P]
+    los: Tensor  # [J, P] LOS variance γ, given that it is visible
+    noise: Tensor  # [J, P] η
+    visibility: Tensor  # [J] probability that r = 1
 
 
-class Prediction(NamedTuple):
-    """A belief before the measurement. Births make the LOS weights unequal."""
+@dataclass(frozen=True, eq=False)
+class Prediction(Value):
+    """The messages α(x), β(γ, r) and ξ(η), before the measurement. Births make the LOS weights unequal."""
 
-    mobile: Tensor
+    mobile: State
     los: Tensor
     noise: Tensor
     log_visible: Tensor  # [J, P] log of P times the weight; the weights sum to the visibility
     log_blocked: Tensor  # [J, 1]
 
 
-class Posterior(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Posterior(Value):
     """The predicted particles with weights that sum to one."""
 
     predicted: Prediction
@@ -47,13 +42,30 @@ class Posterior(NamedTuple):
     visibility: Tensor  # [J]
 
 
-def update(predicted: Prediction, log_likelihood: Tensor) -> Posterior:
-    """The three measurement messages, for log-likelihoods [J, P, 2] with the LOS blocked and visible."""
-    blocked = predicted.log_blocked + log_likelihood[..., 0]
-    visible = predicted.log_visible + log_likelihood[..., 1]
-    either = torch.logaddexp(blocked, visible)
-    visibility = (visible.logsumexp(-1) - either.logsumexp(-1)).exp().clamp(max=1)
-    return Posterior(predicted, either.sum(0).softmax(0), visible.softmax(-1), either.softmax(-1), visibility)
+def visibility_weights(born: Tensor, survived: Tensor, particles: int, births: int) -> tuple[Tensor, Tensor]:
+    """`Prediction.log_visible` and `log_blocked`, for the masses [J] of β(γ, 1). The first `births` are newly born."""
+    survivors = particles - births
+    log_born = (born * (particles / births)).log()[:, None].expand(-1, births)
+    log_survived = (survived * (particles / survivors)).log()[:, None].expand(-1, survivors)
+    return torch.cat([log_born, log_survived], 1), (-born - survived).log1p()[:, None]
+
+
+def update(predicted: Prediction, log_likelihood: Tensor, exponent: Tensor | float = 1.0) -> Posterior:
+    """The three measurement messages, for log-likelihoods [J, P, 2] with the LOS blocked and visible.
+
+    Each station's message to the mobile is raised to its exponent β [J, 1].
+    """
+    given_blocked, given_visible = log_likelihood.unbind(-1)
+    blocked = predicted.log_blocked + given_blocked
+    visible = predicted.log_visible + given_visible
+    either = torch.logaddexp(blocked, visible)  # Σ_r β(γ, r) f(z | x, γ, r, η)
+    return Posterior(
+        predicted,
+        mobile_weights=(exponent * either).sum(0).softmax(0),  # α(x) Π_j ι(x; z_j)^β
+        los_weights=visible.softmax(-1),  # β(γ, 1) κ(γ, 1; z_j)
+        noise_weights=either.softmax(-1),  # ξ(η) ν(η; z_j)
+        visibility=(visible.logsumexp(-1) - either.logsumexp(-1)).exp().clamp(max=1),
+    )
 
 
 def effective_size(weights: Tensor) -> Tensor:
@@ -71,26 +83,24 @@ def systematic(weights: Tensor, generator: torch.Generator) -> Tensor:
     return marks[..., :count].cumsum(-1).clamp(max=count - 1)
 
 
+def select(particles: State, index: Tensor) -> State:
+    """The particles at these indices [n]."""
+    return each(lambda tensor: tensor.index_select(0, index), particles)
+
+
 def resample(posterior: Posterior, generator: torch.Generator) -> Belief:
     """Equal weights again. The sets are shuffled against each other, since stacking treats them as independent."""
-    old, stations = posterior.predicted, len(posterior.visibility)
+    old = posterior.predicted
+    stations, count = old.los.shape
     weights = torch.cat([posterior.mobile_weights[None], posterior.los_weights, posterior.noise_weights])
     mobile, los, noise = systematic(weights, generator).split([1, stations, stations])
-    order = torch.randperm(len(old.mobile), generator=generator, device=weights.device).expand(stations, -1)
+    order = torch.randperm(count, generator=generator, device=weights.device).expand(stations, -1)
     return Belief(
-        old.mobile.index_select(0, mobile[0]),
+        select(old.mobile, mobile[0]),
         old.los.gather(1, los.gather(1, order)),
         old.noise.gather(1, noise.gather(1, order.flip(1))),
         posterior.visibility,
     )
-
-
-def moments(particles: Tensor) -> tuple[Tensor, Tensor]:
-    """Mean [n] and covariance [n, n] of [P, n], in double precision."""
-    particles = particles.double()
-    mean = particles.mean(0)
-    centred = particles - mean
-    return mean, centred.T @ centred / len(particles)
 
 
 def shifted(log_likelihood: Tensor, heard: Tensor) -> Tensor:

@@ -1,55 +1,111 @@
 """An update in stages, for a likelihood much sharper than the prediction."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .belief import POSE, effective_size, moments, systematic
-from .models import normal, uniform
-
-MOVES = 2  # a stage. With one, the copies that it leaves unmoved multiply from stage to stage.
-SURVIVING_SHARE = 0.15  # effective share of the particles after each stage
-POSE_FIRST, BACK = [*POSE, 2, 3], [0, 1, 3, 4, 2]  # reorder the mobile's columns, and undo that
+from ..model.distributions import normal, uniform
+from ..model.space import Space
+from ..model.state import State
+from .belief import effective_size, systematic
 
 
-def temper(
-    mobile: Tensor, count: int, stages: int, score: Callable[[Tensor], Tensor], generator: torch.Generator
-) -> Tensor:
-    """[P, 5] equally weighted draws from prediction × exp(score), in which the poses repeat every `count` rows.
+@dataclass(frozen=True)
+class Tempering:
+    """Raises the likelihood's exponent from 0 to 1 in stages.
 
-    `score` takes poses [n, 3]. Each stage raises its exponent as far as the particles bear, resamples, and spreads them
-    again by Metropolis moves along differences of particles, which follow the cloud's shape. The moves, and the
-    velocities that are drawn at the end, take the prediction as Gaussian. If the stages run out, the exponent stays
-    below one: a likelihood that sharp is past what the model is good for.
+    Each stage goes as far as the particles bear, resamples, and spreads them again by Metropolis moves along
+    differences of particles, which follow the cloud's shape. The moves take the prediction as Gaussian. If the stages
+    run out, the exponent stays below one: a likelihood that sharp is past what the model is good for.
+
+    Attributes:
+        starved: the effective share of the particles below which an update is tempered.
+        surviving: their effective share after each stage.
+        moves: in a stage. With one, the copies that it leaves unmoved multiply from stage to stage.
+        stride: of a move, over the difference of two particles.
+        stages: at the most.
+        narrow: pulse widths of spread, below which a cloud sees a single peak.
+        narrow_particles, narrow_stages: all that it takes to follow one.
     """
-    device = mobile.device
-    mean, covariance = moments(mobile[:, POSE_FIRST])
-    root = torch.linalg.cholesky_ex(covariance + (1e-6 * covariance.diagonal() + 1e-14).diag()).L
-    whiten = torch.linalg.inv_ex(root[:3, :3]).inverse.T
 
-    def log_prior(poses: Tensor) -> Tensor:
-        return ((poses - mean[:3]) @ whiten).square().sum(1) / -2
+    starved: float = 0.005
+    surviving: float = 0.15
+    moves: int = 2
+    stride: float = 0.7
+    stages: int = 12
+    narrow: float = 0.5
+    narrow_particles: int = 256
+    narrow_stages: int = 4
 
-    poses = mobile[:: len(mobile) // count][:count, POSE]
-    value, left = score(poses), 1.0
-    fractions = torch.logspace(0, -6, 25, device=device)
-    for _ in range(stages):
-        weights = (left * fractions[:, None] * (value - value.max())).softmax(1)
-        starving = int((effective_size(weights) < SURVIVING_SHARE * count).sum())
-        choice = min(starving, len(fractions) - 1)
-        left *= 1 - 10 ** (-choice / 4)
-        index = systematic(weights[choice], generator)
-        poses, value = poses[index], value[index]
-        for _ in range(MOVES):
-            one, other = torch.randint(count, (2, count), generator=generator, device=device)
-            trial = poses + 0.7 * normal(generator, count, 1) * (poses[one] - poses[other])
-            trial_value = score(trial)
-            odds = (1 - left) * (trial_value - value) + log_prior(trial) - log_prior(poses)
-            taken = uniform(generator, count).log() < odds
-            poses, value = torch.where(taken[:, None], trial, poses), torch.where(taken, trial_value, value)
-        if left == 0:
-            break
-    poses = poses[torch.arange(len(mobile), device=device) % count]
-    white = torch.cat([(poses - mean[:3]) @ whiten, normal(generator, len(mobile), 2)], 1)
-    return torch.cat([poses, (mean[3:] + white @ root[3:].T).float()], 1)[:, BACK]
+    def needed(self, weights: Tensor) -> bool:
+        """Whether these weights [P] leave too few particles."""
+        return bool(effective_size(weights) < self.starved * len(weights))
+
+    def effort(self, particles: State, width: float) -> tuple[int, int]:
+        """How many particles and stages a cloud takes, under a pulse of this width in metres."""
+        total = len(particles.position)
+        turned = (particles.angles - particles.angles[0]).cos().mean(0).min() < 0.5
+        if turned or particles.position.std(0).max() >= self.narrow * width:
+            return total, self.stages
+        return min(total, self.narrow_particles), self.narrow_stages
+
+    def draw(
+        self,
+        space: Space,
+        particles: State,
+        seen: int,
+        effort: tuple[int, int],
+        score: Callable[[State], Tensor],
+        generator: torch.Generator,
+    ) -> State:
+        """As many equally weighted draws from prediction × exp(score) as there are particles.
+
+        The score [n] of states [n] depends on the first `seen` of the space's coordinates alone. Those repeat after the
+        effort's count of particles. The others are drawn anew at the end, given them.
+        """
+        count, stages = effort
+        centre = space.moments(particles).mean
+        offsets = space.minus(particles, centre)[:, : space.step_size]
+        total = len(offsets)
+        covariance = offsets.T @ offsets / total
+        root = torch.linalg.cholesky_ex(covariance + (1e-6 * covariance.diagonal() + 1e-14).diag()).L
+        whitener = torch.linalg.inv_ex(root[:seen, :seen]).inverse.T
+
+        def score_of(white: Tensor) -> Tensor:
+            return score(space.plus(centre, white @ root[:seen, :seen].T))
+
+        white = self._anneal(offsets[:: total // count][:count, :seen] @ whitener, stages, score_of, generator)
+        repeated = white[torch.arange(total, device=white.device) % count]
+        unseen = normal(generator, total, space.step_size - seen)
+        return space.plus(centre, torch.cat([repeated, unseen], 1) @ root.T)
+
+    def _anneal(
+        self, points: Tensor, stages: int, score: Callable[[Tensor], Tensor], generator: torch.Generator
+    ) -> Tensor:
+        """From draws [n, m] of a standard normal to draws of that times exp(score)."""
+        count = len(points)
+        value = score(points)
+        left = 1.0  # of the exponent
+        fractions = [10 ** (-n / 4) for n in range(25)]
+        for _ in range(stages):
+            # The largest fraction of what is left that enough particles survive.
+            weights = (left * value.new_tensor(fractions)[:, None] * (value - value.max())).softmax(1)
+            starving = int((effective_size(weights) < self.surviving * count).sum())
+            choice = min(starving, len(fractions) - 1)
+            left *= 1 - fractions[choice]
+            index = systematic(weights[choice], generator)
+            points = points[index]
+            value = value[index]
+            for _ in range(self.moves):
+                one, other = torch.randint(count, (2, count), generator=generator, device=points.device)
+                trial = points + self.stride * normal(generator, count, 1) * (points[one] - points[other])
+                trial_value = score(trial)
+                log_prior_ratio = (points.square() - trial.square()).sum(1) / 2
+                taken = uniform(generator, count).log() < (1 - left) * (trial_value - value) + log_prior_ratio
+                points = torch.where(taken[:, None], trial, points)
+                value = torch.where(taken, trial_value, value)
+            if left == 0:
+                break
+        return points

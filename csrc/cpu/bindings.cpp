@@ -47,7 +47,7 @@ PYBIND11_MODULE(_cpu, m) {
   py::class_<Problem> fields(m, "Problem", py::module_local());
   fields.def(py::init<>());
   SHARED_FIELDS;
-  FIELD(threads), FIELD(spectrum), FIELD(gains), FIELD(z), FIELD(stations), FIELD(places), FIELD(headings);
+  FIELD(threads), FIELD(spectrum), FIELD(gains), FIELD(z), FIELD(stations), FIELD(places), FIELD(angles);
   FIELD(los_variances), FIELD(sources), FIELD(near_field);
 
   m.def("instruction_sets", [] {

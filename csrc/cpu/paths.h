@@ -79,25 +79,43 @@ struct Paths {
     }
   }
 
-  // The twin of `paths` in aislam/geometry.py. All lanes belong to one item of the batch.
+  // The twin of `trace` in aislam/model/geometry.py. All lanes belong to one item of the batch.
   void trace() {
-    const int64_t item = particle[0] / p.particles, shift = (item / p.stations - item) * p.particles;
-    V x, y, heading, los;
+    const int64_t item = particle[0] / p.particles;
+    const int64_t to_pose = (item / p.stations - item) * p.particles;
+    V place[3], angle[3], los;
     for (int l = 0; l < W; ++l) {
-      const int64_t pose = particle[l] + shift;
-      x[l] = as<T>(p.places)[2 * pose], y[l] = as<T>(p.places)[2 * pose + 1];
-      heading[l] = as<T>(p.headings)[pose], los[l] = as<T>(p.los_variances)[particle[l]];
+      for (int k = 0; k < 3; ++k) {
+        place[k][l] = as<T>(p.places)[3 * (particle[l] + to_pose) + k];
+        angle[k][l] = as<T>(p.angles)[3 * (particle[l] + to_pose) + k];
+      }
+      los[l] = as<T>(p.los_variances)[particle[l]];
     }
-    const Complex<V> turn = phasor(heading * T(-0.5 / kPi));
+    // R^T = Rx(-roll) Ry(-pitch) Rz(-yaw). Each factor turns two coordinates, as one complex number.
+    const Complex<V> unyaw = phasor(angle[0] * T(-0.5 / kPi));
+    const Complex<V> unpitch = phasor(angle[1] * T(-0.5 / kPi));
+    const Complex<V> unroll = phasor(angle[2] * T(-0.5 / kPi));
+
     const T* source = as<T>(p.sources) + item * count * 5;
     for (int64_t n = -1; n < count - 1; ++n, source += 5) {
-      const Complex<V> offset = {source[0] - x, source[1] - y};
-      const V distance = sqrt(norm(offset) + (source[2] * source[2] + T(1e-12))),
-              length = distance + source[3];
-      const Complex<V> unit = offset * turn * (1 / distance);
+      const T excess_length = source[3];
+      const V variance = n < 0 ? los : splat(source[4]);
+      const Complex<V> level = {source[0] - place[0], source[1] - place[1]};
+      const V height = source[2] - place[2];
+      const V distance = sqrt(norm(level) + (height * height + T(1e-12)));
+      const V length = distance + excess_length;
       delay[n] = length * T(1 / 299792458.0);
-      direction[2 * n] = unit.re, direction[2 * n + 1] = unit.im;
-      snr[n] = (n < 0 ? los : splat(source[4])) / max(length * length, splat(T(p.near_field * p.near_field)));
+      snr[n] = variance / max(length * length, splat(T(p.near_field * p.near_field)));
+
+      // arrival = R^T offset / distance
+      const Complex<V> xy = level * unyaw;
+      const Complex<V> zx = Complex<V>{height, xy.re} * unpitch;
+      const Complex<V> yz = Complex<V>{xy.im, zx.re} * unroll;
+      const V inverse = 1 / distance;
+      V* arrival = direction + n * p.dims;
+      arrival[0] = zx.im * inverse;
+      arrival[1] = yz.re * inverse;
+      if (p.dims == 3) arrival[2] = yz.im * inverse;
     }
   }
 

@@ -20,9 +20,9 @@ struct Problem {
   // Either the paths themselves: [B, P, R], [B, P, R, d], [B, P, R] ...
   Address delays = 0, directions = 0, variances = 0;
   // ... or the geometry that makes them. Items b of the batch with equal b / stations share their poses.
-  // [B / stations, P, 2], [B / stations, P], [B, P], and [B, R, 5] as (x, y, height, bias, variance).
+  // `Scene` in aislam/ops/traced.py gives the shapes.
   int64_t stations = 1;
-  Address places = 0, headings = 0, los_variances = 0, sources = 0;
+  Address places = 0, angles = 0, los_variances = 0, sources = 0;
   double near_field = 0;
 
   Address value = 0;  // [B, P, 2], written by the forward pass

@@ -11,7 +11,7 @@ from PIL import Image
 
 from aislam.cli import main
 
-from ..support import QUICK, fields
+from ..support import QUICK, deployment, fields
 
 
 @pytest.fixture(scope="module")
@@ -50,6 +50,51 @@ def test_evo_scores_the_tum_track_as_we_do(finished):
     (error := metrics.APE(metrics.PoseRelation.translation_part)).process_data(pair)
     ours = json.loads((finished / "summary.json").read_text())["scores"]["rmse"]
     assert np.sqrt(np.mean(error.error[10:] ** 2)) == pytest.approx(ours)
+
+
+def test_a_flight_is_written_with_heights_and_three_angles(tmp_path):
+    from evo.tools.file_interface import read_tum_trajectory_file
+    from scipy.spatial.transform import Rotation
+
+    recording = deployment("drone", steps=15)
+    recording.save(tmp_path / "a.npz")
+    assert main(["run", str(tmp_path / "a.npz"), "--out", str(tmp_path), *QUICK]) == 0
+    table, smoothed = (np.genfromtxt(tmp_path / f"{n}.csv", delimiter=",", names=True) for n in ("track", "smoothed"))
+    assert " ".join(table.dtype.names[9:]) == "lost visibility_0 visibility_1 z vz var_z pitch roll compass_bias"
+    for rows in (table, smoothed):
+        assert np.abs(rows["z"] - recording.true_positions[:, 2])[5:].max() < 0.4
+        assert np.abs(np.c_[rows["pitch"], rows["roll"]] - recording.true_orientations[:, 1:]).max() < 0.08
+    truth, track = (read_tum_trajectory_file(tmp_path / f"{name}.tum") for name in ("truth", "track"))
+    turns = Rotation.from_euler("ZYX", recording.true_orientations).as_matrix()
+    np.testing.assert_allclose(np.array(truth.poses_se3)[:, :3, :3], turns, atol=1e-9)
+    error = np.linalg.norm(truth.positions_xyz - track.positions_xyz, axis=1)[10:]
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["space"] == "3d" and summary["scores"]["rmse"] == pytest.approx(np.sqrt(np.mean(error**2)))
+    assert main(["plot", str(tmp_path), "--out", str(tmp_path / "again.png")]) == 0
+    assert (tmp_path / "again.png").read_bytes() == (tmp_path / "figure.png").read_bytes()
+
+
+def test_heights_that_settle_nothing_get_one_line_and_no_folder(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    content = fields(deployment("ceiling", steps=12))
+    height = content.pop("mobile_height")
+    np.savez("a.npz", **content)
+    assert main(["run", "a.npz", "--out", "o", *QUICK]) == 1 and not (tmp_path / "o").exists()
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "a.npz: station_positions are at heights" in line and "--value mobile_height=" in line
+    assert main(["inspect", "a.npz"]) == 0 and "unsettled: station_positions" in capsys.readouterr().out
+    assert main(["run", "a.npz", "--out", "o", "--value", f"mobile_height={height}", *QUICK]) == 0
+    assert np.loadtxt("o/track.tum")[:, 3] == pytest.approx(height) == np.loadtxt("o/truth.tum")[:, 3]
+
+
+def test_inspect_tells_of_heights_gaps_and_odometry(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    sensors = "--compass-gap 0.95 1.95 --compass-bias -0.05 --odometry-noise 0.03"
+    assert main(f"simulate --out a.npz --scenario ceiling --steps 20 {sensors}".split()) == 0
+    assert main(["inspect", "a.npz"]) == 0
+    out, err = capsys.readouterr()
+    assert re.search("space +level: the mobile is at a height of", out) and not err
+    assert re.search("orientations +yaw, measured in 50%", out) and re.search("odometry +measured in 95%", out)
 
 
 def test_plot_redraws_the_same_figure(finished, tmp_path):

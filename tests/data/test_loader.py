@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from aislam import Layout, load_recording
 from aislam.data.recording import Stream
 
-from ..support import fields, short_corner
+from ..support import deployment, fields, short_corner
 
 CLEAN = fields(short_corner(stations=[(4, 6), (0, -4), (8, 1)])[:6])
 
@@ -100,7 +100,12 @@ def test_dropped_singletons_and_other_names(tmp_path, corner):
     content = {name: np.squeeze(value) for name, value in clean.items() if name not in ("z", "carrier_frequency")}
     npz(
         file := tmp_path / "a.npz",
-        content | {"H": clean["z"].squeeze(), "orientations": np.degrees(clean["orientations"])},
+        content
+        | {
+            "H": clean["z"].squeeze(),
+            "orientations": np.degrees(clean["orientations"]),
+            "true_orientations": np.degrees(clean["true_orientations"]),
+        },
     )
     with pytest.raises(ValueError, match="z is missing.*H.*--name z="):
         load_recording(file)
@@ -142,9 +147,11 @@ def test_ambiguous_axes_and_lists_name_their_flags(tmp_path):
         ({"times": CLEAN["times"][::-1]}, "times must increase"),
         ({"times": np.array([{"a": 1}] * 6)}, "times holds objects"),
         ({"frequencies": CLEAN["frequencies"] / 1e6}, "frequencies .* must be in Hz"),
-        ({"orientations": None}, "orientations is missing"),
+        ({"orientations": np.zeros((6, 2))}, r"orientations must have shape \[K=6\] or \[K=6, 3\] .the yaw, or"),
+        ({"odometry": np.zeros(6)}, r"odometry must have shape \[K=6, 2\] or \[K=6, 3\] .velocity in the mobile"),
+        ({"mobile_height": np.ones(6)}, "mobile_height must have shape .*--space 3d"),
         ({"station_positions": np.full((3, 2), np.nan)}, "station_positions holds NaN"),
-        ({"format_version": 2}, "format_version is 2.*upgrade"),
+        ({"format_version": 99}, "format_version is 99.*upgrade"),
     ],
 )
 def test_bad_content_names_the_file_and_the_field(tmp_path, changes, message):
@@ -162,3 +169,31 @@ def test_sizes_are_refused_from_the_header(tmp_path):
         archive.writestr("walls.npy", header.getvalue())
     with pytest.raises(ValueError, match="walls .* past the limit"):
         load_recording(file)
+
+
+@pytest.mark.parametrize("write", [npz, hdf5, matlab5, matlab73])
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("kind", ["ceiling", "drone"])
+def test_heights_angles_and_odometry_come_back(tmp_path, write, transposed, kind):
+    clean = fields(deployment(kind, steps=7, odometry_noise=0.03))
+    stepped = ("orientations", "odometry", "true_positions", "true_orientations")
+    write(tmp_path / "a.mat", clean | {name: clean[name].T for name in stepped if transposed})
+    assert_clean(load_recording(tmp_path / "a.mat"), clean)
+
+
+def raised(height, *names):
+    return {name: np.insert(CLEAN[name], 2, height, -1) for name in names}
+
+
+def test_one_common_height_keeps_the_planar_shapes_and_is_not_lost(tmp_path):
+    content = raised(1.5, "station_positions", "initial_position", "true_positions") | raised(0, "antenna_positions")
+    npz(tmp_path / "a.npz", CLEAN | content)
+    assert_clean(load_recording(tmp_path / "a.npz"), CLEAN | {"mobile_height": 1.5})
+
+
+def test_a_height_that_only_the_stations_have_is_pointed_out(tmp_path):
+    npz(tmp_path / "a.npz", CLEAN | raised(3, "station_positions"))
+    with pytest.warns(UserWarning, match="station_positions are at a height of 3 m.*mobile_height"):
+        load_recording(tmp_path / "a.npz")
+    recording = load_recording(tmp_path / "a.npz", Layout(values={"mobile_height": 1}))
+    assert recording.station_positions[:, 2].tolist() == [3, 3, 3]

@@ -4,31 +4,51 @@ import numpy as np
 import pytest
 import torch
 
-from aislam import Radio
+from aislam import Radio, Settings
 from aislam.evaluation import position_bound
 from aislam.evaluation.bound import pose_information
 from aislam.evaluation.diagnosis import survey
-from aislam.geometry import paths
+from aislam.model.geometry import Sources, path_loss, trace
+from aislam.model.state import Pose
 
-from ..support import short_corner
+from ..support import deployment, parts, short_corner, tensor
 
 
 def test_fisher_information_equals_the_dense_formula():
-    radio = Radio(1e8 * np.arange(5), 7e9, [[0, 0], [0.02, 0], [0, 0.02]])
-    sources = torch.tensor([[[3.0, 1, 0, 0, 0], [2, -4, 1, 0.3, 0.5]]], dtype=torch.double)
-    pose, los = torch.tensor([0.2, 0.1, 0.7], dtype=torch.double), torch.ones(1, dtype=torch.double)
-    variances = paths(pose[None, :2], pose[None, 2], sources, los[:, None])[2][0, 0]
+    radio = Radio(1e8 * np.arange(5), 7e9, [[0, 0, 0.01], [0.02, 0, 0], [0, 0.02, 0]])
+    model = parts(deployment("drone", steps=2)).model.replace(radio=radio)
+    sources = Sources(tensor([[3, 1, 0], [2, -4, 1]]), tensor([0, 0.3]))
+    pose = tensor(0.2, 0.1, 0.5, 0.7, 0.2, -0.3)
+    snr = tensor([100, 50])
+    received = snr[0] * path_loss(trace(Pose(*pose.split(3)), sources[0]).length)
 
     def covariance(x):
-        h = radio.response(*paths(x[None, :2], x[None, 2], sources, los[:, None])[:2])[0, 0].flatten(1)
-        return 0.01 * torch.eye(15) + (h.T * variances) @ h.conj()
+        paths = trace(Pose(*x.split(3)), sources[0])
+        h = radio.response(paths.delay, paths.arrival).flatten(1)
+        return torch.eye(15) + (h.T * received) @ h.conj()
 
-    steps = [
-        covariance(pose).inverse() @ (covariance(pose + d) - covariance(pose - d)) / 2e-5
-        for d in 1e-5 * torch.eye(3).double()
-    ]
-    wanted = torch.tensor([[(a @ b).trace().real for a in steps] for b in steps])
-    torch.testing.assert_close(pose_information(pose, sources, los, 0.01, radio), wanted, rtol=1e-4, atol=1e-4)
+    nudges = 1e-5 * torch.eye(6).double()
+    slopes = [covariance(pose).inverse() @ (covariance(pose + d) - covariance(pose - d)) / 2e-5 for d in nudges]
+    wanted = torch.tensor([[(a @ b).trace().real for a in slopes] for b in slopes])
+    found = pose_information(model, Pose(*pose.split(3)), sources, snr)
+    torch.testing.assert_close(found, wanted, rtol=1e-4, atol=1e-4)
+
+
+def test_in_silence_the_bound_is_that_of_the_motion_alone():
+    recording = short_corner(silence=(0, 9))[:11]
+    settings = Settings(adaptive=False, position_spread=0.3, velocity_spread=0.2, acceleration=1.0)
+    pushes = np.sum((0.1**2 * (np.arange(10) + 0.5)) ** 2)  # each step's acceleration moves the last position so far
+    assert position_bound(recording, settings)[-1] == pytest.approx(np.sqrt(2 * (0.09 + 0.04 + pushes)), rel=1e-3)
+
+
+def test_the_bound_reads_the_compass_the_wheels_and_the_height():
+    plain = position_bound(short_corner()[:30])
+    assert position_bound(short_corner(compass=False)[:30])[-1] > 1.02 * plain[-1]
+    silent, wheeled = (short_corner(silence=(1, 3), odometry_noise=noise)[:30] for noise in (None, 0.03))
+    assert position_bound(wheeled)[-1] < 0.1 * position_bound(silent)[-1]
+    flight = deployment("drone", steps=20)
+    level = dataclasses.replace(flight, mobile_height=flight.initial_position[2], initial_velocity=None)
+    assert position_bound(level)[-1] < 0.8 * position_bound(flight)[-1]
 
 
 def test_the_bound_rises_when_blocked_and_falls_with_snr(corner):
@@ -56,3 +76,17 @@ def test_signs_of_misfit(spoil, sign):
     recording = short_corner(stations=[(5, 2.5)])[:40]
     assert not survey(recording, 30).warnings
     assert any(sign in warning for warning in survey(dataclasses.replace(recording, **spoil(recording)), 30).warnings)
+
+
+@pytest.mark.parametrize("kind", ["ceiling", "tags", "drone", "street"])
+def test_a_sound_deployment_shows_no_sign_of_misfit(kind):
+    assert not survey(deployment(kind, steps=150, start_error=0.3), 30).warnings
+
+
+def test_signs_of_misfit_allow_for_heights():
+    flight = deployment("drone")
+    mirrored = dataclasses.replace(flight, antenna_positions=flight.antenna_positions * [-1, -1, 1])
+    assert any("--mirror xy" in warning for warning in survey(mirrored, 30).warnings)
+    street = deployment("street")
+    sunk = dataclasses.replace(street, station_positions=street.station_positions + np.array([0, 0, 30]))
+    assert any("first path is" in warning for warning in survey(sunk, 30).warnings)

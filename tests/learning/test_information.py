@@ -1,7 +1,7 @@
 import torch
 
 from aislam.learning.descent import minimise
-from aislam.learning.information import marginal
+from aislam.learning.information import Quadratic
 
 GENERATOR = torch.Generator().manual_seed(0)
 ROOT, SLOPE = (torch.randn(shape, generator=GENERATOR, dtype=torch.double) for shape in [(6, 9), (6,)])
@@ -9,7 +9,9 @@ HESSIAN = ROOT @ ROOT.T
 
 
 def test_marginalising_keeps_the_minimum_and_the_covariance():
-    left, slope = marginal(HESSIAN, SLOPE, torch.arange(2))
+    cost = Quadratic(HESSIAN, SLOPE).minimised_over(torch.arange(2))
+    left = cost.hessian
+    slope = cost.gradient
     torch.testing.assert_close(left[2:, 2:].inverse(), HESSIAN.inverse()[2:, 2:], rtol=1e-4, atol=1e-5)
     torch.testing.assert_close(
         left[2:, 2:].inverse() @ slope[2:], (HESSIAN.inverse() @ SLOPE)[2:], rtol=1e-4, atol=1e-5

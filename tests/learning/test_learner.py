@@ -6,10 +6,11 @@ import pytest
 import torch
 
 import aislam
-from aislam.learning.maps import NeuralMap
+from aislam.model.maps import NeuralMap
+from aislam.radio import SPEED_OF_LIGHT, pulse_width
 from aislam.simulation import FloorPlan, corner, simulate
 
-from ..support import errors, quick, short_corner
+from ..support import advanced, errors, parts, quick, short_corner
 
 IMAGES = torch.tensor([[4.0, 12], [-10, 6], [-10, 12]], dtype=torch.double)
 
@@ -62,14 +63,16 @@ def test_adam_trains_a_users_module_from_points_or_particles(corner, count):
         torch.cdist(torch.from_numpy(corner.true_positions[:40]), x) for x in (slam.features.positions[0], IMAGES)
     ]
     assert (lengths[0] - lengths[1]).abs().mean() < 0.03
-    assert slam._learner.window.poses.shape[1] == max(1, count)
+    assert slam.state_dict()["window.positions"].shape[1] == max(1, count)
 
 
 def test_the_paper_preset_trains_every_layer_and_searches_nothing(corner):
     settings = aislam.Settings.preset("paper", particles=500, iterations=2, learning_particles=3)
     before = aislam.Slam(corner.radio(), corner.station_positions, settings)
     track, after = aislam.run(corner[:30], settings)
-    assert not any(map(torch.equal, before._learner.map.parameters(), after._learner.map.parameters()))
+    layers = [name for name in before.state_dict() if name.startswith("network.")]
+    assert len(layers) == 12
+    assert not any(np.array_equal(before.state_dict()[name], after.state_dict()[name]) for name in layers)
     assert before.features.positions.abs().max() <= 35 and np.array_equal(track.smoothed[:, :2], track.positions)
     assert errors(track, corner[:30])[10:].max() < 1
 
@@ -89,9 +92,11 @@ def test_variance_follows_position():
     seen = recording.true_features_visible[:, 0, index]
     assert seen[15] and not seen[65]
     for local in (True, False):
-        _, slam = aislam.run(recording, quick(local_variance=local))
-        slot = (slam.features.positions[0] - IMAGES[0]).norm(dim=1).argmin()
-        there, gone = slam._learner.variances(torch.from_numpy(recording.true_positions[[15, 65]] - [4, 6]))[:, 0, slot]
+        pipeline = parts(recording, local_variance=local)
+        run = advanced(pipeline, recording)
+        slot = (pipeline.features(run).positions[0] - IMAGES[0]).norm(dim=1).argmin()
+        places = torch.from_numpy(np.pad(recording.true_positions[[15, 65]], ((0, 0), (0, 1))))
+        there, gone = pipeline.learner.variances(pipeline.model, run.knowledge, places)[:, 0, slot]
         assert (gone < 0.05 * there) == local
 
 
@@ -142,7 +147,9 @@ def test_supervision_finds_a_cable_delay(corner):
     late = np.exp(-2j * np.pi * corner.frequencies * 5e-9)[:, None]
     recording = dataclasses.replace(corner[:35], z=corner.z[:35] * late)
     track, slam = aislam.run(recording, quick(calibrate=True), supervised_steps=15)
-    assert float(slam._learner.calibration.delay.detach()) == pytest.approx(5e-9, abs=1e-10)
+    assert slam.state_dict()["calibration.lag"] * pulse_width(corner.radio()) / SPEED_OF_LIGHT == pytest.approx(
+        5e-9, abs=1e-10
+    )
     assert errors(track, recording).max() < 0.25
 
 

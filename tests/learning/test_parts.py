@@ -1,105 +1,214 @@
 """The learner's parts, one at a time, on steps whose truth is known."""
 
+import math
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
+from torch.testing import assert_close
 
-import aislam
-from aislam.evaluation import scores
-from aislam.geometry import rays
-from aislam.learning.information import fisher
-from aislam.learning.memory import Memory
-from aislam.learning.objective import Objective, shapes_of
-from aislam.learning.refinement import refine
-from aislam.learning.search import find_seeds
+from aislam import Radio
+from aislam.learning.atlas import Atlas, LocalVariance, Places
+from aislam.learning.births import Births
+from aislam.learning.objective import elbo, explain
+from aislam.learning.problem import Problem
+from aislam.learning.schedule import AsNeeded, Segments
+from aislam.learning.search import Search
+from aislam.learning.smoother import FeaturePrior, Smoother
 from aislam.learning.window import Window
+from aislam.model.features import to_sources, unpack
+from aislam.model.geometry import Sources, trace
 from aislam.radio import SPEED_OF_LIGHT, rms_bandwidth
-from aislam.spa.acquisition import audit
-from aislam.spa.belief import Snapshot
+from aislam.simulation import FloorPlan
+
+from ..support import deployment, draw, parts, short_corner, tensor, true_steps
 
 
-@pytest.fixture
-def scene(corner):
-    """The first 30 steps at their true poses, and the true features."""
-    steps = 30
-    table = torch.from_numpy(corner.true_features)
-    ones = torch.ones(steps, 1, dtype=torch.double)
-    headings = torch.from_numpy(corner.orientations[:steps])
-    window = Window(
-        z=torch.from_numpy(corner.z[:steps]).cdouble(),
-        heard=ones.bool(),
-        steps=torch.arange(steps),
-        times=torch.from_numpy(corner.times[:steps]),
-        headings=headings,
-        known=torch.zeros(steps, dtype=torch.bool),
-        poses=torch.cat([torch.from_numpy(corner.true_positions[:steps]), headings[:, None]], 1)[:, None],
-        los=ones[..., None],
-        noise=ones[..., None] * corner.true_noise_variance,
-        visibility=ones,
-        variances=table[..., 4].expand(steps, -1, -1),
+def scene_of(recording, **changes):
+    """A recording's steps at their true poses, and an atlas of its true features."""
+    pipeline = parts(recording, **{"mismatch": 0.0} | changes)
+    model = pipeline.model
+    steps = true_steps(model, recording)
+    sources, variances = to_sources(unpack(torch.from_numpy(recording.true_features)), pipeline.plane)
+    constants = model.space.size - model.space.step_size
+    atlas = Atlas.blank(sources, variances, pipeline.initial.knowledge.atlas.polar, constants, used=True)
+    variances = variances * torch.from_numpy(recording.true_features_visible)
+    return SimpleNamespace(
+        model=model, steps=steps, atlas=atlas.with_poles(steps.positions.mean(0)), variances=variances
     )
-    return Objective(corner.radio(), torch.from_numpy(corner.station_positions), aislam.Settings()), window, table
 
 
-def test_fisher_equals_the_jacobian_of_the_geometry(corner):
-    radio = corner.radio()
-    pose = torch.tensor([0.3, -1, 0.7], dtype=torch.double)
-    source = torch.tensor([4, 3, 2, 0.2], dtype=torch.double)
-    array = radio.antenna_positions * 2 * np.pi / radio.wavelength
+def explained(scene, steps=None, atlas=None, heard=1):
+    """The window and the residual, with the features' variances times `heard`."""
+    steps = steps or scene.steps
+    atlas = atlas or scene.atlas
+    variances = scene.variances * torch.tensor(heard)
+    evidence, residual = explain(scene.model, steps, atlas.sources, variances, variances.shape[-1])
+    return Window(steps, variances, evidence), residual
 
-    def phases(x):
-        distance, direction = rays(x[5:7] - x[:2], x[7], x[2])
-        ranging = 2 * np.pi * rms_bandwidth(radio) / SPEED_OF_LIGHT * (distance + x[8])
-        return torch.cat([ranging[None], array @ (direction + x[3:5]) / 2])
 
-    jacobian = torch.func.jacrev(phases)(torch.cat([pose, pose.new_zeros(2), source]))
-    found = fisher(pose[None], source[None], pose.new_full((1, 1), 7), radio)
-    torch.testing.assert_close(found, 7 * jacobian.T @ jacobian)
+@pytest.fixture(scope="module")
+def scene(corner):
+    return scene_of(corner[:30])
+
+
+@pytest.mark.parametrize("kind", ["drone", "ceiling", "planar"])
+def test_the_information_is_that_of_the_geometry_in_every_variable(kind):
+    """A level, flat array has features in its own plane, and a floor's below it, which its coordinates mirror."""
+    scene = scene_of(short_corner()[:2] if kind == "planar" else deployment(kind, steps=2, bounces=1))
+    if kind == "ceiling":
+        mirrored = scene.atlas.sources.position * tensor(1, 1, -1) + tensor(0, 0, 2 * scene.model.space.level)
+        scene.atlas = scene.atlas.replace(sources=Sources.at(mirrored))
+    model = scene.model
+    window, _ = explained(scene)
+    problem = Problem(model, window, scene.atlas, scene.atlas.slots.used & (scene.atlas.variances > 0), True)
+    array = model.radio.antenna_positions * 2 * math.pi / model.radio.wavelength
+    weights = window.evidence.weight
+
+    def phases(vector):
+        change = problem.split(vector)
+        moved = problem.moved_sources(change)
+        sources = Sources(torch.cat([model.stations[:, None], moved.position], 1), torch.zeros_like(weights[0]))
+        sources = sources.replace(excess_length=torch.nn.functional.pad(moved.excess_length, (1, 0)))
+        paths = trace(problem.moved_track(change)[:, None], sources)
+        ranging = 2 * math.pi * rms_bandwidth(model.radio) / SPEED_OF_LIGHT * paths.length
+        steering = (paths.arrival[..., : array.shape[1]] + change.phase_slope) @ array.T / len(array) ** 0.5
+        return (torch.cat([ranging[..., None], steering], -1) * weights.sqrt()[..., None]).flatten()
+
+    jacobian = torch.func.jacrev(phases)(problem.zero)
+    assert_close(problem.radio_information(), jacobian.T @ jacobian, rtol=1e-5, atol=1e-4)
 
 
 def test_a_paths_gain_is_what_the_elbo_loses_without_it(scene):
-    objective, window, table = scene
-    evidence, residual = objective.explain(window, shapes_of(table))
-    without = window._replace(variances=window.variances * torch.tensor([1, 0, 1]))
-    loss = objective(window, shapes_of(table)) - objective(without, shapes_of(table))
-    assert float(evidence.gain[..., 2].sum()) == pytest.approx(float(loss), rel=1e-6)
-    assert float((residual.abs().square() / window.noise[..., None]).mean()) == pytest.approx(1, abs=0.05)
+    window, residual = explained(scene)
+    whole = elbo(scene.model, scene.steps, scene.atlas.sources, scene.variances)
+    without = elbo(scene.model, scene.steps, scene.atlas.sources, scene.variances * tensor(1, 0, 1))
+    assert float(window.evidence.gain[..., 2].sum()) == pytest.approx(float(whole - without), rel=1e-6)
+    assert float((residual.abs().square() / scene.steps.noise[..., None]).mean()) == pytest.approx(1, abs=0.05)
 
 
 def test_the_search_finds_the_feature_that_is_left_out(scene):
-    objective, window, table = scene
-    without = window._replace(variances=window.variances * torch.tensor([1, 0, 1]))
-    _, residual = objective.explain(without, shapes_of(table))
-    seed = find_seeds(window, residual, objective.stations, objective.radio)[0]
-    assert (seed.position - table[0, 1, :2]).norm() < 1
-    assert not find_seeds(window, objective.explain(window, shapes_of(table))[1], objective.stations, objective.radio)
+    seed = Search()(scene.model, scene.steps, explained(scene, heard=[0, 1, 1])[1])[0]
+    assert (seed.position - scene.atlas.sources.position[0, 0]).norm() < 1
+    assert 0.3 < seed.variance / float(scene.atlas.variances[0, 0]) < 1.5
+    assert not Search()(scene.model, scene.steps, explained(scene)[1])
+
+
+def seeds_of(recording):
+    scene = scene_of(recording)
+    found = Search()(scene.model, scene.steps, explained(scene, heard=0)[1])
+    return [seed.position for seed in found], scene.atlas.sources.position[0]
+
+
+def one_wall(**changes):
+    return short_corner(**{"plan": FloorPlan(walls=[(-20, 9, 20, 9)]), "blockage": None, "snr_db": 50} | changes)
+
+
+def test_one_antenna_waits_for_a_bend_to_tell_the_side(corner):
+    radio = Radio(corner.frequencies, 7e9, [[0.0, 0.0]], corner.spectrum)
+    along = 0.1 * np.arange(40)
+    assert not seeds_of(one_wall(radio=radio, track=np.c_[along, 0 * along]))[0]
+    found, (image,) = seeds_of(one_wall(radio=radio, track=3 * np.c_[np.sin(along / 3), -np.cos(along / 3)]))
+    assert (found[0] - image).norm() < 1.5
+
+
+def test_a_ceilings_image_is_put_straight_above_the_station():
+    found, images = seeds_of(one_wall(plan=FloorPlan(), floor_and_ceiling=(2.0,), stations=[(1, 4)])[:5])
+    assert_close(found[0][:2], tensor(1, 4))
+    assert abs(found[0][2] - images[0, 2]) < 0.2
+
+
+def test_in_flight_the_search_looks_up_and_down():
+    radio = deployment("drone", steps=2).radio()
+    along = 0.1 * np.arange(20)
+    flight = one_wall(radio=radio, stations=[(4, 6, -5)], track=np.c_[along, 0 * along, 0.5 * along])
+    found, (image,) = seeds_of(flight)
+    assert (found[0] - image).norm() < 2.5 and found[0][2] < -3
+
+
+def test_a_useless_feature_gives_its_slot_to_a_missed_path(scene):
+    position = scene.atlas.sources.position.clone()
+    position[0, 0] = tensor(25, 25, 0)
+    astray = scene.atlas.replace(sources=Sources.at(position))
+    window, residual = explained(scene, atlas=astray)
+    window, atlas = Births()(scene.model, window, astray, residual)
+    assert (atlas.sources.position - scene.atlas.sources.position).norm(dim=-1).max() < 1
+    assert atlas.slots.born.tolist() == [[29, 0, 0]] and window.evidence.gain[-1, 0, 1] > 3
+
+
+def refined(scene, steps=None, atlas=None, rounds=1, smoother=None):
+    steps = steps or scene.steps
+    atlas = atlas or scene.atlas
+    for _ in range(rounds):
+        result = (smoother or Smoother()).refine(
+            scene.model, explained(scene, steps, atlas)[0], atlas, atlas.slots.used
+        )
+        steps = steps.replace(mobile=result.track[:, None])
+        atlas = atlas.replace(sources=result.sources)
+    return result
 
 
 def test_refinement_moves_track_and_features_towards_the_truth(scene):
-    objective, window, table = scene
-    memory = Memory(objective.stations, 3)
-    memory.used[:] = True
-    jitter = 0.08 * torch.randn(30, 1, 3, generator=torch.Generator().manual_seed(0)) * torch.tensor([1, 1, 0])
-    rough = window._replace(poses=window.poses + jitter)
-    shapes = shapes_of(table) + torch.tensor([0.1, -0.1, 0, 0])
-    refined = refine(objective, rough, shapes, memory, objective.explain(rough, shapes)[0].information, 1e12)
-    assert (refined.poses - window.poses[:, 0])[:, :2].square().mean().sqrt() < 0.04
-    lengths = [torch.cdist(window.poses[:, 0, :2], x[0, :, :2]) for x in (refined.shapes, table)]
+    truth = scene.steps.mobile
+    rough = scene.steps.replace(mobile=truth.replace(position=truth.position + draw(30, 1, 3) * tensor(0.08, 0.08, 0)))
+    atlas = scene.atlas.replace(sources=Sources.at(scene.atlas.sources.position + tensor(0.1, -0.1, 0)))
+    result = refined(scene, rough, atlas)
+    assert (result.track.position - truth.position[:, 0])[:, :2].square().mean().sqrt() < 0.04
+    lengths = [
+        torch.cdist(truth.position[:, 0], sources.position[0]) for sources in (result.sources, scene.atlas.sources)
+    ]
     assert (lengths[0] - lengths[1]).abs().mean() < 0.04
+    assert 0 < result.covariance[0, 0] < 0.1**2 and result.covariance[2, 2] == 0
 
 
-@pytest.mark.parametrize("error", [0, 2])
-def test_the_audit_offers_the_true_position_to_a_track_that_is_off(scene, error):
-    objective, window, _ = scene
-    snapshot = Snapshot(window.z[25], window.heard[25], 0.1, float(window.headings[25]))
-    truth = window.poses[25, 0]
-    state = window.los[25, :, 0], window.noise[25, :, 0], window.visibility[25] * (not error)
-    pose = truth - torch.tensor([0, error, 0])
-    found = audit(snapshot, pose, 0.1, state, state[0], objective.stations, None, objective.radio, "auto")
-    assert found.adrift == bool(error)
-    assert (found.rival - truth[:2]).norm() < 0.6 if error else found.rival is None
+def test_a_compass_bias_is_found_where_two_stations_show_it():
+    scene = scene_of(short_corner(stations=[(4, 6), (6, -5)], compass_bias=0.2)[:40])
+    believed = scene.steps.mobile.replace(angles=scene.steps.snapshot.aiding.orientation.nan_to_num(0)[:, None])
+    result = refined(scene, scene.steps.replace(mobile=believed), rounds=4)
+    assert float(result.track.extra["compass_bias"][0]) == pytest.approx(0.2, abs=0.01)
 
 
-def test_the_ellipse_holds_the_truth_in_most_steps(corner):
-    coverage = [scores(aislam.run(corner, aislam.Settings(seed=n, particles=1000))[0], corner) for n in range(2)]
-    assert np.mean([score["coverage"] for score in coverage]) > 0.85
+@pytest.mark.parametrize(("position", "moves"), [((4.2, 6, 3), [1, 0, 0]), ((4, 12, 0.4), [0, 0, 1])])
+def test_a_feature_is_held_to_a_floors_image_or_a_walls(scene, position, moves):
+    sources = Sources.at(tensor(*position).expand(1, 3, 3))
+    problem = Problem(scene.model, explained(scene)[0], scene.atlas.replace(sources=sources), scene.atlas.slots.used)
+    _, gradients = FeaturePrior().cost(problem)
+    in_space = torch.linalg.solve(scene.atlas.polar.jacobian(problem.coordinates[0]).T, gradients[0])
+    assert (in_space[:3] > 1e-6).int().tolist() == moves
+
+
+def test_retired_steps_keep_what_they_knew_of_the_features(scene):
+    window, _ = explained(scene)
+    shifted = scene.atlas.replace(sources=Sources.at(scene.atlas.sources.position + tensor(0, 0.1, 0)))
+    retired = Smoother().retire(scene.model, window[:27], shifted, shifted.slots.used)
+    last = SimpleNamespace(model=scene.model, variances=0 * scene.variances[27:])
+    pulled = refined(last, scene.steps[27:], shifted.replace(retired=retired))
+    before, after = (
+        (
+            torch.cdist(scene.steps.positions, x.position[0])
+            - torch.cdist(scene.steps.positions, scene.atlas.sources.position[0])
+        )
+        .abs()
+        .mean()
+        for x in (shifted.sources, pulled.sources)
+    )
+    assert after < before / 2
+
+
+def test_places_merge_when_near_and_the_oldest_go():
+    def at(*xs):
+        ones = torch.ones(len(xs), 1, 1).double()
+        return Places(tensor(*xs)[:, None] * tensor(1, 0, 0), 3 * ones, ones)
+
+    places = LocalVariance(most_places=2).visit(at(0.0), at(1.0, 1.1, 2.0), width=0.6)
+    assert places.position[:, 0].tolist() == [1, 2] and places.power.flatten().tolist() == [6, 3]
+    near, far = LocalVariance()(tensor([1, 0, 0], [9, 0, 0]), places, tensor([7.0]), 0.6).flatten().tolist()
+    assert (near, far) == pytest.approx((3, 7), rel=1e-3)
+
+
+def test_rounds_are_eager_with_one_los_and_patient_with_several():
+    assert [Segments(3).due(step, 9, 1, 1) for step in range(6)] == [False, False, True] * 2
+    schedule = AsNeeded(3)
+    assert schedule.due(0, 0.5, 1, 1) and not schedule.due(0, 1.5, 2, 1) and schedule.due(0, 1.5, 3, 1)
+    assert not schedule.due(0, 0.5, 5, 2) and schedule.due(0, 0.5, 6, 2)

@@ -3,9 +3,12 @@ import math
 import pytest
 import torch
 
-from aislam.spa.belief import Prediction, resample, systematic, update
-from aislam.spa.models import gamma_walk, move, visibility_weights
-from aislam.spa.tempering import temper
+from aislam.model import State
+from aislam.model.channel import LineOfSight
+from aislam.model.distributions import gamma_walk
+from aislam.model.space import Space
+from aislam.spa.belief import Prediction, resample, systematic, update, visibility_weights
+from aislam.spa.tempering import Tempering
 
 
 def test_messages_equal_integration_on_a_grid():
@@ -30,12 +33,12 @@ def test_messages_equal_integration_on_a_grid():
     count, births, generator = 400_000, 40_000, torch.Generator().manual_seed(0)
     xs, (loss, noises) = torch.rand(count, generator=generator), torch.rand(2, 2, count, generator=generator)
     loss, noises = torch.cat([2 + 4 * loss[:, :births], 2 * loss[:, births:]], 1), 0.2 + noises
-    weights = visibility_weights(visibility, count, births, birth, survival)
+    weights = visibility_weights(*LineOfSight(birth, survival, 100).predicted_visibility(visibility), count, births)
     values = [torch.stack([density(j, xs, r * loss[j], noises[j]) for r in (0, 1)], -1) for j in range(2)]
-    posterior = update(Prediction(xs[:, None], loss, noises, *weights), torch.stack(values).log())
+    posterior = update(Prediction(State(xs, xs, xs), loss, noises, *weights), torch.stack(values).log())
     belief = resample(posterior, generator)
 
-    assert float(belief.mobile.mean()) == pytest.approx(float(on_x @ grid / on_x.sum()), rel=0.01)
+    assert float(belief.mobile.position.mean()) == pytest.approx(float(on_x @ grid / on_x.sum()), rel=0.01)
     for j, joint in enumerate(joints):  # as in the paper, a station's own messages use the predicted mobile
         exact = [
             joint[:, 1:].sum() / joint.sum(),
@@ -63,16 +66,19 @@ def test_gamma_walk_has_the_gamma_moments():
     assert (float(draws.mean()), float(draws.var())) == pytest.approx((3, 0.9), rel=0.02)
 
 
-def test_motion_under_constant_acceleration():
-    moved = move(torch.tensor([[1.0, 2, 3, 4, 0]]), 2.0, torch.tensor([[[1.0, -1]], [[0, 0]]]), torch.tensor([0.5]))
-    assert moved.tolist() == [[9, 8, 5, 2, 0.5]]
-
-
-def test_tempering_finds_a_sharp_gaussian_posterior():
+@pytest.mark.parametrize("yaw", [0, math.pi])
+def test_tempering_finds_a_sharp_gaussian_posterior(yaw):
     generator = torch.Generator().manual_seed(0)
-    mobile = torch.randn(4000, 5, generator=generator)
-    mobile[:, 2] += 2 * mobile[:, 0]
-    drawn = temper(mobile, 4000, 12, lambda poses: (poses[:, :2] - 1).square().sum(1) / -2e-4, generator)
-    assert drawn[:, :2].mean(0).tolist() == pytest.approx([1, 1], abs=0.004)
-    assert drawn[:, :2].std(0).tolist() == pytest.approx([0.01, 0.01], rel=0.25)
-    assert (float(drawn[:, 2].mean()), float(drawn[:, 2].std())) == pytest.approx((2, 1), abs=0.1)
+    space = Space(0.0, [], torch.device("cpu"))
+    position, angles, velocity = torch.randn(3, 4000, 3, generator=generator, dtype=torch.double)
+    angles = (yaw + 0.1 * angles * torch.tensor([1, 0, 0]) + math.pi) % (2 * math.pi) - math.pi
+    mobile = space.confine(State(position, angles, velocity + 2 * position))
+
+    def score(state):
+        return (state.position[:, :2] - 1).square().sum(1) / -2e-4
+
+    drawn = Tempering().draw(space, mobile, space.pose_size, (4000, 12), score, generator)
+    assert drawn.position.mean(0).tolist() == pytest.approx([1, 1, 0], abs=0.004)
+    assert drawn.position.std(0).tolist() == pytest.approx([0.01, 0.01, 0], rel=0.25)
+    assert (float(drawn.velocity[:, 0].mean()), float(drawn.velocity[:, 0].std())) == pytest.approx((2, 1), abs=0.1)
+    assert (drawn.angles[:, 0] - yaw).cos().mean() > 0.99

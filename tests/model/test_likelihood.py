@@ -5,16 +5,16 @@ import torch
 from torch.testing import assert_close
 
 import aislam
+from aislam.model.geometry import Sources
+from aislam.model.likelihood import Precision, pose_log_likelihood
+from aislam.model.state import Pose
 from aislam.radio import SPEED_OF_LIGHT
 
-from .ops.cases import make
+from ..ops.cases import make
+from ..support import draw, tensor
 
 Z, *_, SPECTRUM, GAINS, ARRAY, FREQUENCIES = make(batch=(3, 2))
 RADIO = aislam.Radio(FREQUENCIES, 7e9, ARRAY, SPECTRUM, GAINS)
-
-
-def tensor(*values):
-    return torch.tensor(values, dtype=torch.double)
 
 
 def test_paths_of_a_case_worked_by_hand():
@@ -50,3 +50,25 @@ def test_errors_name_the_argument():
     with pytest.raises(ValueError, match="^features"):
         features = aislam.Features(torch.ones(5, 1, 2), one)
         aislam.log_likelihood(Z, torch.ones(4, 2), torch.ones(4), stations, features, one, one, RADIO)
+
+
+@pytest.mark.parametrize("dimensions", [2, 3])
+def test_fused_geometry_equals_trace_for_any_attitude(dimensions):
+    radio = aislam.Radio(FREQUENCIES, 7e9, 0.02 * draw(len(GAINS), dimensions), SPECTRUM, GAINS)
+    pose = Pose(draw(21, 3, seed=1), 2 * draw(21, 3, seed=2))
+    sources = Sources(4 * draw(2, 5, 3, seed=3), draw(2, 5, seed=4).abs())
+    arguments = Z[0], pose, sources, 9 * draw(2, 4, seed=5).square(), tensor(20), tensor(0.7), radio, True
+    assert_close(pose_log_likelihood(*arguments, "cpu"), pose_log_likelihood(*arguments, "torch"))
+
+
+@pytest.mark.parametrize(
+    ("choice", "noise", "dtype"),
+    [
+        ("auto", 1, torch.cfloat),
+        ("auto", 1e-6, torch.cdouble),
+        ("float32", 1e-6, torch.cfloat),
+        ("float64", 1, torch.cdouble),
+    ],
+)
+def test_precision_follows_the_snr_unless_it_is_chosen(choice, noise, dtype):
+    assert Precision(choice)(torch.ones(2, 3, 4, dtype=torch.cdouble), tensor(1, noise)).dtype == dtype

@@ -1,16 +1,57 @@
 """Maps: modules that turn station positions into features."""
 
 import math
+from dataclasses import dataclass
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 
-from ..geometry import Features, pack, unpack
+from .features import Features, pack, to_features, to_sources, unpack
+from .geometry import Sources
 
 REGION = 35.0  # metres either way, over which features start
 QUIET = 1e-4  # variance of a feature that has found nothing yet
 WIDTH = 64
+
+
+@dataclass(frozen=True)
+class MapModule:
+    """A map module, seen from the stations' coordinates.
+
+    Attributes:
+        module: gives `Features` for stations [J, 2]. If it has `assign(stations, features)`, it can be told them.
+        stations: [J, 3] metres.
+        origin: [3] the point from which the module counts.
+    """
+
+    module: nn.Module
+    stations: Tensor
+    origin: Tensor
+
+    @property
+    def editable(self) -> bool:
+        """Whether `write` works."""
+        return hasattr(self.module, "assign")
+
+    @property
+    def inputs(self) -> Tensor:
+        """[J, 2] the stations as the module sees them."""
+        return (self.stations - self.origin)[:, :2]
+
+    def read(self) -> tuple[Sources, Tensor]:
+        """The features [J, D], and their variances in the map's own unit."""
+        features = self.module(self.inputs)
+        if not isinstance(features, Features) or features.positions.shape[::2] != (len(self.stations), 2):
+            raise TypeError(f"map must return aislam.Features with positions of shape [{len(self.stations)}, D, 2]")
+        if features.heights is None:  # like the images in upright walls
+            heights = (self.stations - self.origin)[:, 2:]
+            features = Features(features.positions, features.variances, features.biases, heights)
+        return to_sources(features, self.origin)
+
+    def write(self, sources: Sources, variances: Tensor) -> None:
+        """Makes `read` give these, as nearly as the module can."""
+        self.module.assign(self.inputs, to_features(sources, variances, self.origin))  # type: ignore[operator]
 
 
 def _start(stations: Tensor, count: int, generator: torch.Generator) -> Tensor:
@@ -22,7 +63,9 @@ def _start(stations: Tensor, count: int, generator: torch.Generator) -> Tensor:
 
 
 def _decode(table: Tensor) -> Features:
-    return unpack(torch.cat([table[..., :2], table[..., 2:].abs()], -1))
+    """Biases and variances cannot be negative."""
+    position, positive = table.split([3, 2], -1)
+    return unpack(torch.cat([position, positive.abs()], -1))
 
 
 class PointMap(nn.Module):
@@ -31,7 +74,8 @@ class PointMap(nn.Module):
     def __init__(self, stations: Tensor, count: int, generator: torch.Generator) -> None:
         super().__init__()
         table = _start(stations, count, generator)
-        self.geometry, self.variance = nn.Parameter(table[..., :4].clone()), nn.Parameter(table[..., 4:].clone())
+        self.geometry = nn.Parameter(table[..., :4].clone())
+        self.variance = nn.Parameter(table[..., 4:].clone())
 
     def forward(self, stations: Tensor) -> Features:
         return _decode(torch.cat([self.geometry, self.variance], -1))
@@ -75,7 +119,8 @@ class NeuralMap(nn.Module):
         """The smallest change to the last layers that gives these features."""
         table = pack(features)
         for network, target in ((self.geometry, table[..., :4].flatten(1)), (self.variance, table[..., 4])):
-            hidden, last = self._hidden(network, stations), network[-1]
+            hidden = self._hidden(network, stations)
+            last = network[-1]
             change = torch.linalg.pinv(hidden) @ (target - last(hidden[:, :-1]))
             last.weight += change[:-1].T
             last.bias += change[-1]

@@ -1,0 +1,224 @@
+"""Turns the flat `Settings` into parts. No other module branches on them."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .data import Recording
+from .data.planar import heights_in
+from .heights import Heights, Site
+from .intake import usable_device
+from .learning.adam import Ascent
+from .learning.atlas import LocalVariance
+from .learning.births import Births
+from .learning.calibration import Calibrator
+from .learning.gauge import LosCheck
+from .learning.learner import Learner
+from .learning.schedule import AsNeeded, Segments
+from .learning.search import Search
+from .learning.smoother import FeaturePrior, Smoother
+from .model.channel import AdaptiveNoise, LineOfSight, Mismatch, PublishedNoise
+from .model.clutter import Clutter
+from .model.custom import Checked, declared_extras, declared_inputs
+from .model.distributions import Tails
+from .model.first_path import FirstPath
+from .model.likelihood import Precision
+from .model.maps import MapModule, NeuralMap, PointMap
+from .model.motion import Attitude, ConstantVelocity, Odometry
+from .model.polar import Polar
+from .model.priors import Start, Supervision
+from .model.protocols import Factor, Process
+from .model.space import Space
+from .model.system import Model
+from .model.units import GivenUnits, NaturalUnits, Scale
+from .ops import backends
+from .pipeline import Pipeline
+from .radio import Calibration, Radio, pulse_width, rms_bandwidth
+from .run_state import Progress, RunState
+from .settings import Settings
+from .spa.acquisition import unlocatable
+from .spa.filter import Filter
+from .spa.recovery import Audit, Health, Monitor
+from .spa.starting import Starter
+from .spa.tempering import Tempering
+from .spectra import DelayGrid
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """The arguments of `Slam`."""
+
+    radio: Radio
+    heights: Heights
+    settings: Settings
+    map: nn.Module | None = None
+    motion: Process | None = None
+    factors: Sequence[Factor] = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.settings, Settings):
+            raise TypeError(f"settings must be an aislam.Settings, not {type(self.settings).__name__}")
+        if not isinstance(self.radio, Radio) or not rms_bandwidth(self.radio) > 0:
+            raise ValueError("radio must be an aislam.Radio with more than one frequency")
+
+    @staticmethod
+    def of(recording: Recording, settings: Settings) -> "Setup":
+        """For a recording, with the built-in parts."""
+        return Setup(recording.radio(), heights_in(recording), settings)
+
+    @property
+    def likely_angles(self) -> int:
+        """How many angles to expect of the steps. Three, if nothing else would settle the space."""
+        return 3 if self.settings.space == "auto" and self.heights.auto(three_angles=False) is None else 1
+
+    def site(self, angles: int) -> Site:
+        """Where everything is, given that each step measures 0, 1 or 3 angles."""
+        settings = self.settings
+        return self.heights.settle(settings.space, angles == 3, settings.position_spread, settings.velocity_spread)
+
+
+@torch.no_grad()
+def assemble(setup: Setup, angles: int) -> Pipeline:
+    """The parts of a run whose steps each measure 0, 1 or 3 angles."""
+    settings = setup.settings
+    site = setup.site(angles)
+    model = make_model(setup, site)
+    stations = model.stations
+    if site.initial_position is None and (reason := unlocatable(model, oriented=angles > 0)):
+        raise ValueError(f"initial_position is needed, because {reason}; give it with --value initial_position=[X,Y]")
+
+    generator = torch.Generator(stations.device).manual_seed(settings.seed)
+    learner = _learner(settings, model, _map(setup, model, generator))
+    # A flat array that stays level hears a source and its image in the mobile's plane alike.
+    polar = Polar(signed=site.level is None or angles == 3 or model.radio.antenna_positions.shape[1] == 3)
+    nothing = torch.zeros_like(stations[:, 0])
+    initial = RunState(Progress(), Scale(nothing), None, Health(nothing), learner.begin(model, polar))
+    position = stations.new_tensor([math.nan] * 3 if site.initial_position is None else site.initial_position)
+    velocity = None if site.initial_velocity is None else stations.new_tensor(site.initial_velocity)
+    tempering = Tempering() if settings.adaptive else None
+    return Pipeline(
+        method=settings.method,
+        site=site,
+        angles=angles,
+        model=model,
+        inputs=declared_inputs([setup.motion, *setup.factors]),
+        units=NaturalUnits() if settings.adaptive else GivenUnits(),
+        starter=Starter(settings.particles, position, velocity),
+        filter=Filter(settings.particles, settings.birth_share, tempering),
+        monitor=Monitor(),
+        audit=Audit() if settings.reacquire else None,
+        learner=learner,
+        schedule=_schedule(settings, learner),
+        protect=settings.protect,
+        learning_particles=settings.learning_particles,
+        generator=generator,
+        initial=initial,
+    )
+
+
+def make_model(setup: Setup, site: Site) -> Model:
+    """The system model."""
+    settings = setup.settings
+    device = usable_device(settings.device)
+    radio = _flattened(setup.radio.to(device))
+    backends.choose(settings.backend, device, backends.within_limits(1 + settings.features, len(radio.antenna_gains)))
+
+    stations = torch.tensor(site.stations, dtype=torch.float64, device=device)
+    grid = DelayGrid(radio)
+    start = Start(settings.position_spread, settings.velocity_spread, 10 * settings.velocity_spread)
+    motion: Process = ConstantVelocity(settings.acceleration)
+    noise: AdaptiveNoise | PublishedNoise = AdaptiveNoise(settings.noise_shape)
+    los = LineOfSight(settings.birth_probability, settings.survival_probability, settings.los_shape)
+    if not settings.adaptive:
+        start = start.replace(tails=Tails(), speed_tails=Tails())
+        motion = ConstantVelocity(settings.acceleration, trend=0, swerves=Tails())
+        noise = PublishedNoise(settings.noise_shape)
+        los = los.published()
+    if setup.motion is not None:
+        motion = Checked.of(setup.motion, "motion", "sample", "residual")
+    attitude = Attitude(
+        settings.heading_noise, settings.turning, settings.compass_bias_scale or None, site.level is None
+    )
+    return Model(
+        radio=radio,
+        width=pulse_width(radio),
+        grid=grid,
+        stations=stations,
+        space=Space(site.level, declared_extras([attitude, setup.motion, *setup.factors]), device),
+        start=start,
+        attitude=attitude,
+        odometry=Odometry(motion, settings.odometry_noise),
+        supervision=Supervision(),
+        first_path=FirstPath(stations, pulse_width(radio)) if settings.reacquire else None,
+        own_factors=[Checked.of(factor, "each of the factors", "residual") for factor in setup.factors],
+        los=los,
+        noise=noise,
+        project_los=settings.project_los,
+        backend=settings.backend,
+        precision=Precision(settings.precision),
+        mismatch=Mismatch(settings.mismatch),
+        clutter=Clutter() if settings.mismatch and len(radio.antenna_gains) == 1 and grid.even else None,
+    )
+
+
+def _flattened(radio: Radio) -> Radio:
+    """The radio with antenna positions [A, 2], if all are at one height. A common offset changes no covariance."""
+    heights = radio.antenna_positions[:, 2:]
+    if not heights.numel() or heights.max() - heights.min() > 1e-4 * radio.wavelength:
+        return radio
+    flat = radio.antenna_positions[:, :2]
+    return Radio(radio.frequencies, radio.carrier_frequency, flat, radio.spectrum, radio.antenna_gains)
+
+
+def _map(setup: Setup, model: Model, generator: torch.Generator) -> MapModule:
+    settings = setup.settings
+    stations = model.stations
+    origin = stations.mean(0) if settings.adaptive else torch.zeros_like(stations[0])
+    origin[2] = model.space.level or 0
+    if setup.map is not None:
+        return MapModule(setup.map.to(stations.device, torch.double), stations, origin)
+    return MapModule(_built_in_map(settings, (stations - origin)[:, :2], generator), stations, origin)
+
+
+def _built_in_map(settings: Settings, stations: Tensor, generator: torch.Generator) -> nn.Module:
+    if settings.map == "neural":
+        network = NeuralMap(stations, settings.features, generator, settings.encodings, settings.quiet_start)
+        if network.separates(stations):
+            return network
+        warnings.warn("the neural map cannot tell these stations apart, so point features are used", stacklevel=2)
+    return PointMap(stations, settings.features, generator)
+
+
+def _learner(settings: Settings, model: Model, map: MapModule) -> Learner:
+    learns = not settings.frozen
+    parts: dict[str, Any] = {}
+    if settings.search and map.editable and learns:
+        parts["births"] = Births() if settings.heights else Births(search=Search(tallest=None))
+    if settings.refine and (map.editable or not learns):
+        parts["smoother"] = (
+            Smoother() if settings.heights else Smoother(feature_prior=FeaturePrior(height=0.01, offset=None))
+        )
+        parts["los_check"] = LosCheck()
+    if settings.calibrate:
+        parts["calibrator"] = Calibrator()
+    if settings.local_variance:
+        parts["local_variance"] = LocalVariance()
+    if not (settings.search or settings.refine or settings.local_variance or settings.calibrate):
+        parts["least_snr"] = None
+    if not settings.adaptive:
+        parts["audible_snr"] = None
+    ascent = Ascent(settings.iterations, settings.learning_rate)
+    return Learner(map, Calibration(model.radio), settings.window or None, ascent, settings.frozen, **parts)
+
+
+def _schedule(settings: Settings, learner: Learner) -> Segments | None:
+    if settings.method != "learned" or (settings.frozen and not settings.refine):
+        return None
+    if not settings.refine:
+        return Segments(settings.segment)
+    return AsNeeded(settings.segment) if learner.births is not None else AsNeeded(settings.segment, eager=0)

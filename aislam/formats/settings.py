@@ -1,0 +1,15 @@
+"""The settings that a checkpoint or a trial was made with."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from ..settings import Settings
+from . import version_1
+
+
+def stored_settings(description: Mapping[str, Any], version: int) -> dict[str, Any]:
+    """The entries of a stored description that are settings, with those that its version had no name for."""
+    names = {field.name for field in dataclasses.fields(Settings)}
+    stored = {name: value for name, value in description.items() if name in names}
+    return version_1.SETTINGS | stored if version == 1 else stored

@@ -1,0 +1,195 @@
+"""A run's state as plain arrays: `Slam.state_dict`, and the core of a checkpoint."""
+
+import math
+
+import numpy as np
+import torch
+
+from ..data.storage import VERSIONS, Stored, check_version
+from ..learning.knowledge import Knowledge
+from ..learning.window import Evidence, Steps, Window
+from ..model.batch import join
+from ..model.snapshot import Aiding, Snapshot
+from ..model.state import State
+from ..model.units import Scale
+from ..pipeline import Pipeline
+from ..run_state import Progress, RunState
+from ..spa.belief import Belief
+from ..spa.recovery import Health
+from . import learned, schema, version_1
+from .schema import Arrays, Reader, to_array, typed
+
+
+def encode_state(pipeline: Pipeline, run: RunState) -> dict[str, np.ndarray]:
+    """Everything that the run's next step depends on."""
+    level = pipeline.site.level
+    values = {
+        "angles": pipeline.angles,
+        "mobile_height": math.nan if level is None else level,
+        "generator": pipeline.generator.get_state(),
+        "scale": run.scale.amplitude,
+        "step": run.progress.step,
+        "time": run.progress.time,
+        "first_time": run.progress.first_time,
+        "pinned_step": run.progress.pinned,
+        "oriented": run.progress.oriented,
+        "usual_los": run.health.usual_los,
+        "sighted_step": run.health.sighted,
+        "failed_audits": run.health.adrift,
+        "lost": run.health.lost,
+    }
+    arrays = typed(schema.STATE, values) | {"state_version": np.array(VERSIONS["checkpoint"])}
+    arrays |= learned.encode_atlas(run.knowledge.atlas)
+    arrays |= learned.encode_calibration(pipeline.learner.calibration)
+    arrays |= learned.encode_module(pipeline.learner.map.module)
+    if run.belief is not None:
+        arrays |= _encode_belief(run.belief)
+    if run.knowledge.window is not None:
+        arrays |= _encode_window(run.knowledge.window)
+    if run.waiting:
+        arrays |= _encode_steps(join(run.waiting), "waiting")
+    return arrays
+
+
+def stored_angles(state: Arrays) -> int:
+    """How many angles the stored run's steps measured."""
+    stored = _named(state)
+    return 1 if stored.version == 1 else int(stored["angles"])
+
+
+def decode_state(state: Arrays, pipeline: Pipeline) -> RunState:
+    """The inverse of `encode_state`, for any version. The generator and the learner's modules take the saved values."""
+    learner = pipeline.learner
+    model = pipeline.model
+    space = model.space
+    arrays: Arrays = (named := _named(state))
+    if named.version == 1:
+        run_of = version_1.Context(to_array(learner.map.origin), space.extras, pipeline.inputs)
+        arrays = version_1.migrate_state(named, run_of, learned.is_built_in(learner.map.module))
+    stored = learned.reader_for(pipeline, arrays, named.path, space.size - space.step_size)
+    stored.sizes |= {"F": len(model.radio.frequencies), "A": len(model.radio.antenna_gains)}
+    stored.check(schema.STATE)
+    level = math.nan if space.level is None else space.level
+    if not np.array_equal(arrays["mobile_height"], level, equal_nan=True):
+        raise ValueError(f"{named.path}: it was made in another space, or at another mobile_height, than this run's")
+
+    belief = _decode_belief(stored, pipeline) if "belief.positions" in arrays else None
+    window = _decode_window(stored, pipeline) if "window.steps" in arrays else None
+    waiting = _decode_steps(stored, pipeline, "waiting") if "waiting.steps" in arrays else None
+    learned.restore_module(stored, learner.map.module)
+    learned.restore_calibration(stored, learner.calibration)
+    sources, variances = learner.map.read()
+    atlas = learned.decode_atlas(stored).replace(sources=sources, variances=variances)
+    try:
+        pipeline.generator.set_state(stored["generator"].cpu())
+    except RuntimeError as error:
+        raise ValueError(f"{named.path}: its random generator is for another kind of device than this run's") from error
+
+    def scalar(name: str) -> int:
+        return arrays[name].item()
+
+    progress = Progress(*map(scalar, ("step", "time", "first_time", "pinned_step", "oriented")))  # type: ignore[arg-type]
+    health = Health(stored["usual_los"], scalar("sighted_step"), scalar("failed_audits"), bool(arrays["lost"]))
+    rows = () if waiting is None else tuple(waiting[k : k + 1] for k in range(len(waiting)))
+    return RunState(
+        progress, Scale(stored["scale"]), belief, health, Knowledge(atlas, window, learner.calibration()), rows
+    )
+
+
+def _named(state: Arrays) -> Stored:
+    """The arrays with a name for messages, and with their version."""
+    stored = Stored({name: np.asarray(value) for name, value in state.items()})
+    stored.path = getattr(state, "path", "state")
+    stored.version = check_version(stored.path, "checkpoint", stored["state_version"])
+    return stored
+
+
+def _encode_extras(prefix: str, extras: dict[str, torch.Tensor]) -> dict[str, np.ndarray]:
+    return {prefix + name: to_array(value) for name, value in extras.items()}
+
+
+def _decode_mobile(stored: Reader, pipeline: Pipeline, group: str, leading: str) -> State:
+    sizes = {extra.name: extra.size for extra in pipeline.model.space.extras}
+    extra = stored.group(f"{group}.extra.", sizes, leading)
+    return State(stored[f"{group}.positions"], stored[f"{group}.angles"], stored[f"{group}.velocities"], extra)
+
+
+def _encode_belief(belief: Belief) -> dict[str, np.ndarray]:
+    values = {
+        "belief.positions": belief.mobile.position,
+        "belief.angles": belief.mobile.angles,
+        "belief.velocities": belief.mobile.velocity,
+        "belief.los": belief.los,
+        "belief.noise": belief.noise,
+        "belief.visibility": belief.visibility,
+    }
+    return typed(schema.BELIEF, values) | _encode_extras("belief.extra.", belief.mobile.extra)
+
+
+def _decode_belief(stored: Reader, pipeline: Pipeline) -> Belief:
+    stored.check(schema.BELIEF)
+    mobile = _decode_mobile(stored, pipeline, "belief", "P")
+    return Belief(mobile, stored["belief.los"], stored["belief.noise"], stored["belief.visibility"])
+
+
+def _encode_steps(steps: Steps, group: str) -> dict[str, np.ndarray]:
+    snapshot = steps.snapshot
+    values = {
+        "steps": snapshot.step,
+        "times": snapshot.time,
+        "z": snapshot.z,
+        "heard": snapshot.heard,
+        "intervals": snapshot.aiding.interval,
+        "orientations": snapshot.aiding.orientation,
+        "odometry": snapshot.aiding.odometry,
+        "known_positions": snapshot.aiding.known_position,
+        "rough_positions": snapshot.aiding.rough_position,
+        "first_paths": snapshot.aiding.first_path,
+        "positions": steps.mobile.position,
+        "angles": steps.mobile.angles,
+        "velocities": steps.mobile.velocity,
+        "los": steps.los,
+        "noise": steps.noise,
+        "visibility": steps.visibility,
+    }
+    arrays = typed(schema.steps_schema(group), {f"{group}.{name}": value for name, value in values.items()})
+    arrays |= _encode_extras(f"{group}.extra.", steps.mobile.extra)
+    return arrays | _encode_extras(f"{group}.input.", snapshot.aiding.extra)
+
+
+def _decode_steps(stored: Reader, pipeline: Pipeline, group: str) -> Steps:
+    stored.check(schema.steps_schema(group))
+
+    def own(name: str) -> torch.Tensor:
+        return stored[f"{group}.{name}"]
+
+    aiding = Aiding(
+        interval=own("intervals"),
+        orientation=own("orientations"),
+        odometry=own("odometry"),
+        known_position=own("known_positions"),
+        rough_position=own("rough_positions"),
+        first_path=own("first_paths"),
+        extra=stored.group(f"{group}.input.", pipeline.inputs, group),
+    )
+    snapshot = Snapshot(own("steps"), own("times"), own("z"), own("heard"), aiding)
+    mobile = _decode_mobile(stored, pipeline, group, f"{group} Q")
+    return Steps(snapshot, mobile, own("los"), own("noise"), own("visibility"))
+
+
+def _encode_window(window: Window) -> dict[str, np.ndarray]:
+    values = {
+        "window.variances": window.variances,
+        "window.powers": window.evidence.power,
+        "window.leverages": window.evidence.leverage,
+        "window.gains": window.evidence.gain,
+        "window.weights": window.evidence.weight,
+    }
+    return _encode_steps(window.steps, "window") | typed(schema.EVIDENCE, values)
+
+
+def _decode_window(stored: Reader, pipeline: Pipeline) -> Window:
+    steps = _decode_steps(stored, pipeline, "window")
+    stored.check(schema.EVIDENCE)
+    evidence = Evidence(*(stored[f"window.{name}"] for name in ("powers", "leverages", "gains", "weights")))
+    return Window(steps, stored["window.variances"], evidence)

@@ -1,0 +1,25 @@
+"""A `Track` as plain arrays, in results and in checkpoints."""
+
+import numpy as np
+import torch
+
+from ..track import Track
+from . import schema, version_1
+from .schema import Arrays, Reader, typed
+
+
+def encode_track(track: Track, prefix: str = "") -> dict[str, np.ndarray]:
+    """The arrays of `schema.TRACK`, with a prefix to their names. Both these and `Track`'s own are promised."""
+    values = {name: getattr(track, name) for name in schema.TRACK}
+    return {prefix + name: array for name, array in typed(schema.TRACK, values).items()}
+
+
+def decode_track(arrays: Arrays, version: int, prefix: str = "", level: float = 0.0) -> Track:
+    """The inverse of `encode_track`. A track of version 1 is put at this level, in metres."""
+    own = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+    stored = Reader(own, getattr(arrays, "path", "state"), torch.device("cpu"), {})
+    if version == 1:
+        stored.check({name: schema.TRACK[name] for name in version_1.TRACK})
+        own |= version_1.migrate_track(own, level)
+    stored.check(schema.TRACK)
+    return Track(**typed(schema.TRACK, own))

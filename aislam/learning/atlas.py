@@ -1,0 +1,155 @@
+"""The map as the learner holds it, in a size that does not grow with the track."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..model.batch import Batch, Value, each, join
+from ..model.geometry import Sources
+from ..model.polar import COORDINATES, Polar
+from .information import Quadratic
+
+
+@dataclass(frozen=True, eq=False)
+class Slots(Batch):
+    """[J, D] the bookkeeping of each feature."""
+
+    used: Tensor  # bool
+    born: Tensor  # the step
+    retired_gain: Tensor  # nats: a fading sum over the steps that have left the window
+    pole: Tensor  # [J, D, 3] where it was first heard, which its coordinates are about; NaN until then
+
+
+@dataclass(frozen=True, eq=False)
+class Places(Batch):
+    """[N] where the mobile has been, oldest first, and each feature's evidence summed there."""
+
+    position: Tensor  # [N, 3]
+    power: Tensor  # [N, J, D]
+    leverage: Tensor  # [N, J, D]
+
+
+@dataclass(frozen=True, eq=False)
+class Retired(Value):
+    """The cost of the steps that have left the window, as a quadratic in the constants and then the features."""
+
+    constants: Tensor  # [C] about which it is expanded
+    coordinates: Tensor  # [J, D, 4] likewise
+    cost: Quadratic  # of C + 4 J D variables
+    weight: Tensor  # the steps' summed path weights
+
+    def rows(self, features: Tensor) -> Tensor:
+        """The indices in `cost` of the constants, and of the features where the mask [J, D] is true."""
+        constants = torch.ones_like(self.constants, dtype=torch.bool)
+        return torch.cat([constants, features.flatten().repeat_interleave(COORDINATES)]).nonzero()[:, 0]
+
+    def about(self, constants: Tensor, coordinates: Tensor) -> "Retired":
+        """The same cost, expanded about other values."""
+        change = torch.cat([constants - self.constants, Polar.minus(coordinates, self.coordinates).flatten()])
+        return Retired(constants, coordinates, self.cost.moved(change), self.weight)
+
+
+@dataclass(frozen=True, eq=False)
+class Atlas(Value):
+    """The features, and what the steps that have left the window knew of them."""
+
+    sources: Sources  # [J, D]
+    variances: Tensor  # [J, D] at 1 m, over the whole track, in `unit`
+    unit: Tensor  # [J] the variance that the map calls 1; zero until the station is heard
+    polar: Polar
+    slots: Slots
+    places: Places
+    retired: Retired
+    covariance: Tensor  # [3, 3] m² that the map's uncertainty adds to the mobile's position
+
+    @staticmethod
+    def blank(sources: Sources, variances: Tensor, polar: Polar, constants: int, used: bool) -> "Atlas":
+        """An atlas of these features that no step has told anything."""
+        zeros = variances.new_zeros
+        stations, count = variances.shape
+        slots = Slots(
+            used=torch.full_like(variances, used, dtype=torch.bool),
+            born=torch.zeros_like(variances, dtype=torch.long),
+            retired_gain=torch.zeros_like(variances),
+            pole=torch.full_like(sources.position, torch.nan),
+        )
+        places = Places(zeros((0, 3)), zeros((0, stations, count)), zeros((0, stations, count)))
+        size = constants + COORDINATES * stations * count
+        cost = Quadratic(zeros((size, size)), zeros(size))
+        retired = Retired(zeros(constants), zeros((stations, count, COORDINATES)), cost, zeros(()))
+        return Atlas(sources, variances, zeros(stations), polar, slots, places, retired, zeros((3, 3)))
+
+    @property
+    def overall_variances(self) -> Tensor:
+        """[J, D] in the units of the snapshots. Idle features have zero."""
+        return self.variances * self.unit[:, None] * self.slots.used
+
+    @property
+    def coordinates(self) -> Tensor:
+        """[J, D, 4] of the features, or zero for one that has no pole."""
+        return self.polar.coordinates(self.sources, self.slots.pole).nan_to_num(0)
+
+    @property
+    def depth(self) -> int:
+        """How many slots of each station it takes to cover all that are used."""
+        used = self.slots.used.any(0)
+        return int((used * torch.arange(1, len(used) + 1, device=used.device)).max())
+
+    def with_poles(self, position: Tensor) -> "Atlas":
+        """This position [3] becomes the pole of every feature that has none."""
+        return self.replace(slots=self.slots.replace(pole=self.slots.pole.where(~self.slots.pole.isnan(), position)))
+
+    def without(self, features: Tensor) -> "Atlas":
+        """Forgets the features where the mask [J, D] is true. What they told of the others stays."""
+        if not features.any():
+            return self
+        kept = ~features
+        rows = self.retired.rows(features)[len(self.retired.constants) :]
+        cost = self.retired.cost
+        if cost.hessian.diagonal()[rows].any():
+            cost = cost.minimised_over(rows)
+        return self.replace(
+            slots=self.slots.replace(used=self.slots.used & kept, retired_gain=self.slots.retired_gain * kept),
+            places=self.places.replace(power=self.places.power * kept, leverage=self.places.leverage * kept),
+            retired=self.retired.replace(cost=cost),
+        )
+
+
+@dataclass(frozen=True)
+class LocalVariance:
+    """Lets a feature's variance follow the mobile's position, since reflections come and go along a track.
+
+    Attributes:
+        radius: pulse widths over which the variance is averaged.
+        overall_weight: the degrees of freedom that the variance over the whole track counts for, at any place.
+        most_places: that are remembered. Past it, the oldest go.
+    """
+
+    radius: float = 0.5
+    overall_weight: float = 1e-4
+    most_places: int = 512
+
+    def __call__(self, at: Tensor, places: Places, overall: Tensor, width: float) -> Tensor:
+        """[n, J, D] at positions [n, 3]: Σ w power / Σ w leverage, with Gaussian weights w of each place's distance.
+
+        This is MacKay's update for a variance, made local. Far from every place it tends to `overall` [J, D].
+        """
+        squares = (at[:, None] - places.position).square().sum(-1)
+        weights = (squares / (-2 * (self.radius * width) ** 2)).clamp(min=-50).exp()
+        power = torch.tensordot(weights, places.power, 1)
+        leverage = torch.tensordot(weights, places.leverage, 1)
+        return (power + self.overall_weight * overall) / (leverage + self.overall_weight)
+
+    def visit(self, places: Places, visits: Places, width: float) -> Places:
+        """The places, with each visit added to the nearest one if that is within half the radius, or else as new."""
+        places = each(torch.clone, places)
+        for index, position in enumerate(visits.position):
+            distances = (places.position - position).norm(dim=1)
+            if len(distances) and distances.min() <= self.radius * width / 2:
+                nearest = distances.argmin()
+                places.power[nearest] += visits.power[index]
+                places.leverage[nearest] += visits.leverage[index]
+            else:
+                places = join([places, visits[index : index + 1]])
+        return places[-self.most_places :]

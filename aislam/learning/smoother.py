@@ -1,0 +1,208 @@
+"""Joint refinement of the window's track and the features."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..model.geometry import Sources
+from ..model.state import State
+from ..model.system import Model
+from .atlas import Atlas, Retired
+from .descent import minimise
+from .information import Quadratic
+from .problem import Problem
+from .window import Window
+
+PINNED = 1e12  # precision of a variable that must not move
+
+
+@dataclass(frozen=True)
+class FeaturePrior:
+    """Cauchy densities that hold a feature to what a building would make, until the data speak against it.
+
+    A wall's image is as high as its station, and a floor's or a ceiling's is straight below or above it. A feature is
+    held to the kind that it is nearer to. Neither has an excess length.
+
+    Attributes:
+        height: scale of the difference from the station's height, in pulse widths.
+        offset: scale of the horizontal distance from the station, in pulse widths. None allows for walls alone.
+        excess_length: scale of the excess length, in pulse widths.
+    """
+
+    height: float = 1.6
+    offset: float | None = 0.5
+    excess_length: float = 0.05
+
+    def cost(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        """Hessians [L, 4, 4] and gradients [L, 4] of Σ log(1 + |e|²), by reweighted least squares."""
+        model = problem.model
+        polar = problem.atlas.polar
+        sources = problem.sources
+        stations = model.stations[problem.free.nonzero()[:, 0]]
+        offset, height = (sources.position - stations).split([2, 1], 1)
+        of_offset, of_height, of_excess_length = polar.jacobian(problem.coordinates).split([2, 1, 1], 1)
+        height_scale = self.height * model.width
+        if not polar.signed:  # only the square of the height above the mobile is known
+            level = problem.poles[:, 2:]
+            above = sources.position[:, 2:] - level
+            height = above.square() - (stations[:, 2:] - level).square()
+            of_height = 2 * above[..., None] * of_height
+            height_scale = height_scale**2
+
+        wall = _cauchy(height, of_height, height_scale)
+        excess = _cauchy(sources.excess_length[:, None], of_excess_length, self.excess_length * model.width)
+        if self.offset is None:
+            return wall.hessian + excess.hessian, wall.gradient + excess.gradient
+        floor = _cauchy(offset, of_offset, self.offset * model.width)
+        is_wall = wall.square <= floor.square
+        hessian = torch.where(is_wall[:, None, None], wall.hessian, floor.hessian)
+        gradient = torch.where(is_wall[:, None], wall.gradient, floor.gradient)
+        return hessian + excess.hessian, gradient + excess.gradient
+
+
+class _Cauchy(NamedTuple):
+    square: Tensor  # [L] |e|²
+    hessian: Tensor  # [L, 4, 4]
+    gradient: Tensor  # [L, 4]
+
+
+def _cauchy(errors: Tensor, slopes: Tensor, scale: float) -> _Cauchy:
+    """log(1 + |e|²) for e = errors [L, m] / scale, given the errors' slopes [L, m, 4]."""
+    square = (errors / scale).square().sum(1)
+    weighted = slopes.mT * (cauchy_weights(square) / scale**2)[:, None, None]
+    return _Cauchy(square, weighted @ slopes, (weighted @ errors[..., None])[..., 0])
+
+
+def cauchy_weights(squares: Tensor) -> Tensor:
+    """w with which w e²/2 has the slope of log(1 + e²), at these e²."""
+    return 2 / (1 + squares)
+
+
+@dataclass(frozen=True)
+class Refined:
+    """The result of a round."""
+
+    track: State  # [W]
+    sources: Sources  # [J, D]
+    phase_slope: Tensor  # [d], or [0] if it was not estimated
+    covariance: Tensor  # [3, 3] m² that the uncertainty of the map and the constants adds to the last position
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """Maximises the ELBO plus the model's other factors, by L-BFGS from the Fisher information.
+
+    Attributes:
+        calls: of the likelihood in a round, at the most.
+        enough: nats. A step that promises less is not taken.
+        stride: pulse widths. It damps a feature's move in one round, in length and in height.
+        swing: radians. It damps a feature's move in azimuth.
+        track_stride: metres, radians and m/s. It damps the track's move, where nothing else holds that.
+        least_weight: of a path in a retiring step. Below it, the path's gradient is noise that no curvature would hold.
+        feature_prior: what features are expected to be like.
+    """
+
+    calls: int = 8
+    enough: float = 0.5
+    stride: float = 2.0
+    swing: float = math.radians(10)
+    track_stride: float = 10.0
+    least_weight: float = 2.0
+    feature_prior: FeaturePrior = FeaturePrior()
+
+    def refine(
+        self, model: Model, window: Window, atlas: Atlas, free: Tensor, slope_precision: float | None = None
+    ) -> Refined | None:
+        """The best track, and the best features where the mask `free` [J, D] is true. None if the Hessian fails.
+
+        A phase slope across the array shifts every arrival, and trades against the whole track and map. Alternation
+        would take very long to find it, so it is refined here, under a prior of precision `slope_precision`.
+        """
+        problem = Problem(model, window, atlas, free, slope_precision is not None)
+        radio_cost, radio_gradient = problem.radio_cost(problem.zero)
+        prior = self._prior(problem, radio_gradient, slope_precision or 0)
+        hessian = problem.radio_information().add_(prior.hessian)
+        hessian.diagonal().mul_(1 + 1e-9)
+        root, failed = torch.linalg.cholesky_ex(hessian)
+        if failed:
+            return None
+
+        def cost(change: Tensor) -> tuple[float, Tensor]:
+            value, gradient = problem.radio_cost(change)
+            pull = prior.hessian @ change
+            return float(value + (prior.gradient + pull / 2) @ change), gradient + prior.gradient + pull
+
+        def whiten(vectors: Tensor) -> Tensor:
+            return torch.linalg.solve_triangular(root, vectors, upper=False)
+
+        def solve(vector: Tensor) -> Tensor:
+            return torch.linalg.solve_triangular(root.T, whiten(vector[:, None]), upper=True)[:, 0]
+
+        first = float(radio_cost), radio_gradient + prior.gradient
+        best = problem.split(minimise(cost, problem.zero, first, solve, self.calls, self.enough))
+
+        # With the track's variables first, the later rows of L⁻¹e hold the variance that comes through the others.
+        last_position = problem.zero.new_zeros((problem.size, 3))
+        last_position[problem.rows.track[-1, : model.space.pose_size]] = model.space.pose_embedding[:, :3]
+        through_map = whiten(last_position)[problem.rows.track.numel() :]
+        covariance = through_map.T @ through_map
+        return Refined(problem.moved_track(best), problem.moved_sources(best), best.phase_slope, covariance)
+
+    def condense(self, model: Model, window: Window, atlas: Atlas, free: Tensor) -> Quadratic:
+        """The window's cost in the constants and the free features, with the track minimised over."""
+        audible = window.evidence.features.weight > self.least_weight
+        problem = Problem(model, window.replace(variances=window.variances * audible), atlas, free)
+        _, radio_gradient = problem.radio_cost(problem.zero)
+        own = problem.track_cost()
+        hessian = problem.radio_information().add_(own.hessian)
+        problem.split(hessian.diagonal()).track.add_(self.track_stride**-2)
+        cost = Quadratic(hessian, own.gradient + radio_gradient)
+        return cost.minimised_over(problem.rows.track.flatten()).part(problem.lasting_rows)
+
+    def retire(self, model: Model, window: Window, atlas: Atlas, free: Tensor) -> Retired:
+        """What the retired steps know, with this window among them."""
+        constants = model.space.constants_of(window.steps.mobile[-1, 0])
+        retired = atlas.retired.about(constants, atlas.coordinates)
+        return retired.replace(cost=retired.cost.plus(retired.rows(free), self.condense(model, window, atlas, free)))
+
+    def _prior(self, problem: Problem, radio_gradient: Tensor, slope_precision: float) -> Quadratic:
+        """Every cost but the radio's in this window, and the damping."""
+        prior = problem.track_cost()  # new, so its parts may be added to in place
+        diagonal = problem.split(prior.hessian.diagonal())
+        gradient = problem.split(prior.gradient)
+
+        retired = problem.atlas.retired.about(problem.constants, problem.all_coordinates)
+        earlier = retired.cost.part(retired.rows(problem.free))
+        lasting = problem.lasting_rows
+        prior.hessian[lasting[:, None], lasting] += earlier.hessian
+        prior.gradient[lasting] += earlier.gradient
+
+        scales = [extra.spread for extra in problem.model.space.constants for _ in range(extra.size)]
+        spreads = problem.constants.new_tensor(scales)
+        precisions = cauchy_weights((problem.constants / spreads).square()) / spreads.square()
+        diagonal.constants.add_(precisions)
+        gradient.constants.add_(precisions * problem.constants)
+
+        hessians, gradients = self.feature_prior.cost(problem)
+        features = problem.rows.features
+        prior.hessian[features[:, :, None], features[:, None]] += hessians
+        gradient.features.add_(gradients)
+
+        # A coordinate that lies at its bound, and that the cost pushes further, stays there.
+        pushed = gradient.features + problem.split(radio_gradient).features > 0
+        pinned = pushed & (problem.coordinates <= problem.atlas.polar.lowest(pushed.double()) + 1e-8)
+        diagonal.features.add_(torch.where(pinned, PINNED, self._strides(problem) ** -2))
+        diagonal.track.add_(self.track_stride**-2)
+        diagonal.phase_slope.add_(slope_precision)
+        return prior
+
+    def _strides(self, problem: Problem) -> Tensor:
+        """[L, 4] how far each coordinate is expected to move in a round."""
+        stride = self.stride * problem.model.width
+        length = problem.coordinates[:, 0].abs().clamp(min=stride)
+        lift = stride / length if problem.atlas.polar.signed else torch.ones_like(length)
+        metres = torch.full_like(length, stride)
+        return torch.stack([metres, (stride / length).clamp(min=self.swing), lift, metres], 1)

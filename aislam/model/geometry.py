@@ -1,0 +1,102 @@
+"""From poses and sources to paths. This is the only geometry, beside its fused twin in csrc/cpu/paths.h."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..radio import SPEED_OF_LIGHT
+from .batch import Batch
+from .state import Pose
+
+NEAR_FIELD = 0.1  # metres, below which path loss stops falling
+
+
+@dataclass(frozen=True, eq=False)
+class Sources(Batch):
+    """Points that each send one path. The last of the leading axes counts them.
+
+    Attributes:
+        position: [..., R, 3] metres. A wall's source is the station's mirror image.
+        excess_length: [..., R] metres travelled before the source, as for a scatterer. The paper calls it the bias.
+    """
+
+    position: Tensor
+    excess_length: Tensor
+
+    @staticmethod
+    def at(position: Tensor) -> "Sources":
+        """Sources at these positions [..., R, 3], with no excess length."""
+        return Sources(position, torch.zeros_like(position[..., 0]))
+
+
+@dataclass(frozen=True, eq=False)
+class Paths(Batch):
+    """R paths to the mobile.
+
+    Attributes:
+        length: [..., R] metres.
+        arrival: [..., R, 3] unit vectors from the mobile towards each source, in the mobile's frame.
+    """
+
+    length: Tensor
+    arrival: Tensor
+
+    @property
+    def delay(self) -> Tensor:
+        """[..., R] seconds."""
+        return self.length / SPEED_OF_LIGHT
+
+
+def distance(offsets: Tensor) -> Tensor:
+    """[...] lengths of vectors [..., 3], with a slope at zero too."""
+    return (offsets.square() @ offsets.new_ones(3) + 1e-12).sqrt()
+
+
+def path_loss(lengths: Tensor) -> Tensor:
+    """Power at a path length in metres, over the power at 1 m."""
+    return lengths.square().clamp(min=NEAR_FIELD**2).reciprocal()
+
+
+def trace(pose: Pose, sources: Sources) -> Paths:
+    """The paths [..., R] from sources s [..., R] to a mobile at p [...]. The leading axes broadcast.
+
+    d = |s - p|,    length = d + excess length,    arrival = Rᵀ (s - p) / d.
+    """
+    offsets = sources.position - pose.position[..., None, :]
+    distances = distance(offsets)
+    return Paths(distances + sources.excess_length, offsets @ pose.rotation / distances[..., None])
+
+
+def trace_jacobian(pose: Pose, sources: Sources) -> Tensor:
+    """[..., R, 4, 6] derivatives of `trace`. Rows: length, then arrival. Columns: the mobile's position, then angles.
+
+    Those by a source's position are the negatives of those by the mobile's.
+    """
+    rotation = pose.rotation[..., None, :, :]
+    offsets = sources.position - pose.position[..., None, :]
+    distances = distance(offsets).clamp(min=NEAR_FIELD)[..., None]
+    towards = offsets / distances
+    arrival = towards @ rotation[..., 0, :, :]
+
+    # ∂arrival/∂p = (arrival · towardsᵀ - Rᵀ) / d
+    by_position = (arrival[..., None] * towards[..., None, :] - rotation.mT) / distances[..., None]
+
+    # ∂arrival/∂θ = arrival × (the axis that θ turns about, in the mobile's frame)
+    roll = pose.angles[..., 2, None]
+    zero = torch.zeros_like(roll)
+    yaw_axis = rotation[..., 2, :]
+    pitch_axis = torch.stack([zero, roll.cos(), -roll.sin()], -1)
+    roll_axis = torch.stack([zero + 1, zero, zero], -1)
+    by_angles = [torch.linalg.cross(arrival, axis) for axis in (yaw_axis, pitch_axis, roll_axis)]
+
+    of_arrival = torch.cat([by_position, torch.stack(by_angles, -1)], -1)
+    of_length = pad(-towards, (0, 3))
+    return torch.cat([of_length[..., None, :], of_arrival], -2)
+
+
+def with_stations(stations: Tensor, features: Sources) -> Sources:
+    """[..., J, 1 + D]: each of the stations [J, 3], whose path is the LOS, then its features [..., J, D]."""
+    first = stations[:, None].expand(*features.position.shape[:-2], 1, 3)
+    return Sources(torch.cat([first, features.position], -2), pad(features.excess_length, (1, 0)))

@@ -1,0 +1,178 @@
+"""The likelihood f(z | x, γ, r, η) of poses, through the geometry and the op."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..ops import backends, path_log_likelihood
+from ..ops.library import transformed
+from ..ops.likelihood import broadcast, check_real, check_signal, flatten, precision, radio_tensors
+from ..ops.traced import Scene, traced_log_likelihood
+from ..radio import Radio
+from .channel import signal_energy
+from .features import Features, pack, to_sources, unpack
+from .geometry import NEAR_FIELD, Paths, Sources, path_loss, trace, with_stations
+from .state import Pose
+
+
+@dataclass(frozen=True)
+class Precision:
+    """Which floating-point type the likelihood is computed in.
+
+    Attributes:
+        choice: "float32", "float64", or "auto".
+        single_limit: the |z|²/η up to which "auto" takes float32, which then errs by up to 0.05 nats.
+    """
+
+    choice: str = "auto"
+    single_limit: float = 1e5
+
+    def __call__(self, z: Tensor, noise: Tensor) -> Tensor:
+        """z [..., F, A] in that type, for noise variances [...]."""
+        single = (
+            (signal_energy(z) / noise).max() <= self.single_limit if self.choice == "auto" else self.choice == "float32"
+        )
+        return z.to(torch.complex64 if single else torch.complex128)
+
+
+def on_array(arrival: Tensor, radio: Radio) -> Tensor:
+    """[..., d] the part of directions [..., 3] that the array sees. A flat one sees no vertical part."""
+    return arrival[..., : radio.antenna_positions.shape[1]]
+
+
+def paths_log_likelihood(
+    z: Tensor, paths: Paths, variances: Tensor, noise: Tensor, radio: Radio, project_los: bool, backend: str
+) -> Tensor:
+    """[..., P, 2] `path_log_likelihood` of paths [..., P, R], whose variances are those at 1 m."""
+    received = variances * path_loss(paths.length)
+    directions = on_array(paths.arrival, radio)
+    return path_log_likelihood(
+        z, paths.delay, directions, received, noise, radio, project_los=project_los, backend=backend
+    )
+
+
+def pose_log_likelihood(
+    z: Tensor,
+    pose: Pose,
+    sources: Sources,
+    feature_variances: Tensor,
+    los_variance: Tensor,
+    noise: Tensor,
+    radio: Radio,
+    project_los: bool,
+    backend: str,
+) -> Tensor:
+    """[..., J, P, 2] with the LOS blocked and visible. Geometry is computed at the precision of z.
+
+    The shapes are z [..., J, F, A], pose [..., P], sources [..., J, 1 + D] with the stations first, feature_variances
+    [..., J, D], and los_variance and noise [..., J, P]. They broadcast.
+    """
+    real = precision(z)
+    *batch, stations, particles = broadcast(
+        z=(*z.shape[:-2], 1),
+        positions=(*pose.position.shape[:-2], 1, pose.position.shape[-2]),
+        orientations=(*pose.angles.shape[:-2], 1, pose.angles.shape[-2]),
+        features=(*feature_variances.shape[:-1], 1),
+        los_variance=los_variance.shape,
+        noise_variance=noise.shape,
+    )
+    rows = [*batch, stations]
+    count = sources.excess_length.shape[-1]
+    variances = pad(feature_variances, (1, 0))
+    shared = radio_tensors(radio)
+    given = (z, pose.position, pose.angles, sources.position, variances, los_variance, noise, *shared)
+    if _needs_graph(given) or backends.choose(backend, z.device, backends.within_limits(count, z.shape[-1])) != "cpu":
+        for_each_station = Pose(pose.position.to(real).unsqueeze(-3), pose.angles.to(real).unsqueeze(-3))
+        for_each_pose = Sources(sources.position.to(real).unsqueeze(-3), sources.excess_length.to(real).unsqueeze(-2))
+        is_los = torch.arange(count, device=z.device) == 0
+        variances = torch.where(is_los, los_variance[..., None], variances.unsqueeze(-2))
+        paths = trace(for_each_station, for_each_pose)
+        return paths_log_likelihood(z, paths, variances, noise.expand(*rows, particles), radio, project_los, backend)
+
+    table = torch.cat([sources.position, sources.excess_length[..., None], variances[..., None]], -1)
+    scene = Scene(
+        flatten(z, z.dtype, rows, *z.shape[-2:]),
+        flatten(pose.position, real, batch, particles, 3),
+        flatten(pose.angles, real, batch, particles, 3),
+        flatten(table, real, rows, count, 5),
+        flatten(los_variance, real, rows, particles),
+        flatten(noise, real, rows, particles),
+        *shared,
+    )
+    return traced_log_likelihood(*scene, NEAR_FIELD, bool(project_los)).view(*rows, particles, 2)
+
+
+def log_likelihood(
+    z: Tensor,
+    positions: Tensor,
+    orientations: Tensor,
+    stations: Tensor,
+    features: Features | None,
+    los_variance: Tensor,
+    noise_variance: Tensor,
+    radio: Radio,
+    *,
+    project_los: bool = True,
+    backend: str = "auto",
+) -> Tensor:
+    """`path_log_likelihood` for P poses of the mobile and J stations.
+
+    A source at horizontal offset v from the mobile, with height h, bias b and variance γ, gives
+
+        d = sqrt(|v|² + h²),   delay = (d + b) / c,   direction = R(o)ᵀ v / d,   variance = γ / max(d + b, 0.1 m)².
+
+    The station itself is path 0. Batch shapes `...` broadcast. Geometry is computed at the precision of z, so keep
+    the origin near the stations.
+
+    Args:
+        z: [..., J, F, A] complex samples.
+        positions: [..., P, 2] metres.
+        orientations: [..., P] radians, counter-clockwise from +x.
+        stations: [J, 2] metres.
+        features: the map, or None for the line of sight alone.
+        los_variance: [..., J, P] the line of sight's amplitude variance at 1 m, in the units of |z|².
+        noise_variance: [..., J, P] per sample, in the units of |z|².
+        radio: with a planar array, d = 2.
+        project_los, backend: as in `path_log_likelihood`.
+
+    Returns:
+        [..., J, P, 2] in nats: LOS blocked, LOS visible.
+    """
+    check_signal(z, radio)
+    if radio.antenna_positions.shape[1] != 2:
+        raise ValueError("radio must have antenna_positions of shape [A, 2]; path_log_likelihood takes 3-D arrays")
+    check_real("positions", positions, "[..., P, 2]", 2, z, (2,))
+    check_real("orientations", orientations, "[..., P]", 1, z)
+    check_real("stations", stations, "[J, 2]", 2, z, (2,))
+    check_real("los_variance", los_variance, "[..., J, P]", 0, z)
+    check_real("noise_variance", noise_variance, "[..., J, P]", 0, z)
+    if stations.dim() != 2 or z.dim() < 3 or z.shape[-3] != stations.shape[0]:
+        raise ValueError(f"z must be [..., J, F, A] and stations [J, 2], not {list(z.shape)}, {list(stations.shape)}")
+    table = stations.new_zeros((1, 0, 5)) if features is None else _checked(features, z)
+    rows = broadcast(stations=stations.shape[:1], features=table.shape[:-2])
+    in_plane = pad(stations.to(precision(z)), (0, 1))
+    sources, variances = to_sources(unpack(table.expand(*rows, *table.shape[-2:])), in_plane.new_zeros(3))
+    pose = Pose(pad(positions, (0, 1)), pad(orientations[..., None], (0, 2)))
+    sources = with_stations(in_plane, sources)
+    return pose_log_likelihood(z, pose, sources, variances, los_variance, noise_variance, radio, project_los, backend)
+
+
+def _checked(features: Features, z: Tensor) -> Tensor:
+    if not isinstance(features, Features):
+        raise TypeError(f"features must be an aislam.Features or None, not {type(features).__name__}")
+    check_real("features.positions", features.positions, "[..., J, D, 2]", 3, z, (2,))
+    shapes = {"features.positions": tuple(features.positions.shape[:-1])}
+    for name in ("variances", "biases", "heights"):
+        if (value := getattr(features, name)) is not None or name == "variances":
+            check_real(f"features.{name}", value, "[..., J, D]", 0, z)
+            shapes[f"features.{name}"] = value.shape
+    broadcast(**shapes)
+    return pack(features)
+
+
+def _needs_graph(tensors: tuple[Tensor, ...]) -> bool:
+    if torch.compiler.is_compiling() or transformed():
+        return True
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)

@@ -1,0 +1,171 @@
+"""How the mobile moves and turns between steps: f(x_k | x_{k-1}, z_o)."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .distributions import Tails, normal, uniform
+from .protocols import Process
+from .snapshot import Aiding
+from .state import Extra, State, rotation_matrix, wrap
+
+COMPASS_BIAS = "compass_bias"
+
+
+@dataclass(frozen=True)
+class ConstantVelocity:
+    """White acceleration a, with a mean a₀ and a trend a₁ in each step of length T:
+
+        v' = v + T a₀,    p' = p + T (v + v') / 2 + T² a₁ / √12.
+
+    Attributes:
+        acceleration: standard deviation of a₀ along each axis, in m/s².
+        trend: that of a₁, over that of a₀. It is 1 for an acceleration that is white within the step too. With none,
+            sharply measured positions make the velocity swing further at every step.
+        swerves: lets a few particles turn much harder than the rest. The residual is that of the rest.
+    """
+
+    acceleration: float = 2.0
+    trend: float = 1.0
+    swerves: Tails = Tails(share=0.05, wide=3.0, narrow=0.76)  # of unit variance
+
+    def sample(self, state: State, aiding: Aiding, generator: torch.Generator) -> State:
+        """A draw of the next position and velocity, for each of the particles [P]."""
+        count = len(state.position)
+        interval = aiding.interval
+        mean, trend = self.acceleration * self.swerves.scales(count, generator) * normal(generator, 2, count, 3)
+        velocity = state.velocity + interval * mean
+        displacement = interval / 2 * (state.velocity + velocity) + self.trend * interval**2 / math.sqrt(12) * trend
+        return state.replace(position=state.position + displacement, velocity=velocity)
+
+    def residual(self, before: State, after: State, aiding: Aiding) -> Tensor:
+        """[..., 6] a₀ and a₁ over their standard deviations."""
+        interval = aiding.interval
+        mean = (after.velocity - before.velocity) / interval
+        drift = after.position - before.position - interval / 2 * (before.velocity + after.velocity)
+        trend = drift * math.sqrt(12) / interval**2
+        least_trend = 0.01  # with none at all, the residual would be infinite
+        return torch.cat([mean, trend / max(self.trend, least_trend)], -1) / (self.acceleration * self.swerves.narrow)
+
+
+@dataclass(frozen=True)
+class Attitude:
+    """The three angles. One that is measured is drawn about its measurement, and any other takes a random walk:
+
+        measured = θ' + bias + noise,    or    θ' = ρ θ + walk.
+
+    The bias is in the yaw alone. ρ is 1 for the yaw, and exp(-T / settling) for the pitch and the roll.
+
+    Attributes:
+        noise: standard deviation of a measured angle, in radians.
+        turning: that of an unmeasured yaw's change over one second, in radians.
+        bias_spread: scale of the compass bias's Cauchy prior, in radians. None means that there is no bias.
+        flying: whether the pitch and the roll are estimated. If not, each is its last measurement.
+        tilting: standard deviation of one that is estimated and not measured, in radians.
+        settling: seconds in which an unmeasured pitch or roll falls back towards level.
+    """
+
+    noise: float
+    turning: float
+    bias_spread: float | None = None
+    flying: bool = False
+    tilting: float = 0.2
+    settling: float = 1.0
+
+    @property
+    def extras(self) -> tuple[Extra, ...]:
+        """The compass bias, if there is one."""
+        return () if self.bias_spread is None else (Extra(COMPASS_BIAS, self.bias_spread, constant=True),)
+
+    def initial(self, state: State, aiding: Aiding, generator: torch.Generator) -> State:
+        """The particles [P] with angles that owe nothing to an earlier step. An unmeasured yaw is uniform."""
+        count = len(state.position)
+        yaw = 2 * math.pi * uniform(generator, count, 1)
+        tilts = self.flying * self.tilting * normal(generator, count, 2)
+        drawn = self.measured(state, aiding) + self._noise(aiding) * normal(generator, count, 3)
+        return state.replace(angles=wrap(torch.where(drawn.isnan(), torch.cat([yaw, tilts], 1), drawn)))
+
+    def sample(self, state: State, aiding: Aiding, generator: torch.Generator) -> State:
+        """A draw of the next angles, for each of the particles [P]."""
+        mean, spread = self._transition(state, state, aiding)
+        return state.replace(angles=wrap(mean + spread * normal(generator, len(mean), 3)))
+
+    def residual(self, before: State, after: State, aiding: Aiding) -> Tensor:
+        """[..., 3] each angle's error over its standard deviation, or NaN for one that is not estimated."""
+        mean, spread = self._transition(before, after, aiding)
+        return wrap(after.angles - mean) / spread.where(spread > 0, torch.nan)
+
+    def measured(self, state: State, aiding: Aiding) -> Tensor:
+        """[..., 3] the measured angles, less the state's compass bias."""
+        if self.bias_spread is None:
+            return aiding.orientation.expand_as(state.angles)
+        return aiding.orientation - torch.nn.functional.pad(state.extra[COMPASS_BIAS], (0, 2))
+
+    def _noise(self, aiding: Aiding) -> Tensor:
+        tilt_noise = self.noise if self.flying else 0
+        return aiding.orientation.new_tensor([self.noise, tilt_noise, tilt_noise])
+
+    def _transition(self, before: State, after: State, aiding: Aiding) -> tuple[Tensor, Tensor]:
+        """Mean and standard deviation [..., 3] of the next angles."""
+        interval = aiding.interval
+        one = torch.ones_like(interval)
+        tilt_kept = (-interval / self.settling).exp() if self.flying else one
+        tilt_walk = self.tilting * (1 - tilt_kept.square()).sqrt()
+        kept = torch.cat([one, tilt_kept, tilt_kept], -1)
+        walk = torch.cat([self.turning * interval.sqrt(), tilt_walk, tilt_walk], -1)
+        missing = aiding.orientation.isnan()
+        mean = torch.where(missing, kept * before.angles, self.measured(after, aiding))
+        return mean, torch.where(missing, walk, self._noise(aiding))
+
+
+@dataclass(frozen=True)
+class Odometry:
+    """A motion model, and on top of it the measured mean velocity in the mobile's frame:
+
+        odometry = Rᵀ (p' - p) / T + noise,    with R half-way between the two steps' angles.
+
+    Each axis counts where it is measured. The filter takes the odometry as far sharper than the motion model.
+
+    Attributes:
+        motion: moves the mobile along the other axes.
+        noise: standard deviation along each axis at rest, in m/s.
+        slip: what is added to that, as a share of the speed.
+    """
+
+    motion: Process
+    noise: float
+    slip: float = 0.02
+
+    def sample(self, before: State, turned: State, aiding: Aiding, generator: torch.Generator) -> State:
+        """The motion model's draw from `turned`, which is `before` with its next angles, set right by the odometry."""
+        after = self.motion.sample(turned, aiding, generator)
+        if aiding.odometry.isnan().all():
+            return after
+        rotation = self._rotation(before, after)
+        drawn = aiding.odometry + self._spread(aiding) * normal(generator, len(after.position), 3)
+        missed = (drawn - self._velocity(before, after, rotation, aiding)).nan_to_num(0)
+        correction = (rotation @ missed[..., None])[..., 0]  # m/s, along the world's axes
+        position = after.position + aiding.interval * correction
+        return after.replace(position=position, velocity=after.velocity + correction)
+
+    def residual(self, before: State, after: State, aiding: Aiding) -> Tensor:
+        """The motion model's residual, then three for the odometry if any step has it."""
+        own = self.motion.residual(before, after, aiding)
+        if aiding.odometry.isnan().all():
+            return own
+        velocity = self._velocity(before, after, self._rotation(before, after), aiding)
+        return torch.cat([own, (velocity - aiding.odometry) / self._spread(aiding)], -1)
+
+    def _spread(self, aiding: Aiding) -> Tensor:
+        return self.noise + self.slip * aiding.odometry.nan_to_num(0).norm(dim=-1, keepdim=True)
+
+    @staticmethod
+    def _rotation(before: State, after: State) -> Tensor:
+        return rotation_matrix(before.angles + wrap(after.angles - before.angles) / 2)
+
+    @staticmethod
+    def _velocity(before: State, after: State, rotation: Tensor, aiding: Aiding) -> Tensor:
+        """[..., 3] Rᵀ (p' - p) / T."""
+        return ((after.position - before.position)[..., None, :] @ rotation)[..., 0, :] / aiding.interval

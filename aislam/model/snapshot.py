@@ -1,0 +1,50 @@
+"""What is measured in one step."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from .batch import Batch
+
+
+@dataclass(frozen=True, eq=False)
+class Aiding(Batch):
+    """All that a step measures but the radio's samples, in float64. Whatever was not measured is NaN.
+
+    The filter has one step, and so no leading axes. The smoother has one for its steps.
+
+    Attributes:
+        interval: [..., 1] seconds since the step before.
+        orientation: [..., 3] yaw, pitch and roll in radians.
+        odometry: [..., 3] velocity in the mobile's frame in m/s, averaged over the interval.
+        known_position: [..., 3] metres, given as supervision.
+        rough_position: [..., 3] metres, where the user said that the track starts.
+        first_path: [..., J] metres, the length of the first path in each station's samples.
+        extra: [..., size] for each name in the `inputs` of your processes and factors.
+    """
+
+    interval: Tensor
+    orientation: Tensor
+    odometry: Tensor
+    known_position: Tensor
+    rough_position: Tensor
+    first_path: Tensor
+    extra: dict[str, Tensor] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot(Batch):
+    """One step's measurement, or with a leading axis, that of several.
+
+    Attributes:
+        step: its index in the run.
+        time: seconds.
+        z: [J, F, A] complex samples, zero where not heard.
+        heard: [J] bool.
+    """
+
+    step: Tensor
+    time: Tensor
+    z: Tensor
+    heard: Tensor
+    aiding: Aiding

@@ -1,0 +1,91 @@
+"""Which of the state's coordinates are free. Storage is always 3-D, so planar SLAM is a choice and no second path."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .batch import each
+from .state import Extra, Pose, State, wrap
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The MMSE estimate, and the covariance [3, 3] of its position in m²."""
+
+    mean: State
+    position_covariance: Tensor
+
+
+class Space:
+    """Turns differences of states into vectors, and back.
+
+    A vector holds, in this order, the pose (position, then angles), the velocity, the extras that vary, and the
+    constant ones. On a level, the height, the vertical velocity, the pitch and the roll are not among them.
+
+    Attributes:
+        level: the mobile's height in metres, or None if it flies.
+        axes, turns: how many coordinates of the position, and how many angles, are free.
+        pose_size, step_size, size: where in a vector the pose, the varying part and the whole end.
+    """
+
+    def __init__(self, level: float | None, extras: Sequence[Extra], device: torch.device) -> None:
+        self.level = level
+        self.extras = sorted(extras, key=lambda extra: extra.constant)
+        self.constants = [extra for extra in self.extras if extra.constant]
+        self.axes = 3 if level is None else 2
+        self.turns = 3 if level is None else 1
+        self._widths = [3, 3, 3, *(extra.size for extra in self.extras)]
+        stored = sum(self._widths)
+        free = [*range(self.axes), *range(3, 3 + self.turns), *range(6, 6 + self.axes), *range(9, stored)]
+        self.pose_size = self.axes + self.turns
+        self.size = len(free)
+        self.step_size = self.size - sum(extra.size for extra in self.constants)
+        self._embedding = torch.eye(stored, dtype=torch.float64, device=device)[free]  # [size, stored]
+
+    @property
+    def pose_embedding(self) -> Tensor:
+        """[pose_size, 6] picks the free ones of the position and the angles."""
+        return self._embedding[: self.pose_size, :6]
+
+    def plus(self, state: State, change: Tensor) -> State:
+        """The state moved by a vector [..., n]. A short vector leaves the later coordinates as they are."""
+        position, angles, velocity, *extras = (change @ self._embedding[: change.shape[-1]]).split(self._widths, -1)
+        extra = {own.name: state.extra[own.name] + value for own, value in zip(self.extras, extras, strict=True)}
+        return State(state.position + position, state.angles + angles, state.velocity + velocity, extra)
+
+    def plus_pose(self, pose: Pose, change: Tensor) -> Pose:
+        """The pose moved by a vector [..., pose_size]."""
+        position, angles = (change @ self.pose_embedding).split(3, -1)
+        return Pose(pose.position + position, pose.angles + angles)
+
+    def minus(self, state: State, other: State) -> Tensor:
+        """[..., size] the vector that moves `other` to `state`, turning the short way round."""
+        difference = each(torch.sub, state, other)
+        parts = [difference.position, wrap(difference.angles), difference.velocity]
+        parts += [difference.extra[own.name] for own in self.extras]
+        return torch.cat(parts, -1) @ self._embedding.T
+
+    def constants_of(self, state: State) -> Tensor:
+        """[..., size - step_size] the constant extras."""
+        return torch.cat([state.position[..., :0], *(state.extra[own.name] for own in self.constants)], -1)
+
+    def confine(self, state: State) -> State:
+        """The state put back on the mobile's level, if it has one."""
+        if self.level is None:
+            return state
+        return state.replace(position=self.on_level(state.position), velocity=pad(state.velocity[..., :2], (0, 1)))
+
+    def on_level(self, position: Tensor) -> Tensor:
+        """Positions [..., 3] with the mobile's level as their height, if it has one."""
+        return position if self.level is None else pad(position[..., :2], (0, 1), value=self.level)
+
+    def moments(self, particles: State) -> Moments:
+        """x̂ = Σ_p x_p / P of equally weighted particles [P], and the covariance of their positions."""
+        reference = particles[0]
+        offsets = self.minus(particles, reference)
+        mean = self.plus(reference, offsets.mean(0))
+        centred = particles.position - mean.position  # on a level, the heights cancel exactly
+        return Moments(mean.replace(angles=wrap(mean.angles)), centred.T @ centred / len(centred))

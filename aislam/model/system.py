@@ -1,0 +1,120 @@
+"""The whole model: every assumption, and the radio that they are about."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..radio import Radio, energy
+from ..spectra import DelayGrid
+from .batch import Batch, Value
+from .channel import AdaptiveNoise, LineOfSight, Mismatch, PublishedNoise
+from .clutter import Clutter
+from .first_path import FirstPath
+from .geometry import Sources, distance, path_loss, with_stations
+from .likelihood import Precision, pose_log_likelihood
+from .motion import Attitude, Odometry
+from .priors import Start, Supervision
+from .protocols import Factor
+from .snapshot import Aiding, Snapshot
+from .space import Space
+from .state import Pose, State
+
+
+@dataclass(frozen=True, eq=False)
+class Multipath(Batch):
+    """The features [J, D] that one step hears, and their variances [J, D] at 1 m."""
+
+    sources: Sources
+    variances: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Model(Value):
+    """The paper's joint density, factor by factor. It holds nothing of a run.
+
+    Attributes:
+        radio: the band and the array.
+        width: the pulse width in metres, which is the resolution cell that heuristics count in.
+        grid: the path lengths at which delay profiles are taken.
+        stations: [J, 3] metres.
+        start, attitude, odometry: f(x₀) and f(x_k | x_{k-1}, z_o). The odometry holds the motion model.
+        supervision, first_path, own_factors: measurements of the state beside the radio's.
+        los, noise: f(y_k | y_{k-1}) and f(η_k | η_{k-1}).
+        project_los, backend, precision, mismatch, clutter: of the likelihood f(z_k | x_k, y_k, η_k).
+    """
+
+    radio: Radio
+    width: float
+    grid: DelayGrid
+    stations: Tensor
+    space: Space
+    start: Start
+    attitude: Attitude
+    odometry: Odometry
+    supervision: Supervision
+    first_path: FirstPath | None
+    own_factors: Sequence[Factor]
+    los: LineOfSight
+    noise: AdaptiveNoise | PublishedNoise
+    project_los: bool
+    backend: str
+    precision: Precision
+    mismatch: Mismatch
+    clutter: Clutter | None
+
+    @property
+    def no_multipath(self) -> Multipath:
+        """A map with no features."""
+        nowhere = self.stations[:, None][:, :0]
+        return Multipath(Sources.at(nowhere), nowhere[..., 0])
+
+    @property
+    def factors(self) -> list[Factor]:
+        """The measurements that the filter weighs its particles by, beside the radio's."""
+        return [*self.own_factors] if self.first_path is None else [self.first_path, *self.own_factors]
+
+    def prepared(self, snapshot: Snapshot) -> Snapshot:
+        """The snapshot with the measurement that `first_path` reads, and whitened if there is clutter."""
+        spectrum = self.radio.spectrum
+        if self.first_path is not None:
+            lengths = self.first_path.measure(snapshot.z, self.grid, spectrum)
+            snapshot = snapshot.replace(aiding=snapshot.aiding.replace(first_path=lengths))
+        if self.clutter is not None:
+            snapshot = snapshot.replace(z=self.clutter.whiten(snapshot.z, self.grid, spectrum, self.width))
+        return snapshot
+
+    def predict(self, particles: State, aiding: Aiding, generator: torch.Generator) -> State:
+        """α(x_k) = ∫ f(x_k | x_{k-1}) f̃(x_{k-1}) dx_{k-1}: one draw for each of the particles [P]."""
+        turned = self.attitude.sample(particles, aiding, generator)
+        return self.space.confine(self.odometry.sample(particles, turned, aiding, generator))
+
+    def factor_log_likelihood(self, state: State, aiding: Aiding) -> Tensor:
+        """[...] -|r|²/2 of the factors."""
+        residuals = torch.cat([factor.residual(state, aiding) for factor in self.factors], -1)
+        return residuals.square().nansum(-1) / -2
+
+    def residual(self, before: State, after: State, aiding: Aiding) -> Tensor:
+        """[..., m] all that bears on a step but the radio, whitened. NaN stands for what is absent."""
+        factors: list[Factor] = [self.start, self.supervision, *self.factors]
+        transitions = [self.attitude.residual(before, after, aiding), self.odometry.residual(before, after, aiding)]
+        return torch.cat(transitions + [factor.residual(after, aiding) for factor in factors], -1)
+
+    def log_likelihood(self, z: Tensor, pose: Pose, multipath: Multipath, los: Tensor, noise: Tensor) -> Tensor:
+        """[J, P, 2] log f(z | x, γ, r, η) for r = 0 and 1, at poses [P], with γ and η that broadcast to [J, P]."""
+        # The kernel may work in float32, which is too coarse for survey coordinates.
+        origin = self.stations[0]
+        sources = with_stations(self.stations, multipath.sources)
+        sources = sources.replace(position=sources.position - origin)
+        pose = Pose(pose.position - origin, pose.angles)
+        variances = multipath.variances
+        return pose_log_likelihood(z, pose, sources, variances, los, noise, self.radio, self.project_los, self.backend)
+
+    def los_lengths(self, position: Tensor) -> Tensor:
+        """[..., J] metres from positions [..., 3] to each station."""
+        return distance(self.stations - position[..., None, :])
+
+    def gain(self, lengths: Tensor) -> Tensor:
+        """The energy |h|² / length² that a path of unit variance brings to a snapshot."""
+        return energy(self.radio) * path_loss(lengths)

@@ -1,0 +1,254 @@
+"""The order in which the parts run. Each function turns one `RunState` into the next."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .estimate import Estimate
+from .heights import Site
+from .intake import Reading
+from .learning.learner import Learner
+from .learning.objective import mmse_points
+from .learning.schedule import Segments
+from .learning.window import Steps
+from .model.batch import join
+from .model.features import Features, to_features, to_sources
+from .model.snapshot import Snapshot
+from .model.space import Moments
+from .model.state import Pose
+from .model.system import Model, Multipath
+from .model.units import GivenUnits, adopted
+from .run_state import RunState
+from .spa.belief import Belief, select
+from .spa.filter import Filter
+from .spa.recovery import Audit, Monitor
+from .spa.starting import Starter
+
+
+@dataclass(frozen=True, eq=False)
+class Pipeline:
+    """The parts of a run. They change nothing in place but the generator and the learner's two modules.
+
+    Attributes:
+        method: where the map comes from, as in `Settings`.
+        angles: how many a step measures at the most: 0, 1 or 3.
+        inputs: the size of each extra measurement.
+        audit: restarts a lost track, unless it is None.
+        schedule: of the rounds of learning. None means that there are none.
+        protect: learn nothing from steps whose position is uncertain.
+        learning_particles: P₀, or 0 to learn from the MMSE point.
+        initial: the state before the first step.
+    """
+
+    method: str
+    site: Site
+    angles: int
+    model: Model
+    inputs: Mapping[str, int]
+    units: GivenUnits
+    starter: Starter
+    filter: Filter
+    monitor: Monitor
+    audit: Audit | None
+    learner: Learner
+    schedule: Segments | None
+    protect: bool
+    learning_particles: int
+    generator: torch.Generator
+    initial: RunState
+
+    def step(self, run: RunState, reading: Reading) -> tuple[RunState, Estimate]:
+        """The state and the estimate after one more snapshot."""
+        if (reading.known_features is None) == (self.method == "genie"):
+            raise ValueError('known_features must be given if, and only if, the method is "genie"')
+        run, snapshot = self._take(run, reading)
+        run = self._find_lag(run, snapshot)
+        model = self.model_of(run)
+        snapshot = model.prepared(snapshot)
+        prior = run.belief
+        if prior is None:
+            snapshot = self.starter.marked(snapshot)
+            if (mobile := self.starter.first(model, snapshot, self.generator)) is None:
+                return run, run.estimate(None)
+            prior = self.filter.start(model, mobile, snapshot, self.generator)
+
+        expected = (prior.mobile.position + snapshot.aiding.interval.nan_to_num(0) * prior.mobile.velocity).mean(0)
+        run = self._adopt_map_unit(run, snapshot, expected)
+        multipath = self._multipath(run, reading.known_features, expected, prior.noise.mean(1))
+        belief = self.filter.step(model, prior, snapshot, multipath, self.generator)
+        run, moments = self._check(run, belief, snapshot, multipath)
+        run = self._queue(run, moments, snapshot)
+        if self._round_is_due(run):
+            run = self.learn(run)
+            moments = model.space.moments(_belief(run).mobile)
+        covariance = moments.position_covariance + run.knowledge.atlas.covariance
+        run = run.replace(health=self.monitor.assess(run.health, model, _belief(run), snapshot, covariance))
+        return run, run.estimate(moments)
+
+    def learn(self, run: RunState) -> RunState:
+        """The state after a round of learning from the waiting steps. The particles follow the last refined step."""
+        if run.belief is None or not run.waiting:
+            return run
+        knowledge, change = self.learner.learn(self.model, run.knowledge, join(run.waiting))
+        belief = run.belief.replace(mobile=self.model.space.plus(run.belief.mobile, change))
+        return run.replace(knowledge=knowledge, belief=belief, waiting=())
+
+    def model_of(self, run: RunState) -> Model:
+        """The model, with the radio as it is calibrated by now."""
+        return self.model.replace(radio=run.knowledge.radio)
+
+    def features(self, run: RunState) -> Features:
+        """The map as the user sees it."""
+        atlas = run.knowledge.atlas
+        return to_features(atlas.sources, run.scale.variances_outwards(atlas.overall_variances), self.plane)
+
+    def smoothed(self, run: RunState) -> tuple[Tensor, Pose]:
+        """The steps [W] in the learner's window and their refined poses, as copies on the host."""
+        if (window := run.knowledge.window) is None:
+            nothing = self.model.stations[:0].cpu()
+            return nothing[:, 0].long(), Pose(nothing, nothing)
+        mobile = mmse_points(self.model, window.steps).mobile[:, 0]
+        pose = Pose(mobile.position.to("cpu", copy=True), run.angles_of(mobile).cpu())
+        return window.steps.snapshot.step.to("cpu", copy=True), pose
+
+    @property
+    def plane(self) -> Tensor:
+        """[3] the point from which the user's `Features` count."""
+        return self.model.stations.new_tensor([0, 0, self.site.level or 0])
+
+    @contextlib.contextmanager
+    def all_or_nothing(self) -> Iterator[None]:
+        """Puts the generator and the modules back as they were, if the block raises."""
+        calibration = self.learner.calibration
+        module = self.learner.map.module
+        tensors = [*calibration.parameters(), *module.parameters(), *module.buffers()]
+        copies = [tensor.detach().clone() for tensor in tensors]
+        supervised = calibration.supervised
+        random_state = self.generator.get_state()
+        try:
+            with torch.inference_mode(False), torch.no_grad():
+                yield
+        except BaseException:
+            for tensor, copy in zip(tensors, copies, strict=True):
+                tensor.data.copy_(copy)
+            calibration.supervised = supervised
+            self.generator.set_state(random_state)
+            raise
+
+    def _take(self, run: RunState, reading: Reading) -> tuple[RunState, Snapshot]:
+        """Counts the step, and brings its samples to the filter's units."""
+        before = run.progress
+        snapshot = reading.snapshot(self.model, self.inputs, before.step + 1, before.time)
+        time = float(reading.time)
+        unmeasured = torch.cat([snapshot.aiding.orientation, snapshot.aiding.odometry]).isnan().all()
+        progress = before.replace(
+            step=before.step + 1,
+            time=time,
+            first_time=time if math.isnan(before.first_time) else before.first_time,
+            oriented=before.oriented or snapshot.z.shape[-1] > 1 or not unmeasured,
+        )
+        scale = run.scale
+        if not scale.amplitude.all():
+            proposed = self.units.amplitude(self.model, snapshot)
+            scale = scale.replace(amplitude=adopted(scale.amplitude, proposed, snapshot.heard))
+        return run.replace(progress=progress, scale=scale), snapshot.replace(z=scale.samples_inwards(snapshot.z))
+
+    def _find_lag(self, run: RunState, snapshot: Snapshot) -> RunState:
+        """The first known position tells the hardware's delay. The track then starts again."""
+        calibrator = self.learner.calibrator
+        calibration = self.learner.calibration
+        known = self.model.space.on_level(snapshot.aiding.known_position)
+        if calibrator is None or calibration.supervised or known.isnan().any() or not snapshot.heard.any():
+            return run
+        calibrator.find_lag(calibration, snapshot.z, self.model.los_lengths(known))
+        return run.replace(knowledge=run.knowledge.replace(radio=calibration()), belief=None)
+
+    def _adopt_map_unit(self, run: RunState, snapshot: Snapshot, position: Tensor) -> RunState:
+        atlas = run.knowledge.atlas
+        if atlas.unit.all():
+            return run
+        unit = adopted(atlas.unit, self.units.map_unit(self.model_of(run), snapshot, position), snapshot.heard)
+        return run.replace(knowledge=run.knowledge.replace(atlas=atlas.replace(unit=unit)))
+
+    def _multipath(self, run: RunState, known: Features | None, position: Tensor, noise: Tensor) -> Multipath:
+        if known is not None:
+            sources, variances = to_sources(known, self.plane)
+            return Multipath(sources, run.scale.variances_inwards(variances))
+        if self.method == "los-only":
+            return self.model.no_multipath
+        return self.learner.multipath(self.model_of(run), run.knowledge, position, noise)
+
+    def _check(
+        self, run: RunState, belief: Belief, snapshot: Snapshot, multipath: Multipath
+    ) -> tuple[RunState, Moments]:
+        """Holds the updated belief against a known position, or else against what it leaves of the snapshot."""
+        model = self.model_of(run)
+        progress = run.progress
+        if not snapshot.aiding.known_position.isnan().all():
+            mobile = model.supervision.pin(belief.mobile, snapshot.aiding, progress.pinned == progress.step - 1)
+            run = run.replace(belief=belief.replace(mobile=mobile), progress=progress.replace(pinned=progress.step))
+            return run, model.space.moments(mobile)
+        moments = model.space.moments(belief.mobile)
+        if self.audit is None or not self._audit_is_due(run, self.audit, snapshot):
+            return run.replace(belief=belief), moments
+        verdict = self.audit(model, belief, moments, snapshot, multipath, run.health.usual_los)
+        if verdict.rival is None:
+            health = run.health.replace(adrift=run.health.adrift + 1 if verdict.adrift else 0)
+            return run.replace(belief=belief, health=health), moments
+
+        # What was learned since the last LOS belongs to a wrong track.
+        sighted = run.health.sighted
+        snapshot = snapshot.replace(aiding=snapshot.aiding.replace(interval=snapshot.aiding.interval * torch.nan))
+        centre = moments.mean.replace(position=verdict.rival)
+        mobile = self.starter.again(model, centre, self.audit.spread * model.width, self.generator)
+        prior = self.filter.start(model, mobile, snapshot, self.generator)
+        belief = self.filter.step(model, prior, snapshot, multipath, self.generator)
+        run = run.replace(
+            belief=belief,
+            health=run.health.replace(adrift=0),
+            knowledge=self.learner.forget(run.knowledge, sighted),
+            waiting=tuple(row for row in run.waiting if row.snapshot.step <= sighted),
+        )
+        return run, model.space.moments(belief.mobile)
+
+    def _audit_is_due(self, run: RunState, audit: Audit, snapshot: Snapshot) -> bool:
+        """While lost, every so often, and before a round, which would take a returning LOS for a feature."""
+        seconds = run.progress.time - run.progress.first_time
+        previous = seconds - float(snapshot.aiding.interval.nan_to_num(0))
+        ends_segment = self.schedule is not None and (len(run.waiting) + 1) % self.schedule.segment == 0
+        return run.health.lost or ends_segment or seconds // audit.period > previous // audit.period
+
+    def _queue(self, run: RunState, moments: Moments, snapshot: Snapshot) -> RunState:
+        """Hands the step to the learner, as its MMSE point or as P₀ of its particles."""
+        covariance = moments.position_covariance + run.knowledge.atlas.covariance
+        if self.schedule is None or (self.protect and self.monitor.uncertain(self.model, covariance)):
+            return run
+        belief = _belief(run)
+        if self.learning_particles:
+            order = torch.randperm(belief.los.shape[1], generator=self.generator, device=belief.los.device)
+            chosen = order[: self.learning_particles]
+            mobile = select(belief.mobile, chosen)
+            los = belief.los[:, chosen].double()
+            noise = belief.noise[:, chosen].double()
+        else:
+            mobile = moments.mean[None]
+            los = belief.los.double().mean(1, keepdim=True)
+            noise = belief.noise.double().mean(1, keepdim=True)
+        row = Steps(snapshot, mobile, los, noise, belief.visibility.double())[None]
+        return run.replace(waiting=(*run.waiting, row))
+
+    def _round_is_due(self, run: RunState) -> bool:
+        if self.schedule is None:
+            return False
+        progress = run.progress
+        sighted = int((_belief(run).visibility > 0.5).sum())
+        return self.schedule.due(progress.step, progress.time - progress.first_time, len(run.waiting), sighted)
+
+
+def _belief(run: RunState) -> Belief:
+    assert run.belief is not None
+    return run.belief

@@ -1,0 +1,89 @@
+"""Everything that changes in a run, as one value that is replaced whole."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from .estimate import Estimate
+from .learning.knowledge import Knowledge
+from .learning.window import Steps
+from .model.batch import Value
+from .model.motion import COMPASS_BIAS
+from .model.space import Moments
+from .model.state import State, rotation_matrix, wrap
+from .model.units import Scale
+from .spa.belief import Belief
+from .spa.recovery import Health
+
+
+@dataclass(frozen=True, eq=False)
+class Progress(Value):
+    """Where a run stands."""
+
+    step: int = -1
+    time: float = -math.inf
+    first_time: float = math.nan
+    pinned: int = -2  # the last step with a known position
+    oriented: bool = False  # something has told of the heading
+
+
+@dataclass(frozen=True, eq=False)
+class RunState(Value):
+    """With the random generator and the two modules of the learner, this is all that a checkpoint holds."""
+
+    progress: Progress
+    scale: Scale
+    belief: Belief | None  # None until the mobile is found
+    health: Health
+    knowledge: Knowledge
+    waiting: tuple[Steps, ...] = ()  # for the next round of learning, one step in each
+
+    def angles_of(self, state: State) -> Tensor:
+        """[..., 3] the angles to report. A heading that nothing has told of is given as zero."""
+        return wrap(state.angles) * self.progress.oriented
+
+    def estimate(self, moments: Moments | None) -> Estimate:
+        """What the user is told, given the moments of the belief."""
+        if self.belief is None or moments is None:
+            return _unknown(self.progress.time, len(self.scale.amplitude))
+        mean = moments.mean
+        angles = self.angles_of(mean)
+        position = _array(mean.position)
+        velocity = _array(mean.velocity)
+        covariance = _array(moments.position_covariance + self.knowledge.atlas.covariance)
+        return Estimate(
+            time=self.progress.time,
+            position=position[:2],
+            velocity=velocity[:2],
+            orientation=float(angles[0]),
+            covariance=covariance[:2, :2],
+            visibility=_array(self.belief.visibility),
+            los_variance=_array(self.scale.variances_outwards(self.belief.los.mean(1, keepdim=True))[:, 0]),
+            noise_variance=_array(self.scale.variances_outwards(self.belief.noise.mean(1, keepdim=True))[:, 0]),
+            lost=self.health.lost,
+            height=float(position[2]),
+            vertical_velocity=float(velocity[2]),
+            height_variance=float(covariance[2, 2]),
+            rotation=_array(rotation_matrix(angles)),
+            compass_bias=float(mean.extra.get(COMPASS_BIAS, 0)),
+        )
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.double().cpu().numpy().copy()
+
+
+def _unknown(time: float, stations: int) -> Estimate:
+    return Estimate(
+        time=time,
+        position=np.full(2, np.nan),
+        velocity=np.full(2, np.nan),
+        orientation=math.nan,
+        covariance=np.full((2, 2), np.nan),
+        visibility=np.full(stations, np.nan),
+        los_variance=np.full(stations, np.nan),
+        noise_variance=np.full(stations, np.nan),
+        lost=True,
+    )

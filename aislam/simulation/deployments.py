@@ -1,0 +1,124 @@
+"""Random scenes like real deployments: stations under a ceiling, tags, a drone and a street."""
+
+import dataclasses
+
+import numpy as np
+
+from ..radio import SPEED_OF_LIGHT, Radio
+from .floorplan import FloorPlan, clear
+from .scenarios import ARRAYS, Scenario, random_walls, spot, wander
+
+KINDS = ("ceiling", "tags", "drone", "street")
+INTERVAL = 0.1  # seconds
+SIGHTED_STEPS = 40  # at the start, in which the stations must be in sight
+
+# Antenna positions in wavelengths
+TETRAHEDRON = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / 32**0.5
+RING = 0.65 * np.array([[np.cos(angle), np.sin(angle)] for angle in np.arange(8) * np.pi / 4])
+
+
+def random_deployment(kind: str, seed: int, steps: int = 150) -> Scenario:
+    """A random scene, 0.1 s a step, in which the LOS is blocked for 2 to 3.5 s, starting between 7 and 10 s.
+
+    Args:
+        kind: one of these.
+            "ceiling": two stations under the ceiling of a room, and a 2×2 array at 0.8 to 1.5 m. 500 MHz at 7 GHz.
+            "tags": four stations at any height, one of which the blockage spares, and one antenna with no compass.
+            "drone": two stations, and a tetrahedron that climbs, turns and tilts through a hall.
+            "street": one station on a 12 to 22 m mast, and a ring of eight on a car at 6 to 10 m/s. 640 bins over
+                160 MHz at 3.5 GHz.
+        seed: of the scene.
+        steps: K.
+    """
+    if kind not in KINDS:
+        raise ValueError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}")
+    rng = np.random.default_rng([seed, 2 + KINDS.index(kind)])
+    scenario = {"ceiling": _ceiling, "tags": _tags, "drone": _drone, "street": _street}[kind](rng, steps)
+    start = rng.uniform(7, 10)
+    return dataclasses.replace(scenario, blockage=(start, start + rng.uniform(2, 3.5)), interval=INTERVAL)
+
+
+def _radio(bins: int, band: float, carrier: float, array: np.ndarray) -> Radio:
+    frequencies = (np.arange(bins) - (bins - 1) / 2) * band / bins
+    return Radio(frequencies, carrier, array * SPEED_OF_LIGHT / carrier)
+
+
+def _room(
+    rng: np.random.Generator, steps: int, radio: Radio, heights: np.ndarray, level: float, top: float
+) -> Scenario:
+    """Stations at these heights, 4 m apart or more, and a walk at about 1 m/s at this level, under `top`."""
+    while True:
+        walls = random_walls(rng)
+        plan = FloorPlan(walls=walls)
+        stations = np.array([spot(rng, walls) for _ in heights])
+        gaps = np.linalg.norm(stations[:, None] - stations, axis=-1) + np.diag(np.full(len(stations), np.inf))
+        track = wander(rng, plan, steps, INTERVAL * steps * rng.uniform(0.8, 1.2))
+        if track is None or gaps.min() < 4 or np.linalg.norm(track[:, None] - stations, axis=-1).min() < 1:
+            continue
+        if clear(plan, track[:SIGHTED_STEPS, None], stations, direct=True).all():
+            return Scenario(
+                plan=plan,
+                radio=radio,
+                stations=np.column_stack([stations, heights]),
+                track=track,
+                mobile_height=level,
+                snr_db=44.0,
+                bounces=3,
+                bounce_loss_db=rng.uniform(5, 9),
+                floor_and_ceiling=(level, top - level),
+                start_error=0.3,
+            )
+
+
+def _ceiling(rng: np.random.Generator, steps: int) -> Scenario:
+    top = rng.uniform(2.8, 3.6)
+    radio = _radio(128, 5e8, 7e9, ARRAYS["square"])
+    return _room(rng, steps, radio, top - rng.uniform(0.2, 0.6, 2), rng.uniform(0.8, 1.5), top)
+
+
+def _tags(rng: np.random.Generator, steps: int) -> Scenario:
+    top = rng.uniform(2.8, 3.6)
+    radio = _radio(128, 5e8, 6.5e9, np.zeros((1, 2)))
+    room = _room(rng, steps, radio, rng.uniform(0.5, top - 0.2, 4), rng.uniform(0.8, 1.5), top)
+    return dataclasses.replace(room, compass=False, spared=(0,))
+
+
+def _drone(rng: np.random.Generator, steps: int) -> Scenario:
+    top = rng.uniform(4.5, 5.5)
+    times = INTERVAL * np.arange(steps)
+
+    def swing(amplitude: float) -> np.ndarray:
+        return amplitude * np.sin(rng.uniform(0.5, 1.2) * times + rng.uniform(0, 2 * np.pi))
+
+    heights = top / 2 + swing(1.0)
+    station_heights = np.array([top - rng.uniform(0.2, 0.6), rng.uniform(1, 2.5)])
+    room = _room(rng, steps, _radio(160, 5e8, 6.5e9, TETRAHEDRON), station_heights, heights[0], top)
+    angles = np.column_stack([rng.uniform(-np.pi, np.pi) + swing(1.5), swing(0.2), swing(0.25)])
+    return dataclasses.replace(room, track=np.column_stack([room.track, heights]), mobile_height=None, angles=angles)
+
+
+def _street(rng: np.random.Generator, steps: int) -> Scenario:
+    """A car that weaves away from the mast along a street of crooked house fronts, with a cross street at each end."""
+    speed = rng.uniform(6, 10)
+    along = rng.uniform(25, 40) + speed * INTERVAL * np.arange(steps)
+    half_width = rng.uniform(12, 25)
+    across = 0.4 * half_width * np.sin(along / rng.uniform(20, 35) + rng.uniform(0, 2 * np.pi))
+    back = -rng.uniform(15, 40)
+    front = along[-1] + rng.uniform(20, 50)
+    ends = np.linspace(back, front, 5)
+    walls = []
+    for side in (-half_width, half_width):
+        walls += [(start, side, end, side) for start, end in zip(ends[:-1], ends[1:] - 4, strict=True)]
+    walls += [(x, -2 * half_width, x, 2 * half_width) for x in (back - 10, front + 10)]
+    level = 1.6
+    return Scenario(
+        plan=FloorPlan(walls=np.array(walls) + rng.normal(0, 1, (len(walls), 4))),
+        radio=_radio(640, 1.6e8, 3.5e9, RING),
+        stations=[(0, half_width * rng.uniform(-0.6, 0.6), rng.uniform(12, 22))],
+        track=np.column_stack([along, across]),
+        mobile_height=level,
+        snr_db=66.0,
+        bounce_loss_db=rng.uniform(5, 9),
+        floor_and_ceiling=(level,),
+        start_error=1.5,
+    )

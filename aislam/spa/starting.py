@@ -1,0 +1,61 @@
+"""The first particles of a track."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..model.snapshot import Snapshot
+from ..model.state import State
+from ..model.system import Model
+from .acquisition import Acquisition
+
+
+@dataclass(frozen=True, eq=False)
+class Starter:
+    """Starts from a known position, or else from the user's rough one, or else from the LOS.
+
+    Attributes:
+        particles: P.
+        position: [3] metres, with NaN for what the user did not give.
+        velocity: [3] m/s at the first step, or None.
+        acquisition: finds a position that was not given.
+    """
+
+    particles: int
+    position: Tensor
+    velocity: Tensor | None
+    acquisition: Acquisition = Acquisition()
+
+    def marked(self, snapshot: Snapshot) -> Snapshot:
+        """The snapshot as the first of a track: with no step before it, and in step 0 with the rough position."""
+        aiding = snapshot.aiding
+        rough_position = self.position.where(snapshot.step == 0, torch.nan)
+        aiding = aiding.replace(interval=aiding.interval * torch.nan, rough_position=rough_position)
+        return snapshot.replace(aiding=aiding)
+
+    def first(self, model: Model, snapshot: Snapshot, generator: torch.Generator) -> State | None:
+        """Particles [P] that still lack their angles, or None if the snapshot does not fix the position."""
+        start = model.start
+        known = snapshot.aiding.known_position
+        position = known.where(~known.isnan(), self.position)
+        spreads = torch.full_like(position, start.position_spread).where(~position.isnan(), start.free_height_spread)
+        if position.isnan().all():
+            if (found := self.acquisition.fix(model, snapshot.z, snapshot.aiding.orientation)) is None:
+                return None
+            position = found
+            spreads = torch.full_like(position, self.acquisition.spread * model.width)
+        velocity = self.velocity if snapshot.step == 0 else None
+        centre = State(
+            position.where(~position.isnan(), model.stations.mean(0)),
+            angles=torch.zeros_like(position),
+            velocity=torch.zeros_like(position) if velocity is None else velocity,
+            extra={own.name: position.new_zeros(own.size) for own in model.space.extras},
+        )
+        return start.sample(model.space, centre, spreads, self.particles, velocity is not None, generator)
+
+    def again(self, model: Model, centre: State, spread: float, generator: torch.Generator) -> State:
+        """Particles [P] for a restart, `spread` metres about the centre's position, and with its extras."""
+        centre = centre.replace(velocity=torch.zeros_like(centre.velocity))
+        spreads = torch.full_like(centre.position, spread)
+        return model.start.sample(model.space, centre, spreads, self.particles, False, generator)

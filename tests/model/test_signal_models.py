@@ -1,0 +1,78 @@
+"""Delay profiles, and the parts of the model that read them."""
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+from aislam import Radio
+from aislam.model import State
+from aislam.model.channel import Mismatch
+from aislam.model.clutter import Clutter
+from aislam.model.first_path import FirstPath
+from aislam.radio import SPEED_OF_LIGHT, frequency_response, pulse_width
+from aislam.spectra import DelayGrid, noise_floor
+
+from ..support import aiding, draw, seeded, tensor
+
+EVEN = 4e6 * np.arange(-64, 64)
+RADIO = Radio(EVEN, 7e9, [[0.0, 0.0]])
+GRID = DelayGrid(RADIO)
+WIDTH = pulse_width(RADIO)
+
+
+def samples(lengths, amplitudes, noise=1.0):
+    """[1, F, 1] of paths, each with its SNR's root as its amplitude."""
+    paths = torch.as_tensor(amplitudes).cdouble() @ frequency_response(
+        RADIO, torch.as_tensor(lengths).double() / SPEED_OF_LIGHT
+    )
+    return (paths + noise * torch.randn(128, dtype=torch.cdouble, generator=seeded()))[None, :, None]
+
+
+@pytest.mark.parametrize(
+    ("frequencies", "even"),
+    [(EVEN, True), (np.delete(np.roll(EVEN, 9), [3, 70]), True), (EVEN + 5e5 * draw(128).numpy(), False)],
+)
+def test_a_profile_is_the_matched_filters_power_on_any_frequencies(frequencies, even):
+    count = len(frequencies)
+    radio = Radio(frequencies, 7e9, [[0, 0], [0.02, 0]], torch.view_as_complex(draw(count, 2)))
+    grid = DelayGrid(radio)
+    z = torch.view_as_complex(draw(count, 2, 2, seed=1))
+    filters = frequency_response(radio, grid.lengths / SPEED_OF_LIGHT).conj() / radio.spectrum.norm()
+    assert grid.even == even and grid.lengths[1] <= 0.3 * pulse_width(radio)
+    assert_close(grid.profile(z, radio.spectrum), (filters @ z).abs().square().mean(-1))
+    assert grid.nearest(grid.lengths[7:8] + grid.reach).tolist() == [7]
+
+
+def test_the_noise_floor_ignores_paths():
+    assert float(noise_floor(samples([5.0, 9.0], [300, 100], noise=2.0), RADIO, GRID)) == pytest.approx(4, rel=0.5)
+
+
+def test_the_exponent_falls_with_the_snr_at_each_antenna():
+    z = torch.ones(3, 10, 4, dtype=torch.cdouble)
+    assert_close(Mismatch(0.01).exponent(z, tensor(1, 40 / 440, 1e-9)), tensor(1, 0.5, 0.1))
+    assert Mismatch(0).exponent(z, tensor(1e-9)).tolist() == [1, 1, 1]
+
+
+def test_whitening_flattens_a_crowd_and_leaves_a_lone_path_in_place():
+    crowd = torch.linspace(30, 40, 30)
+    z = samples([10.0, *crowd], [10, *(7 * torch.view_as_complex(draw(30, 2)))])
+    before, after = (GRID.profile(x, RADIO.spectrum)[0] for x in (z, Clutter().whiten(z, GRID, RADIO.spectrum, WIDTH)))
+    crowded = (GRID.lengths > 32) & (GRID.lengths < 38)
+    quiet = (GRID.lengths > 50) & (GRID.lengths < 70)
+    assert before[crowded].mean() > 50 and after[crowded].mean() < 6
+    assert float(after[quiet].mean() / before[quiet].mean()) == pytest.approx(1, abs=0.15)
+    assert after[:80].argmax() == before[:80].argmax() and after[:80].max() > 15
+    assert not Clutter().whiten(0 * z, GRID, RADIO.spectrum, WIDTH).any()
+
+
+def test_the_first_path_is_the_earliest_strong_one_and_bounds_the_los():
+    factor = FirstPath(tensor([0, 0, 0]), WIDTH)
+    assert float(factor.measure(samples([7.13, 12.0], [60, 100]), GRID, RADIO.spectrum)) == pytest.approx(
+        7.13, abs=0.04
+    )
+    assert factor.measure(samples([7.13], [0]), GRID, RADIO.spectrum).isnan().all()
+
+    position = tensor(3, 7.1, 7.13 + 0.27 * WIDTH, 12)[:, None] * tensor(0.6, 0, 0.8)
+    nearer, at, just_past, far = factor.residual(State(position, position, position), aiding(first_path=[7.13]))[:, 0]
+    assert nearer == at == 0 and float(just_past) == pytest.approx(1, rel=0.02) and 10 < far < 20

@@ -1,0 +1,86 @@
+"""Acquisition and the audit, on snapshots whose truth is known."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+import torch
+
+from aislam import Radio
+from aislam.model.space import Moments
+from aislam.spa.acquisition import Acquisition, unlocatable
+from aislam.spa.belief import Belief
+from aislam.spa.recovery import Audit, Health, Monitor
+
+from ..support import deployment, parts, short_corner, tensor, true_steps
+
+
+@pytest.mark.parametrize(
+    ("kind", "changes", "limit"),
+    [
+        ("ceiling", {}, 0.5),
+        ("ceiling", {"compass": False}, 0.5),
+        ("tags", {}, 0.5),
+        ("drone", {}, 1),
+        ("street", {}, 3),
+    ],
+)
+def test_one_snapshot_fixes_the_position(kind, changes, limit):
+    recording = deployment(kind, steps=3, **changes)
+    model = parts(recording).model
+    step = true_steps(model, recording)[2]
+    found = Acquisition().fix(model, step.snapshot.z, step.snapshot.aiding.orientation)
+    assert (found - step.mobile.position[0]).norm() < limit
+
+
+def test_noise_alone_fixes_nothing(corner):
+    model = parts(corner).model
+    noise = torch.randn(corner.z.shape[1:], dtype=torch.cdouble, generator=torch.Generator().manual_seed(0))
+    assert Acquisition().fix(model, noise, tensor(0, 0, 0)) is None
+
+
+@pytest.mark.parametrize(
+    ("kind", "antennas", "stations", "oriented", "reason"),
+    [
+        ("tags", [[0, 0]], 3, False, None),
+        ("tags", [[0, 0]], 2, False, "three stations"),
+        ("drone", [[0, 0]], 2, True, "four stations"),
+        ("drone", [[0, 0], [0.02, 0], [0, 0.02]], 1, True, "a flat array"),
+        ("ceiling", [[0, 0], [0.02, 0], [0, 0.02]], 1, False, "without orientations"),
+        ("ceiling", [[0, 0], [0.02, 0], [0, 0.02]], 2, False, None),
+    ],
+)
+def test_what_cannot_be_located_says_why(kind, antennas, stations, oriented, reason):
+    model = parts(deployment(kind, steps=2)).model
+    radio = Radio(model.radio.frequencies, 7e9, np.array(antennas, float))
+    found = unlocatable(model.replace(radio=radio, stations=model.stations[:stations]), oriented)
+    assert found is None if reason is None else reason in found
+
+
+def belief_at(step, position, visibility):
+    mobile = step.mobile.replace(position=position[None])
+    return Belief(mobile, step.los, step.noise, tensor(visibility)), Moments(mobile[0], 0.01 * torch.eye(3).double())
+
+
+@pytest.mark.parametrize(("error", "usual", "offered"), [(0, 1, False), (2, 1, True), (2, 5, False)])
+def test_the_audit_offers_a_los_of_the_usual_strength_to_a_track_that_is_off(corner, error, usual, offered):
+    model = parts(corner).model
+    step = true_steps(model, corner[:26])[25]
+    truth = step.mobile.position[0]
+    belief, moments = belief_at(step, truth - tensor(0, error, 0), float(not error))
+    verdict = Audit()(model, belief, moments, step.snapshot, model.no_multipath, tensor(usual))
+    assert verdict.adrift == bool(error)
+    assert (verdict.rival - truth).norm() < 0.6 if offered else verdict.rival is None
+
+
+def test_the_monitor_flags_a_wide_or_twice_failed_track_and_notes_the_last_sound_step():
+    recording = short_corner()[:8]
+    model = parts(recording).model
+    step = true_steps(model, recording)[7]
+    belief, moments = belief_at(step, step.mobile.position[0], 1.0)
+    sound = Monitor().assess(Health(tensor(0)), model, belief, step.snapshot, moments.position_covariance)
+    assert (sound.lost, sound.sighted, sound.usual_los.tolist()) == (False, 7, [1])
+    wide = Monitor().assess(Health(tensor(3)), model, belief, step.snapshot, torch.eye(3))
+    assert (wide.lost, wide.sighted) == (True, -1) and float(wide.usual_los) == pytest.approx(2.9, abs=0.01)
+    failed = dataclasses.replace(sound, adrift=2)
+    assert Monitor().assess(failed, model, belief, step.snapshot, moments.position_covariance).lost
