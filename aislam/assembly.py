@@ -130,6 +130,7 @@ def make_model(setup: Setup, site: Site) -> Model:
 
     stations = torch.tensor(site.stations, dtype=torch.float64, device=device)
     grid = DelayGrid(radio)
+    ranges_only = len(radio.antenna_gains) == 1 and settings.mismatch > 0  # nothing tells apart paths of one length
     start = Start(settings.position_spread, settings.velocity_spread, 10 * settings.velocity_spread)
     motion: Process = ConstantVelocity(settings.acceleration)
     noise: AdaptiveNoise | PublishedNoise = AdaptiveNoise(settings.noise_shape)
@@ -154,15 +155,15 @@ def make_model(setup: Setup, site: Site) -> Model:
         attitude=attitude,
         odometry=Odometry(motion, settings.odometry_noise),
         supervision=Supervision(),
-        first_path=FirstPath(stations, pulse_width(radio)) if settings.reacquire else None,
+        first_path=FirstPath(stations, pulse_width(radio)) if ranges_only else None,
         own_factors=[Checked.of(factor, "each of the factors", "residual") for factor in setup.factors],
         los=los,
         noise=noise,
         project_los=settings.project_los,
         backend=settings.backend,
         precision=Precision(settings.precision),
-        mismatch=Mismatch(settings.mismatch),
-        clutter=Clutter() if settings.mismatch and len(radio.antenna_gains) == 1 and grid.even else None,
+        mismatch=Mismatch(settings.mismatch, most=Clutter.most_exponent if ranges_only else 1),
+        clutter=Clutter() if ranges_only and grid.even else None,
     )
 
 

@@ -43,6 +43,7 @@ class Scan:
     Each ring has G points, of which the first two are straight above and below the station.
     """
 
+    centre: Tensor  # [3]
     lengths: Tensor  # [N] metres from the centre
     points: Tensor  # [N, G, 3]
     paths: Paths  # [n, N, G]
@@ -71,6 +72,7 @@ class Search:
         sidelobe: the share of the strongest peak's SNR below which a peak waits for the next search.
         aside, alike: a peak waits too, while a point this many radians aside would give this share of its power,
             for all that the array and the track can tell. A feature on the wrong side would drive the track astray.
+        young: seconds in which the track's own course is in doubt, so that the array alone must tell.
         margin: standard deviations that the station's image in a floor or a ceiling may trail the peak, and still be
             taken for it. Its side is never in doubt.
         tallest: pulse widths that such an image may lie further from the mobile's height than the station does, or
@@ -80,7 +82,7 @@ class Search:
         los_check: says which paths may come before the LOS. Others have wrapped round the unambiguous range.
     """
 
-    threshold: float = 6.0
+    threshold: float = 4.5
     spans: tuple[int, ...] = (5, 20, 40)
     every: int = 10
     reach: float = 10.0
@@ -92,7 +94,7 @@ class Search:
     sidelobe: float = 0.05
     aside: float = math.radians(35)
     alike: float = 0.8
-    twins: int = 1
+    young: float = 1.05
     margin: float = 1.0
     tallest: float | None = 8.0
     beside: float = 2.0
@@ -105,10 +107,11 @@ class Search:
         whitened = (residual[-1 - ages] / recent.noise[..., None].sqrt()).to(torch.cfloat)
         correlations = model.grid.correlate(whitened, model.radio.spectrum)
         centre = recent.positions[: self.spans[0]].mean(0)
+        young = float(steps.snapshot.time[-1] - steps.snapshot.time[0]) < self.young
         seeds: list[Seed] = []
         for j in range(len(model.stations)):
             scan = self._scan(model, recent, ages, j, correlations[:, j], centre)
-            seeds += self._peaks(model, recent, ages, j, scan, centre)
+            seeds += self._peaks(model, recent, ages, j, scan, young)
         return seeds
 
     def _ages(self, positions: Tensor, width: float) -> Tensor:
@@ -138,7 +141,7 @@ class Search:
         snr = (summed @ (beams - 1) / terms).gather(0, span)
         shape = points.shape[:2]
         paths = each(lambda field: field.unflatten(1, shape), paths)
-        return Scan(lengths, points, paths, summed.bool(), span.view(shape), score.view(shape), snr.view(shape))
+        return Scan(centre, lengths, points, paths, summed.bool(), span.view(shape), score.view(shape), snr.view(shape))
 
     def _points(self, model: Model, centre: Tensor, lengths: Tensor, station: Tensor) -> Tensor:
         """[N, G, 3]. On a level, those round the centre are as high as the station, like its images in walls."""
@@ -151,13 +154,12 @@ class Search:
             around = ring(centre, lengths, station[2], round(finer * self.bearings))
         return torch.cat([column(centre, lengths, station), around], 1)
 
-    def _peaks(self, model: Model, recent: Steps, ages: Tensor, j: int, scan: Scan, centre: Tensor) -> Iterator[Seed]:
+    def _peaks(self, model: Model, recent: Steps, ages: Tensor, j: int, scan: Scan, young: bool) -> Iterator[Seed]:
         station = model.stations[j]
+        centre = scan.centre
         los_length = float(distance(station - centre))
         favoured = scan.score.clone()
-        favoured[:, :STACKED] += torch.where(
-            self._could_be_image(model, scan, station, centre), self.margin, -torch.inf
-        )
+        favoured[:, :STACKED] += torch.where(self._could_be_image(model, scan, station), self.margin, -torch.inf)
         best = favoured.argmax(1, keepdim=True)
         scores = scan.score.gather(1, best)[:, 0]
         snrs = scan.snr.gather(1, best)[:, 0]
@@ -172,37 +174,32 @@ class Search:
             length = scan.lengths[ring]
             scores[model.grid.gaps(scan.lengths, length) < self.apart * model.width] = 0
             summed = scan.summed[scan.span[ring, point]]
+            if point >= STACKED and self._in_doubt(model, scan.paths[summed, ring], point, young):
+                continue
+            position = scan.points[ring, point]
             snr = float(snrs[ring])
             energy = snr * recent.noise[summed, j].mean()
-            points = scan.points[ring]
             share = float(energy / model.gain(length) / recent.los[0, j, 0])
             if self.los_check.has_wrapped(los_length - float(length), share, model.width):
                 length = length + model.grid.reach
-                points = self._points(model, centre, length[None], station)[0]
-            sides = [point] if point < STACKED else self._sides(model, scan.paths[summed, ring], point)
-            if len(sides) > self.twins:
-                continue
-            for side in sides:
-                variance = float(energy / model.gain(length)) / len(sides)
-                yield Seed(j, points[side], centre, 1 + int(ages[summed][-1]), snr / len(sides), variance)
+                position = self._points(model, centre, length[None], station)[0, point]
+            yield Seed(j, position, centre, 1 + int(ages[summed][-1]), snr, float(energy / model.gain(length)))
 
-    def _could_be_image(self, model: Model, scan: Scan, station: Tensor, centre: Tensor) -> Tensor:
+    def _could_be_image(self, model: Model, scan: Scan, station: Tensor) -> Tensor:
         """[N, 2] whether a floor or a ceiling could put the station's image at the points above and below it."""
-        rise = (scan.points[:, :STACKED, 2] - centre[2]).abs() - (station - centre)[2].abs()
+        rise = (scan.points[:, :STACKED, 2] - scan.centre[2]).abs() - (station - scan.centre)[2].abs()
         return (rise > 0) & (rise < (self.tallest or 0) * model.width)
 
-    def _sides(self, model: Model, paths: Paths, point: int) -> list[int]:
+    def _in_doubt(self, model: Model, paths: Paths, point: int, young: bool) -> bool:
         """Whether the summed poses would hear a point far aside much like this one, from a ring's paths [n, G]."""
         radio = model.radio
         own = paths[:, point, None]
-        directions = on_array(paths.arrival, radio)
-        response = array_response(radio, directions[:, point, None]) / radio.antenna_gains.norm().float()
-        over_antennas = power(beamform(radio, directions, response))
-
-        # A pulse's squared autocorrelation is about exp(-(π gap / width)² / 3). Another ring takes up the mean gap.
-        gaps = paths.length - own.length
-        over_frequencies = (-(math.pi * (gaps - gaps.mean(0)) / model.width).square() / 3).exp()
+        response = array_response(radio, on_array(own.arrival, radio)) / radio.antenna_gains.norm().float()
+        likeness = power(beamform(radio, on_array(paths.arrival, radio), response))
+        if not young:
+            # A pulse's squared autocorrelation is about exp(-(π gap / width)² / 3). Another ring takes the mean gap.
+            gaps = paths.length - own.length
+            likeness = likeness * (-(math.pi * (gaps - gaps.mean(0)) / model.width).square() / 3).exp()
         aside = paths.arrival[0] @ own.arrival[0, 0] < math.cos(self.aside)
         aside[:STACKED] = False
-        likeness = (over_antennas * over_frequencies).mean(0) * aside
-        return [point, int(likeness.argmax())] if likeness.max() > self.alike else [point]
+        return bool((likeness.mean(0)[aside] > self.alike).any())

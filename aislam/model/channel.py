@@ -64,16 +64,18 @@ class Mismatch:
     Attributes:
         share: of the signal's energy at one antenna that acts as noise.
         least: β. Far above the noise, the map resolves more of each bundle.
+        most: β. Whitening hides a crowd's SNR but not its error, so it needs less than 1.
     """
 
     share: float
     least: float = 0.1
+    most: float = 1.0
 
     def exponent(self, z: Tensor, noise: Tensor) -> Tensor:
         """[...] β for samples [..., F, A] under noise variances [...]."""
         bins, antennas = z.shape[-2:]
         snr = (signal_energy(z) / noise - bins * antennas).clamp(min=0)
-        return (1 + self.share * snr / antennas).reciprocal().clamp(min=self.least)
+        return (1 + self.share * snr / antennas).reciprocal().clamp(self.least, self.most)
 
 
 @dataclass(frozen=True)

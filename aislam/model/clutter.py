@@ -21,9 +21,11 @@ class Clutter:
 
     Attributes:
         blur: standard deviation of the Gaussian kernel, in pulse widths.
+        most_exponent: of the likelihood. A crowd is the same from step to step, which noise is not.
     """
 
     blur: float = 2.0
+    most_exponent: float = 0.25
 
     def whiten(self, z: Tensor, grid: DelayGrid, spectrum: Tensor, width: float) -> Tensor:
         """Samples [J, F, A] after the whitening, under a pulse of this width in metres."""

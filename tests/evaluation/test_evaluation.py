@@ -10,6 +10,7 @@ from aislam.evaluation.bound import pose_information
 from aislam.evaluation.diagnosis import survey
 from aislam.model.geometry import Sources, path_loss, trace
 from aislam.model.state import Pose
+from aislam.simulation import FloorPlan
 
 from ..support import deployment, parts, short_corner, tensor
 
@@ -42,8 +43,8 @@ def test_in_silence_the_bound_is_that_of_the_motion_alone():
 
 
 def test_the_bound_reads_the_compass_the_wheels_and_the_height():
-    plain = position_bound(short_corner()[:30])
-    assert position_bound(short_corner(compass=False)[:30])[-1] > 1.02 * plain[-1]
+    plain, blind = (short_corner(plan=FloorPlan(), compass=compass)[:30] for compass in (True, False))
+    assert position_bound(blind)[-1] > 3 * position_bound(plain)[-1]
     silent, wheeled = (short_corner(silence=(1, 3), odometry_noise=noise)[:30] for noise in (None, 0.03))
     assert position_bound(wheeled)[-1] < 0.1 * position_bound(silent)[-1]
     flight = deployment("drone", steps=20)

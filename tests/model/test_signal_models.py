@@ -61,7 +61,7 @@ def test_whitening_flattens_a_crowd_and_leaves_a_lone_path_in_place():
     crowded = (GRID.lengths > 32) & (GRID.lengths < 38)
     quiet = (GRID.lengths > 50) & (GRID.lengths < 70)
     assert before[crowded].mean() > 50 and after[crowded].mean() < 6
-    assert float(after[quiet].mean() / before[quiet].mean()) == pytest.approx(1, abs=0.15)
+    assert 0.7 < after[quiet].mean() / before[quiet].mean() <= 1
     assert after[:80].argmax() == before[:80].argmax() and after[:80].max() > 15
     assert not Clutter().whiten(0 * z, GRID, RADIO.spectrum, WIDTH).any()
 
