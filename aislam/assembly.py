@@ -1,5 +1,6 @@
 """Turns the flat `Settings` into parts. No other module branches on them."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Sequence
@@ -47,6 +48,8 @@ from .spa.recovery import Audit, Health, Monitor
 from .spa.starting import Starter
 from .spa.tempering import Tempering
 from .spectra import DelayGrid
+
+LARGE_BIAS = math.radians(20)  # of a compass, as a standard deviation
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,9 +145,7 @@ def make_model(setup: Setup, site: Site) -> Model:
         los = los.published()
     if setup.motion is not None:
         motion = Checked.of(setup.motion, "motion", "sample", "residual")
-    attitude = Attitude(
-        settings.heading_noise, settings.turning, settings.compass_bias_scale or None, site.level is None
-    )
+    attitude = _attitude(settings, site)
     return Model(
         radio=radio,
         width=pulse_width(radio),
@@ -165,6 +166,16 @@ def make_model(setup: Setup, site: Site) -> Model:
         mismatch=Mismatch(settings.mismatch, most=Clutter.most_exponent if ranges_only else 1),
         clutter=Clutter() if ranges_only and grid.even else None,
     )
+
+
+def _attitude(settings: Settings, site: Site) -> Attitude:
+    attitude = Attitude(settings.heading_noise, settings.turning, flying=site.level is None)
+    if not settings.compass_bias_scale:
+        return attitude
+    attitude = dataclasses.replace(attitude, bias_spread=settings.compass_bias_scale)
+    if len(site.stations) == 1:  # one snapshot of it cannot show a bias
+        return attitude
+    return dataclasses.replace(attitude, first_yaw=Tails(share=0.1, wide=max(1, LARGE_BIAS / settings.heading_noise)))
 
 
 def _flattened(radio: Radio) -> Radio:

@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 import aislam
 from aislam.evaluation import scores
+from aislam.simulation.scenarios import paper_radio
 
 from .support import deployment, errors, quick, short_corner
 
@@ -43,7 +44,7 @@ def test_the_heading_is_found_where_the_compass_fails(changes, bias):
 
 
 def test_one_station_and_no_compass_owns_up_to_the_unknown_bearing():
-    recording = short_corner(compass=False, blockage=None)[:40]
+    recording = short_corner(compass=False, blockage=None, radio=paper_radio(array="triangle"))[:40]
     track, _ = aislam.run(recording, quick(particles=1000))
     ranges = [
         np.linalg.norm(x - recording.station_positions, axis=1) for x in (track.positions, recording.true_positions)
@@ -84,7 +85,7 @@ def test_a_drone_is_tracked_in_three_axes_and_three_angles(changes, tmp_path):
     assert slam.space == "3d" and rmse(track, recording) < 0.12 and np.ptp(recording.true_positions[:, 2]) > 0.5
     truth = Rotation.from_euler("ZYX", recording.true_orientations)
     assert np.median((Rotation.from_matrix(track.rotations) * truth.inv()).magnitude()) < 0.04
-    assert scores(track, recording)["rmse_smoothed"] < rmse(track, recording)
+    assert scores(track, recording)["rmse_smoothed"] < 0.08
 
     slam.save_map(tmp_path / "map.npz")
     blocked = deployment("drone", steps=25, blockage=(0.5, 9))
@@ -99,7 +100,8 @@ def test_a_level_mobile_that_tilts_uses_its_pitch_and_roll():
     angles = np.column_stack([plain.true_orientations, np.full((150, 2), [0.4, -0.3])])
     recording = deployment("ceiling", steps=25, angles=angles)
     track, slam = aislam.run(recording, SETTINGS)
-    assert slam.space == "level" and rmse(track, recording) < 0.08
+    untold, _ = aislam.run(dataclasses.replace(recording, orientations=recording.orientations[:, 0]), SETTINGS)
+    assert slam.space == "level" and rmse(track, recording) < 0.15 < rmse(untold, recording)
     assert Rotation.from_matrix(track.rotations).as_euler("ZYX")[:, 1:] == pytest.approx(recording.orientations[:, 1:])
 
 

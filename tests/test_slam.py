@@ -74,10 +74,9 @@ def test_very_high_snr_moves_to_double_precision(monkeypatch):
 
 
 def test_the_start_is_acquired_or_asked_for(corner):
-    blind = dataclasses.replace(corner[:20], initial_position=None, initial_velocity=None)
-    track, _ = aislam.run(
-        blind, quick()
-    )  # the station starts along an axis of the array, on either side for all it knows
+    # The station starts along an axis of the array, on either side for all it knows, until the mobile turns.
+    blind = dataclasses.replace(short_corner(blockage=None), initial_position=None, initial_velocity=None)
+    track, _ = aislam.run(blind, quick())
     found = ~track.lost
     assert np.isnan(track.positions[0]).all() and found[-1] and errors(track, blind)[found].max() < 0.4
     aside = dataclasses.replace(short_corner(stations=[(5, 2.5)])[:10], initial_position=None)
@@ -110,7 +109,9 @@ def test_a_saved_state_goes_on_with_the_same_bits(corner):
     def advance(slam, steps):
         return [slam.step(corner.z[k], corner.times[k], corner.orientations[k]).position for k in steps]
 
-    first, second = (aislam.Slam(corner.radio(), corner.station_positions, settings) for _ in range(2))
+    first, second = (
+        aislam.Slam(corner.radio(), corner.station_positions, settings, initial_position=[-1, 1]) for _ in range(2)
+    )
     advance(first, range(20))
     second.load_state_dict(first.state_dict())
     with pytest.raises(ValueError, match="^time must"):

@@ -18,6 +18,8 @@ class Segments:
 class AsNeeded(Segments):
     """A single LOS leaves the start in doubt, so every step has a round then. With several, rounds can wait.
 
+    The very first step has one in any case, which finds a large compass bias before it can do harm.
+
     Attributes:
         eager: seconds for which a start is in doubt.
         long_segment: steps. From this length on, segments are kept to even then.
@@ -30,6 +32,6 @@ class AsNeeded(Segments):
 
     def due(self, step: int, seconds: float, waiting: int, sighted: int) -> bool:
         """As in `Segments`."""
-        if sighted == 1 and seconds < self.eager and self.segment < self.long_segment:
+        if (sighted == 1 or step == 0) and seconds < self.eager and self.segment < self.long_segment:
             return waiting > 0
         return waiting >= self.segment * (self.patience if sighted > 1 else 1)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from ..model.batch import each
 from ..model.directions import column, ring, sphere
@@ -75,6 +76,8 @@ class Search:
         young: seconds in which the track's own course is in doubt, so that the array alone must tell.
         margin: standard deviations that the station's image in a floor or a ceiling may trail the peak, and still be
             taken for it. Its side is never in doubt.
+        towards: radians from the station's own bearing. Of the bearings that an array confuses, one this near to it is
+            taken, by the same margin. Most early paths come from there.
         tallest: pulse widths that such an image may lie further from the mobile's height than the station does, or
             None to look for none.
         beside: pulse widths. When LOS paths alone fix the position, what is left this close to one is more likely the
@@ -96,6 +99,7 @@ class Search:
     alike: float = 0.8
     young: float = 1.05
     margin: float = 1.0
+    towards: float = math.radians(32)
     tallest: float | None = 8.0
     beside: float = 2.0
     los_check: LosCheck = LosCheck()
@@ -158,9 +162,8 @@ class Search:
         station = model.stations[j]
         centre = scan.centre
         los_length = float(distance(station - centre))
-        favoured = scan.score.clone()
-        favoured[:, :STACKED] += torch.where(self._could_be_image(model, scan, station), self.margin, -torch.inf)
-        best = favoured.argmax(1, keepdim=True)
+        likely = self._likely(model, scan, station)
+        best = self._best(scan, likely)
         scores = scan.score.gather(1, best)[:, 0]
         snrs = scan.snr.gather(1, best)[:, 0]
         if int((recent.visibility[0] > 0.5).sum()) > model.space.axes:
@@ -174,7 +177,7 @@ class Search:
             length = scan.lengths[ring]
             scores[model.grid.gaps(scan.lengths, length) < self.apart * model.width] = 0
             summed = scan.summed[scan.span[ring, point]]
-            if point >= STACKED and self._in_doubt(model, scan.paths[summed, ring], point, young):
+            if not likely[ring, point] and self._in_doubt(model, scan.paths[summed, ring], point, young):
                 continue
             position = scan.points[ring, point]
             snr = float(snrs[ring])
@@ -185,10 +188,24 @@ class Search:
                 position = self._points(model, centre, length[None], station)[0, point]
             yield Seed(j, position, centre, 1 + int(ages[summed][-1]), snr, float(energy / model.gain(length)))
 
-    def _could_be_image(self, model: Model, scan: Scan, station: Tensor) -> Tensor:
-        """[N, 2] whether a floor or a ceiling could put the station's image at the points above and below it."""
-        rise = (scan.points[:, :STACKED, 2] - scan.centre[2]).abs() - (station - scan.centre)[2].abs()
-        return (rise > 0) & (rise < (self.tallest or 0) * model.width)
+    def _best(self, scan: Scan, likely: Tensor) -> Tensor:
+        """[N, 1] the point of each ring that stands for it."""
+        around = scan.score.clone()
+        around[:, :STACKED] = -torch.inf
+        peak, best = around.max(1, keepdim=True)
+        for preferred in (likely, likely & (around == -torch.inf)):  # the station's images go before all
+            score, point = scan.score.where(preferred, -torch.inf).max(1, keepdim=True)
+            best = torch.where(score > peak - self.margin, point, best)
+        return best
+
+    def _likely(self, model: Model, scan: Scan, station: Tensor) -> Tensor:
+        """[N, G] the points that the station's own place speaks for."""
+        offsets = scan.points - scan.centre
+        to_station = station - scan.centre
+        rise = offsets[:, :STACKED, 2].abs() - to_station[2].abs()
+        image = (rise > 0) & (rise < (self.tallest or 0) * model.width)
+        towards = normalize(offsets[:, STACKED:], dim=-1) @ normalize(to_station, dim=0) > math.cos(self.towards)
+        return torch.cat([image, towards & (len(model.radio.antenna_gains) > 1)], 1)
 
     def _in_doubt(self, model: Model, paths: Paths, point: int, young: bool) -> bool:
         """Whether the summed poses would hear a point far aside much like this one, from a ring's paths [n, G]."""

@@ -81,6 +81,46 @@ def cauchy_weights(squares: Tensor) -> Tensor:
     return 2 / (1 + squares)
 
 
+def _cholesky(hessian: Tensor) -> Tensor | None:
+    hessian.diagonal().mul_(1 + 1e-9)
+    root, failed = torch.linalg.cholesky_ex(hessian)
+    return None if failed else root
+
+
+def _constant_scales(problem: Problem) -> Tensor:
+    """[C] of the constants' Cauchy priors."""
+    constants = problem.model.space.constants
+    return problem.constants.new_tensor([extra.spread for extra in constants for _ in range(extra.size)])
+
+
+def _constant_precisions(problem: Problem, at: Tensor) -> Tensor:
+    """[C] of the Gaussians that have the slope of the constants' priors at these values [C]."""
+    scales = _constant_scales(problem)
+    return cauchy_weights((at / scales).square()) / scales.square()
+
+
+def _leaping_constants(problem: Problem, root: Tensor, gradient: Tensor) -> Tensor | None:
+    """[C] the constants, with those that the data want far out in their prior's tail put there. None if none are.
+
+    Reweighting alone would take many rounds to leave the prior's peak, and the track would bend meanwhile.
+    """
+    rows = problem.rows.constants
+    units = problem.zero.new_zeros((problem.size, len(rows)))
+    units[rows] = torch.eye(len(rows), dtype=units.dtype, device=units.device)
+    white = torch.linalg.solve_triangular(root, torch.cat([gradient[:, None], units], 1), upper=False)
+    held = problem.constants - white[:, 0] @ white[:, 1:]  # where Newton's step would end
+
+    # Taking the prior's precision back out gives the data's own, and the value that the data alone would choose.
+    total = white[:, 1:].square().sum(0).reciprocal()
+    precision = (total - _constant_precisions(problem, problem.constants)).clamp(min=1e-12)
+    free = held * total / precision
+    scales = _constant_scales(problem)
+    saved = precision * (free - held).square() / 2
+    spent = (free / scales).square().log1p() - (held / scales).square().log1p()
+    leaps = saved > spent + 1  # by a nat, so that small steps are left to the reweighting
+    return torch.where(leaps, free, problem.constants) if leaps.any() else None
+
+
 @dataclass(frozen=True)
 class Refined:
     """The result of a round."""
@@ -124,10 +164,15 @@ class Smoother:
         problem = Problem(model, window, atlas, free, slope_precision is not None)
         radio_cost, radio_gradient = problem.radio_cost(problem.zero)
         prior = self._prior(problem, radio_gradient, slope_precision or 0)
-        hessian = problem.radio_information().add_(prior.hessian)
-        hessian.diagonal().mul_(1 + 1e-9)
-        root, failed = torch.linalg.cholesky_ex(hessian)
-        if failed:
+        information = problem.radio_information()
+        root = _cholesky(information + prior.hessian)
+        if (
+            root is not None
+            and (leap := _leaping_constants(problem, root, radio_gradient + prior.gradient)) is not None
+        ):
+            prior = self._prior(problem, radio_gradient, slope_precision or 0, leap)
+            root = _cholesky(information + prior.hessian)
+        if root is None:
             return None
 
         def cost(change: Tensor) -> tuple[float, Tensor]:
@@ -168,8 +213,10 @@ class Smoother:
         retired = atlas.retired.about(constants, atlas.coordinates)
         return retired.replace(cost=retired.cost.plus(retired.rows(free), self.condense(model, window, atlas, free)))
 
-    def _prior(self, problem: Problem, radio_gradient: Tensor, slope_precision: float) -> Quadratic:
-        """Every cost but the radio's in this window, and the damping."""
+    def _prior(
+        self, problem: Problem, radio_gradient: Tensor, slope_precision: float, leap: Tensor | None = None
+    ) -> Quadratic:
+        """Every cost but the radio's in this window, and the damping. `leap` [C] is where the constants are headed."""
         prior = problem.track_cost()  # new, so its parts may be added to in place
         diagonal = problem.split(prior.hessian.diagonal())
         gradient = problem.split(prior.gradient)
@@ -180,9 +227,7 @@ class Smoother:
         prior.hessian[lasting[:, None], lasting] += earlier.hessian
         prior.gradient[lasting] += earlier.gradient
 
-        scales = [extra.spread for extra in problem.model.space.constants for _ in range(extra.size)]
-        spreads = problem.constants.new_tensor(scales)
-        precisions = cauchy_weights((problem.constants / spreads).square()) / spreads.square()
+        precisions = _constant_precisions(problem, problem.constants if leap is None else leap)
         diagonal.constants.add_(precisions)
         gradient.constants.add_(precisions * problem.constants)
 

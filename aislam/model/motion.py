@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .distributions import Tails, normal, uniform
 from .protocols import Process
@@ -65,6 +66,7 @@ class Attitude:
         flying: whether the pitch and the roll are estimated. If not, each is its last measurement.
         tilting: standard deviation of one that is estimated and not measured, in radians.
         settling: seconds in which an unmeasured pitch or roll falls back towards level.
+        first_yaw: the few particles that allow for a large bias in a track's first step, before the smoother knows it.
     """
 
     noise: float
@@ -73,6 +75,7 @@ class Attitude:
     flying: bool = False
     tilting: float = 0.2
     settling: float = 1.0
+    first_yaw: Tails = Tails()
 
     @property
     def extras(self) -> tuple[Extra, ...]:
@@ -84,7 +87,8 @@ class Attitude:
         count = len(state.position)
         yaw = 2 * math.pi * uniform(generator, count, 1)
         tilts = self.flying * self.tilting * normal(generator, count, 2)
-        drawn = self.measured(state, aiding) + self._noise(aiding) * normal(generator, count, 3)
+        noise = self._noise(aiding) * pad(self.first_yaw.scales(count, generator), (0, 2), value=1)
+        drawn = self.measured(state, aiding) + noise * normal(generator, count, 3)
         return state.replace(angles=wrap(torch.where(drawn.isnan(), torch.cat([yaw, tilts], 1), drawn)))
 
     def sample(self, state: State, aiding: Aiding, generator: torch.Generator) -> State:
@@ -101,7 +105,7 @@ class Attitude:
         """[..., 3] the measured angles, less the state's compass bias."""
         if self.bias_spread is None:
             return aiding.orientation.expand_as(state.angles)
-        return aiding.orientation - torch.nn.functional.pad(state.extra[COMPASS_BIAS], (0, 2))
+        return aiding.orientation - pad(state.extra[COMPASS_BIAS], (0, 2))
 
     def _noise(self, aiding: Aiding) -> Tensor:
         tilt_noise = self.noise if self.flying else 0

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..model.distributions import Tails
 from ..model.snapshot import Snapshot
 from ..model.state import State
 from ..model.system import Model
@@ -56,6 +57,9 @@ class Starter:
 
     def again(self, model: Model, centre: State, spread: float, generator: torch.Generator) -> State:
         """Particles [P] for a restart, `spread` metres about the centre's position, and with its extras."""
+        speed = float(centre.velocity.norm())  # in any direction, by now
+        velocity_spread = max(speed, model.start.free_velocity_spread)
+        start = model.start.replace(free_velocity_spread=velocity_spread, tails=Tails(), speed_tails=Tails())
         centre = centre.replace(velocity=torch.zeros_like(centre.velocity))
         spreads = torch.full_like(centre.position, spread)
-        return model.start.sample(model.space, centre, spreads, self.particles, False, generator)
+        return start.sample(model.space, centre, spreads, self.particles, False, generator)

@@ -165,7 +165,7 @@ def test_refinement_moves_track_and_features_towards_the_truth(scene):
 def test_a_compass_bias_is_found_where_two_stations_show_it():
     scene = scene_of(short_corner(stations=[(4, 6), (6, -5)], compass_bias=0.2)[:40])
     believed = scene.steps.mobile.replace(angles=scene.steps.snapshot.aiding.orientation.nan_to_num(0)[:, None])
-    result = refined(scene, scene.steps.replace(mobile=believed), rounds=4)
+    result = refined(scene, scene.steps.replace(mobile=believed))
     assert float(result.track.extra["compass_bias"][0]) == pytest.approx(0.2, abs=0.01)
 
 
@@ -211,4 +211,4 @@ def test_rounds_are_eager_with_one_los_and_patient_with_several():
     assert [Segments(3).due(step, 9, 1, 1) for step in range(6)] == [False, False, True] * 2
     schedule = AsNeeded(3)
     assert schedule.due(0, 0.5, 1, 1) and not schedule.due(0, 1.5, 2, 1) and schedule.due(0, 1.5, 3, 1)
-    assert not schedule.due(0, 0.5, 5, 2) and schedule.due(0, 0.5, 6, 2)
+    assert not schedule.due(5, 0.5, 5, 2) and schedule.due(6, 0.6, 6, 2) and schedule.due(0, 0, 1, 2)
