@@ -96,6 +96,7 @@ class Reading:
             odometry=tensor(self._vector("odometry", gaps=True)),
             known_position=tensor(known_position),
             rough_position=tensor([math.nan] * 3),
+            rough_velocity=tensor([math.nan] * 3),
             first_path=tensor([math.nan] * len(z)),
             extra={name: tensor(values) for name, values in self._extra(inputs).items()},
         )

@@ -202,7 +202,7 @@ class Pipeline:
 
         # What was learned since the last LOS belongs to a wrong track.
         sighted = run.health.sighted
-        snapshot = snapshot.replace(aiding=snapshot.aiding.replace(interval=snapshot.aiding.interval * torch.nan))
+        snapshot = self.starter.marked(snapshot)
         centre = moments.mean.replace(position=verdict.rival)
         mobile = self.starter.again(model, centre, self.audit.spread * model.width, self.generator)
         prior = self.filter.start(model, mobile, snapshot, self.generator)

@@ -56,7 +56,7 @@ def draw(*shape, seed=0):
 
 def aiding(interval=0.1, **given):
     """What one step measures, with NaN for all that is not given."""
-    names = ("orientation", "odometry", "known_position", "rough_position", "first_path")
+    names = ("orientation", "odometry", "known_position", "rough_position", "rough_velocity", "first_path")
     return Aiding(tensor(interval), **{name: tensor(*given.get(name, [np.nan] * 3)) for name in names})
 
 

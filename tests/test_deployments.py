@@ -96,12 +96,13 @@ def test_a_drone_is_tracked_in_three_axes_and_three_angles(changes, tmp_path):
 
 
 def test_a_level_mobile_that_tilts_uses_its_pitch_and_roll():
-    plain = deployment("ceiling", steps=150)
+    plain = deployment("ceiling", 1, steps=150)
     angles = np.column_stack([plain.true_orientations, np.full((150, 2), [0.4, -0.3])])
-    recording = deployment("ceiling", steps=25, angles=angles)
+    recording = deployment("ceiling", 1, steps=25, angles=angles)
     track, slam = aislam.run(recording, SETTINGS)
     untold, _ = aislam.run(dataclasses.replace(recording, orientations=recording.orientations[:, 0]), SETTINGS)
-    assert slam.space == "level" and rmse(track, recording) < 0.15 < rmse(untold, recording)
+    assert slam.space == "level" and rmse(track, recording) < 0.1
+    assert rmse(untold, recording) > 2 * rmse(track, recording)
     assert Rotation.from_matrix(track.rotations).as_euler("ZYX")[:, 1:] == pytest.approx(recording.orientations[:, 1:])
 
 

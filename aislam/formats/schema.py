@@ -99,6 +99,7 @@ def steps_schema(group: str) -> Schema:
         "odometry": "float64 * 3",
         "known_positions": "float64 * 3",
         "rough_positions": "float64 * 3",
+        "rough_velocities": "float64 * 3",
         "first_paths": "float64 * J",
         "positions": "float64 * Q 3",
         "angles": "float64 * Q 3",

@@ -144,6 +144,7 @@ def _encode_steps(steps: Steps, group: str) -> dict[str, np.ndarray]:
         "odometry": snapshot.aiding.odometry,
         "known_positions": snapshot.aiding.known_position,
         "rough_positions": snapshot.aiding.rough_position,
+        "rough_velocities": snapshot.aiding.rough_velocity,
         "first_paths": snapshot.aiding.first_path,
         "positions": steps.mobile.position,
         "angles": steps.mobile.angles,
@@ -169,6 +170,7 @@ def _decode_steps(stored: Reader, pipeline: Pipeline, group: str) -> Steps:
         odometry=own("odometry"),
         known_position=own("known_positions"),
         rough_position=own("rough_positions"),
+        rough_velocity=own("rough_velocities"),
         first_path=own("first_paths"),
         extra=stored.group(f"{group}.input.", pipeline.inputs, group),
     )

@@ -200,6 +200,7 @@ def _steps(old: Arrays, group: str, run: Context) -> dict[str, np.ndarray]:
         "odometry": unmeasured(3),
         "known_positions": _padded(known, 3, np.nan),
         "rough_positions": unmeasured(3),
+        "rough_velocities": unmeasured(3),
         "first_paths": unmeasured(visibility.shape[1]),
     }
     aiding |= {f"input.{name}": unmeasured(size) for name, size in run.inputs.items()}

@@ -86,8 +86,8 @@ class Problem:
         with torch.enable_grad():
             vector = vector.detach().requires_grad_()
             change = self.split(vector)
-            pose = model.space.plus_pose(self.track, change.track[:, : model.space.pose_size])
-            paths = paths_of(model, pose[:, None], self.moved_sources(change)[:, : self._depth])
+            pose = model.space.plus_pose(steps.mobile, change.track[:, None, : model.space.pose_size])
+            paths = paths_of(model, pose, self.moved_sources(change)[:, : self._depth])
             if slopes := len(change.phase_slope):
                 paths = paths.replace(arrival=paths.arrival + pad(change.phase_slope, (0, 3 - slopes)))
             received = received_variances(steps, paths, self.window.variances[..., : self._depth])

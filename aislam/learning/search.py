@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from ..model.batch import each
 from ..model.directions import column, ring, sphere
@@ -76,8 +75,8 @@ class Search:
         young: seconds in which the track's own course is in doubt, so that the array alone must tell.
         margin: standard deviations that the station's image in a floor or a ceiling may trail the peak, and still be
             taken for it. Its side is never in doubt.
-        towards: radians from the station's own bearing. Of the bearings that an array confuses, one this near to it is
-            taken, by the same margin. Most early paths come from there.
+        towards: radians from the station's own bearing. A peak that an array finds this near to it is taken to be on
+            that side, since most early paths come from there.
         tallest: pulse widths that such an image may lie further from the mobile's height than the station does, or
             None to look for none.
         beside: pulse widths. When LOS paths alone fix the position, what is left this close to one is more likely the
@@ -99,7 +98,7 @@ class Search:
     alike: float = 0.8
     young: float = 1.05
     margin: float = 1.0
-    towards: float = math.radians(32)
+    towards: float = math.radians(25)
     tallest: float | None = 8.0
     beside: float = 2.0
     los_check: LosCheck = LosCheck()
@@ -162,8 +161,7 @@ class Search:
         station = model.stations[j]
         centre = scan.centre
         los_length = float(distance(station - centre))
-        likely = self._likely(model, scan, station)
-        best = self._best(scan, likely)
+        best = self._best(model, scan, station)
         scores = scan.score.gather(1, best)[:, 0]
         snrs = scan.snr.gather(1, best)[:, 0]
         if int((recent.visibility[0] > 0.5).sum()) > model.space.axes:
@@ -177,9 +175,10 @@ class Search:
             length = scan.lengths[ring]
             scores[model.grid.gaps(scan.lengths, length) < self.apart * model.width] = 0
             summed = scan.summed[scan.span[ring, point]]
-            if not likely[ring, point] and self._in_doubt(model, scan.paths[summed, ring], point, young):
-                continue
             position = scan.points[ring, point]
+            trusted = point < STACKED or self._is_towards(model, position - centre, station - centre)
+            if not trusted and self._in_doubt(model, scan.paths[summed, ring], point, young):
+                continue
             snr = float(snrs[ring])
             energy = snr * recent.noise[summed, j].mean()
             share = float(energy / model.gain(length) / recent.los[0, j, 0])
@@ -188,24 +187,18 @@ class Search:
                 position = self._points(model, centre, length[None], station)[0, point]
             yield Seed(j, position, centre, 1 + int(ages[summed][-1]), snr, float(energy / model.gain(length)))
 
-    def _best(self, scan: Scan, likely: Tensor) -> Tensor:
+    def _best(self, model: Model, scan: Scan, station: Tensor) -> Tensor:
         """[N, 1] the point of each ring that stands for it."""
-        around = scan.score.clone()
-        around[:, :STACKED] = -torch.inf
-        peak, best = around.max(1, keepdim=True)
-        for preferred in (likely, likely & (around == -torch.inf)):  # the station's images go before all
-            score, point = scan.score.where(preferred, -torch.inf).max(1, keepdim=True)
-            best = torch.where(score > peak - self.margin, point, best)
-        return best
+        rise = (scan.points[:, :STACKED, 2] - scan.centre[2]).abs() - (station - scan.centre)[2].abs()
+        could_be_image = (rise > 0) & (rise < (self.tallest or 0) * model.width)
+        favoured = scan.score.clone()
+        favoured[:, :STACKED] += torch.where(could_be_image, self.margin, -torch.inf)
+        return favoured.argmax(1, keepdim=True)
 
-    def _likely(self, model: Model, scan: Scan, station: Tensor) -> Tensor:
-        """[N, G] the points that the station's own place speaks for."""
-        offsets = scan.points - scan.centre
-        to_station = station - scan.centre
-        rise = offsets[:, :STACKED, 2].abs() - to_station[2].abs()
-        image = (rise > 0) & (rise < (self.tallest or 0) * model.width)
-        towards = normalize(offsets[:, STACKED:], dim=-1) @ normalize(to_station, dim=0) > math.cos(self.towards)
-        return torch.cat([image, towards & (len(model.radio.antenna_gains) > 1)], 1)
+    def _is_towards(self, model: Model, offset: Tensor, to_station: Tensor) -> bool:
+        """Whether an array has found a point [3] near the station's own bearing [3]."""
+        cosine = torch.cosine_similarity(offset, to_station, dim=0)
+        return len(model.radio.antenna_gains) > 1 and bool(cosine > math.cos(self.towards))
 
     def _in_doubt(self, model: Model, paths: Paths, point: int, young: bool) -> bool:
         """Whether the summed poses would hear a point far aside much like this one, from a ring's paths [n, G]."""

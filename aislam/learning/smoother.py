@@ -141,6 +141,7 @@ class Smoother:
         stride: pulse widths. It damps a feature's move in one round, in length and in height.
         swing: radians. It damps a feature's move in azimuth.
         track_stride: metres, radians and m/s. It damps the track's move, where nothing else holds that.
+        speed_stride: m/s. It damps the velocity's move, which a few steps alone leave wide open.
         least_weight: of a path in a retiring step. Below it, the path's gradient is noise that no curvature would hold.
         feature_prior: what features are expected to be like.
     """
@@ -150,6 +151,7 @@ class Smoother:
     stride: float = 2.0
     swing: float = math.radians(10)
     track_stride: float = 10.0
+    speed_stride: float = 1.0
     least_weight: float = 2.0
     feature_prior: FeaturePrior = FeaturePrior()
 
@@ -241,6 +243,8 @@ class Smoother:
         pinned = pushed & (problem.coordinates <= problem.atlas.polar.lowest(pushed.double()) + 1e-8)
         diagonal.features.add_(torch.where(pinned, PINNED, self._strides(problem) ** -2))
         diagonal.track.add_(self.track_stride**-2)
+        space = problem.model.space
+        diagonal.track[:, space.pose_size : space.pose_size + space.axes] += self.speed_stride**-2
         diagonal.phase_slope.add_(slope_precision)
         return prior
 

@@ -32,9 +32,10 @@ def each(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
     if isinstance(first, Tensor):
         return function(first, *others)
     if isinstance(first, dict):
-        return {name: each(function, value, *(other[name] for other in others)) for name, value in first.items()}
-    fields = {name: getattr(first, name) for name in first.__dataclass_fields__}
-    return type(first)(**each(function, fields, *map(vars, others)))
+        return {name: each(function, value, *[other[name] for other in others]) for name, value in first.items()}
+    if not others:  # the common case, and worth its speed
+        return type(first)(*[each(function, value) for value in vars(first).values()])
+    return type(first)(**each(function, vars(first), *map(vars, others)))
 
 
 def join(batches: Sequence[Any]) -> Any:

@@ -49,9 +49,10 @@ class Start(Value):
         return space.confine(State(position, centre.angles.expand(count, 3), velocity, extra))
 
     def residual(self, state: State, aiding: Aiding) -> Tensor:
-        """[..., 3] a Cauchy density about the given start. It holds what nothing else does, and gives way to data."""
-        errors = (state.position - aiding.rough_position) / self.position_spread
-        return cauchy_residual(errors / 2**0.5)  # as sharp as the Gaussian, at its centre
+        """[..., 6] Cauchy densities about the given start. They hold what nothing else does, and give way to data."""
+        position = (state.position - aiding.rough_position) / self.position_spread
+        velocity = (state.velocity - aiding.rough_velocity) / self.velocity_spread
+        return cauchy_residual(torch.cat([position, velocity], -1) / 2**0.5)  # as sharp as Gaussians, at their centre
 
 
 @dataclass(frozen=True)

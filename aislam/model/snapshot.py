@@ -18,7 +18,7 @@ class Aiding(Batch):
         orientation: [..., 3] yaw, pitch and roll in radians.
         odometry: [..., 3] velocity in the mobile's frame in m/s, averaged over the interval.
         known_position: [..., 3] metres, given as supervision.
-        rough_position: [..., 3] metres, where the user said that the track starts.
+        rough_position, rough_velocity: [..., 3] metres and m/s, as the user said that the track starts.
         first_path: [..., J] metres, the length of the first path in each station's samples.
         extra: [..., size] for each name in the `inputs` of your processes and factors.
     """
@@ -28,6 +28,7 @@ class Aiding(Batch):
     odometry: Tensor
     known_position: Tensor
     rough_position: Tensor
+    rough_velocity: Tensor
     first_path: Tensor
     extra: dict[str, Tensor] = field(default_factory=dict)
 

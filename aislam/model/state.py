@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,12 +20,12 @@ _CROSS = [
     [[0, 0, 1], [0, 0, 0], [-1, 0, 0]],
     [[0, 0, 0], [0, 0, -1], [0, 1, 0]],
 ]
+_PARTS = np.array([_KEPT, np.eye(3) - _KEPT, _CROSS])
 
 
 def rotation_matrix(angles: Tensor) -> Tensor:
     """R = Rz(yaw) Ry(pitch) Rx(roll) as [..., 3, 3], from the mobile's frame to the world's, for angles [..., 3]."""
-    kept, cross = angles.new_tensor([_KEPT, _CROSS])
-    turned = torch.eye(3, dtype=angles.dtype, device=angles.device) - kept
+    kept, turned, cross = torch.tensor(_PARTS, dtype=angles.dtype, device=angles.device)
     angles = angles[..., None, None]
     yaw, pitch, roll = (kept + angles.cos() * turned + angles.sin() * cross).unbind(-3)
     return yaw @ pitch @ roll

@@ -29,10 +29,11 @@ class Starter:
     acquisition: Acquisition = Acquisition()
 
     def marked(self, snapshot: Snapshot) -> Snapshot:
-        """The snapshot as the first of a track: with no step before it, and in step 0 with the rough position."""
-        aiding = snapshot.aiding
-        rough_position = self.position.where(snapshot.step == 0, torch.nan)
-        aiding = aiding.replace(interval=aiding.interval * torch.nan, rough_position=rough_position)
+        """The snapshot as the first of a track: with no step before it, and in step 0 with the rough start."""
+        aiding = snapshot.aiding.replace(interval=snapshot.aiding.interval * torch.nan)
+        if snapshot.step == 0:
+            velocity = aiding.rough_velocity if self.velocity is None else self.velocity
+            aiding = aiding.replace(rough_position=self.position, rough_velocity=velocity)
         return snapshot.replace(aiding=aiding)
 
     def first(self, model: Model, snapshot: Snapshot, generator: torch.Generator) -> State | None:
