@@ -1,4 +1,4 @@
-"""Turns the flat `Settings` into parts. No other module branches on them."""
+"""Turns the flat `Settings` into parts. No part reads them."""
 
 import dataclasses
 import math
@@ -146,12 +146,15 @@ def make_model(setup: Setup, site: Site) -> Model:
     if setup.motion is not None:
         motion = Checked.of(setup.motion, "motion", "sample", "residual")
     attitude = _attitude(settings, site)
+    extras = declared_extras([attitude, setup.motion, *setup.factors])
+    if setup.motion is None and (varying := [extra.name for extra in extras if not extra.constant]):
+        raise ValueError(f"nothing moves the extra state {varying[0]!r}; make it constant, or give a motion that does")
     return Model(
         radio=radio,
         width=pulse_width(radio),
         grid=grid,
         stations=stations,
-        space=Space(site.level, declared_extras([attitude, setup.motion, *setup.factors]), device),
+        space=Space(site.level, extras, device),
         start=start,
         attitude=attitude,
         odometry=Odometry(motion, settings.odometry_noise),

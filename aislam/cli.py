@@ -1,10 +1,11 @@
 """The `aislam` command: parsing and printing."""
 
+import contextlib
 import dataclasses
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,8 @@ from .commands.config import make_layout, make_settings, read_config
 from .commands.inspection import describe
 from .commands.job import Job, stopped_settings
 from .commands.outputs import picture_path, redraw
-from .data import Layout, load_recording
+from .data import Layout, Recording, load_recording
+from .data.loader import read_recording
 from .data.storage import fresh_file
 from .distributed import joined, ranks
 from .evaluation.diagnosis import survey
@@ -27,6 +29,7 @@ from .evaluation.verification import check_backends
 from .intake import usable_device
 from .mapping import learn_map
 from .ops import cpu
+from .settings import Settings
 from .tracking import Tracker
 
 SAMPLE = Path(__file__).parent / "data" / "sample.npz"
@@ -56,6 +59,26 @@ def _configured(arguments: Namespace) -> tuple[dict[str, Any], Layout]:
     return settings | group(arguments, "settings"), make_layout(layout, group(arguments, "input"))
 
 
+def _loaded(path: Path, layout: Layout, settings: Settings) -> Recording:
+    """A space that the user names gets the file's heights as they are, with none assumed."""
+    return (load_recording if settings.space in ("auto", "planar") else read_recording)(path, layout)
+
+
+@contextlib.contextmanager
+def _noting_warnings() -> Iterator[list[str]]:
+    """Collects the warnings, which are still shown."""
+    said: list[str] = []
+    show = warnings.showwarning
+
+    def note(message: Warning | str, *arguments: Any) -> None:
+        said.append(str(message))
+        show(message, *arguments)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = note  # type: ignore[assignment]
+        yield said
+
+
 def _centimetres(metres: float | None) -> str:
     return "-" if metres is None else f"{100 * metres:.1f} cm"
 
@@ -65,11 +88,12 @@ def _run(a: Namespace) -> int:
     path = getattr(a, "recording", SAMPLE)
     settings = make_settings(changes, stopped_settings(a.out) if a.resume else None)
     usable_device(settings.device)
-    recording = load_recording(path, layout)
-    try:
-        tracker = Tracker(recording, settings, a.supervised_steps, a.load_map)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
+    with _noting_warnings() as said:
+        recording = _loaded(path, layout, settings)
+        try:
+            tracker = Tracker(recording, settings, a.supervised_steps, a.load_map)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from error
     job = Job(tracker, a.out, animate=a.animate, resume=a.resume, overwrite=a.overwrite)
     if job.finished:
         print(f"{a.out} is already finished")
@@ -77,7 +101,7 @@ def _run(a: Namespace) -> int:
     signs = survey(recording, 30, settings.space).warnings
     for sign in signs:
         _say(f"warning: {path}: {sign}")
-    facts = {"recording": str(path), "input": dataclasses.asdict(layout), "warnings": signs}
+    facts = {"recording": str(path), "input": dataclasses.asdict(layout), "warnings": said + signs}
     facts["load_map"] = a.load_map and str(a.load_map)
     summary = job.run(a.checkpoint_seconds, facts, partial(tqdm, unit="step", leave=False, disable=None))
     print(f"Tracked {summary['steps']} steps, {summary['duration']:.1f} s of signal, in {summary['seconds']:.1f} s.")
@@ -99,7 +123,7 @@ def _inspect(a: Namespace) -> None:
 
     changes, layout = _configured(a)
     settings = make_settings(changes)
-    recording = load_recording(a.recording, layout)
+    recording = _loaded(a.recording, layout, settings)
     picture = fresh_file(picture_path(a.out or Path(f"{a.recording.stem}-profile.png")), a.overwrite or not a.out)
     seen = survey(recording, 400, settings.space)
     steps, stations, bins, antennas = recording.z.shape
@@ -121,7 +145,8 @@ def _simulate(a: Namespace) -> None:
 
 def _learn(a: Namespace) -> None:
     changes, layout = _configured(a)
-    settings, recordings = make_settings(changes), [load_recording(path, layout) for path in a.recordings]
+    settings = make_settings(changes)
+    recordings = [_loaded(path, layout, settings) for path in a.recordings]
     usable_device(settings.device)
     with joined(settings.device):
         learn_map(recordings, a.out, settings, overwrite=a.overwrite)

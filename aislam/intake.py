@@ -1,6 +1,7 @@
 """Checks what is given to `Slam`, and brings it to the device in double precision."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -51,6 +52,16 @@ def checked_heights(stations: Any, position: Any, velocity: Any, mobile_height: 
     )
 
 
+def _warn_of_climbing(model: Model, known_position: np.ndarray, odometry: np.ndarray) -> None:
+    """Says when a step's heights [3] contradict the level. A level of zero may stand for one that is not known."""
+    level = model.space.level
+    if level and abs(known_position[2] - level) > model.start.position_spread:
+        message = f"known positions are not at the mobile_height of {level:g} m, and their heights are ignored"
+        warnings.warn(f"{message}; correct mobile_height, or use --space 3d", stacklevel=2)
+    if abs(odometry[2]) > 10 * model.odometry.noise:
+        warnings.warn("odometry climbs, which a mobile on a level cannot; use --space 3d if it flies", stacklevel=2)
+
+
 @dataclass(frozen=True)
 class Reading:
     """The arguments of `Slam.step`, as they were given."""
@@ -88,12 +99,14 @@ class Reading:
             return torch.tensor(values, dtype=torch.float64, device=device)
 
         known_position = self._vector("known_position", gaps=False)
+        odometry = self._vector("odometry", gaps=True)
         if model.space.level is not None:
+            _warn_of_climbing(model, known_position, odometry)
             known_position[2] = np.nan
         aiding = Aiding(
             interval=tensor([time - last_time if step else math.nan]),
             orientation=tensor(np.append(self.angles, [np.nan] * 3)[:3]),
-            odometry=tensor(self._vector("odometry", gaps=True)),
+            odometry=tensor(odometry),
             known_position=tensor(known_position),
             rough_position=tensor([math.nan] * 3),
             rough_velocity=tensor([math.nan] * 3),

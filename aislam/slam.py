@@ -55,7 +55,6 @@ class Slam:
         heights = checked_heights(station_positions, initial_position, initial_velocity, mobile_height)
         self._setup = Setup(radio, heights, self.settings, map, motion, tuple(factors))
         self._angles_given = angles is not None
-        self._saved_map: formats.SavedMap | None = None
         self._pipeline = assemble(self._setup, self._setup.likely_angles if angles is None else angles)
         self._run = self._pipeline.initial
 
@@ -135,7 +134,6 @@ class Slam:
         saved = formats.read_map(path)
         with self._pipeline.all_or_nothing():
             self._run = formats.start_from(saved, self._pipeline)
-            self._saved_map = saved
 
     def state_dict(self) -> dict[str, np.ndarray]:
         """The state as plain arrays, for `np.savez`. A `Slam` made with the same arguments goes on from it exactly."""
@@ -152,8 +150,9 @@ class Slam:
         pipeline = self._pipeline
         if self._run.progress.step < 0 and not self._angles_given and angles != pipeline.angles:
             pipeline = assemble(self._setup, angles)
-            saved = self._saved_map
-            return pipeline, pipeline.initial if saved is None else formats.start_from(saved, pipeline)
+            if not self._run.knowledge.atlas.unit.any():  # no map has been loaded
+                return pipeline, pipeline.initial
+            return pipeline, formats.start_from(formats.encode_map(self._pipeline, self._run), pipeline)
         if angles == 3 and pipeline.angles != 3:
             raise ValueError("orientation has three angles, but the run began with fewer; make the Slam with angles=3")
         return pipeline, self._run

@@ -107,3 +107,25 @@ def test_a_wrong_argument_of_a_step_is_named(corner, arguments, message):
     slam = aislam.Slam(corner.radio(), corner.station_positions, quick(), initial_position=[0, 1])
     with pytest.raises(ValueError, match=message):
         slam.step(corner.z[0], 0, **arguments)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [({"known_position": [0, 1, 9]}, "not at the mobile_height of 1 m"), ({"odometry": [1, 0, 1]}, "odometry climbs")],
+)
+def test_a_step_that_leaves_the_level_is_pointed_out(corner, arguments, message):
+    slam = aislam.Slam(corner.radio(), corner.station_positions, quick(), initial_position=[0, 1], mobile_height=1)
+    with pytest.warns(UserWarning, match=message):
+        assert slam.step(corner.z[0], 0, 0.0, **arguments).height == pytest.approx(1)
+
+
+def test_a_loaded_map_outlasts_a_saved_state_and_a_first_step_without_a_compass(corner, tmp_path):
+    aislam.run(corner[:20], quick())[1].save_map(tmp_path / "map.npz")
+    first, second = (
+        aislam.Slam(corner.radio(), corner.station_positions, quick(frozen=True), initial_position=[-1, 1])
+        for _ in "ab"
+    )
+    first.load_map(tmp_path / "map.npz")
+    second.load_state_dict(first.state_dict())
+    second.step(corner.z[0], 0)
+    np.testing.assert_allclose(second.features.positions, np.load(tmp_path / "map.npz")["features"][..., :2], atol=1e-9)

@@ -1,6 +1,7 @@
 """A user's motion model, factor and extra state, and steps that raise."""
 
 import dataclasses
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -28,7 +29,7 @@ class Fix:
 
 @pytest.mark.parametrize("spread", [0.03, 0.001])
 def test_a_factor_carries_the_track_through_silence_in_survey_coordinates(spread):
-    recording = short_corner(silence=(1, 9))[:30]
+    recording = short_corner(silence=(1, 9))[:60]
     shift = np.array([4.5e5, 5.4e6])
     moved = {
         name: getattr(recording, name) + shift for name in ("station_positions", "initial_position", "true_positions")
@@ -84,6 +85,7 @@ class Faulty:
     ("parts", "message"),
     [
         ({"motion": Fix()}, "motion must have a method sample, which Fix lacks"),
+        ({"factors": [SimpleNamespace(residual=len, extras=[Extra("d", 1)])]}, "nothing moves the extra state 'd'"),
         ({"factors": [len]}, "each of the factors must have a method residual"),
         ({"motion": Faulty(sample=lambda state, *_: state.position)}, "Faulty.sample must return a State"),
         ({"motion": Faulty(sample=lambda state, *_: state[:1])}, "Faulty.sample changed a field's shape"),
@@ -145,3 +147,11 @@ def test_a_motion_model_that_writes_into_its_arguments_spoils_nothing(corner):
     with pytest.raises(RuntimeError, match="mine"):
         slam.step(corner.z[1], 1, corner.orientations[1])
     assert np.array_equal(slam.particles, before) and torch.is_grad_enabled()
+
+
+def test_a_factor_that_writes_into_its_arguments_spoils_nothing(corner):
+    def residual(state, _):
+        return state.position.mul_(0)
+
+    track, _ = aislam.run(corner[:8], quick(), factors=[SimpleNamespace(residual=residual)])
+    assert np.array_equal(track.smoothed, aislam.run(corner[:8], quick())[0].smoothed)

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..data.layout import CHOICES
 from ..evaluation.experiment import METHODS, SCENARIOS
+from ..heights import SPACES
 from ..settings import PRESETS, Settings
 
 CONDITIONS = {
@@ -70,7 +71,7 @@ def _add_layout(parser: argparse.ArgumentParser) -> None:
         action="append",
         type=_value,
         metavar="FIELD=JSON",
-        help="a field that the file lacks",
+        help="a field that the file lacks; null leaves one out",
     )
     add("--z-axes", dest="input.z_axes", metavar="ORDER", help="of z's axes: K steps, J stations, F bins, A antennas")
     add("--domain", dest="input.domain", choices=CHOICES["domain"], help="what z holds; fft and taps need sample_rate")
@@ -132,6 +133,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     for own in (run, inspect):
         own.add_argument("recording", type=Path, help=".npz, HDF5 or MATLAB file")
+    inspect.add_argument("--space", dest="settings.space", choices=SPACES, help="where the mobile moves")
     learn.add_argument("recordings", type=Path, nargs="+")
     plot.add_argument("folder", type=Path)
     experiment.add_argument("--runs", type=int, default=50, help="default: 50")

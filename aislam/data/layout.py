@@ -16,7 +16,7 @@ class Layout:
 
     Attributes:
         names: the file's name for a field, as {"z": "meas/H"}.
-        values: fields that the file lacks or has wrong, as {"carrier_frequency": 7e9}.
+        values: fields that the file lacks or has wrong, as {"carrier_frequency": 7e9}. None leaves a field out.
         z_axes: the order of z's axes as letters of "KJFA". Axes of length one may be left out.
         domain: "frequency" for bins that follow `frequencies`; "fft" for bins in FFT order, or "taps" for time-domain
             taps, both at `sample_rate` and with any `spectrum` in FFT order.

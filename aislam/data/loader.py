@@ -24,11 +24,17 @@ Arrays = dict[str, np.ndarray]
 def load_recording(path: Pathlike, layout: Layout | None = None) -> Recording:
     """Reads an .npz, HDF5 or MATLAB file. docs/recordings.md says which forms are understood.
 
-    Frequencies come back sorted and at baseband, less any guard bands. z stays on disk if the file is HDF5.
+    Frequencies come back sorted and at baseband, less any guard bands. z stays on disk if the file is HDF5. If
+    all heights are one, lists of points have two columns, and `mobile_height` is that height.
 
     Raises:
         ValueError: naming the file, the field, and any flag that settles the matter.
     """
+    return in_plane_if_possible(read_recording(path, layout))
+
+
+def read_recording(path: Pathlike, layout: Layout | None = None) -> Recording:
+    """The same, with every list of points left as wide as the file has it."""
     path = Path(path)
     with contextlib.ExitStack() as files:
         fields = open_container(path, files)
@@ -80,11 +86,13 @@ def _assemble(path: Path, fields: dict[str, Field], layout: Layout) -> Recording
     if layout.conjugate and "spectrum" in arrays:
         arrays["spectrum"] = arrays["spectrum"].conj()
     samples = Stream((sizes["K"], sizes["J"], len(bins), sizes["A"]), read)
-    return in_plane_if_possible(Recording(z=samples if z.streams else np.asarray(samples), **arrays))
+    return Recording(z=samples if z.streams else np.asarray(samples), **arrays)
 
 
 def _find(path: Path, name: str, fields: dict[str, Field], layout: Layout) -> Field | None:
     if name in layout.values:
+        if layout.values[name] is None:
+            return None
         try:
             return in_memory(path, name, np.asarray(layout.values[name]))
         except ValueError as error:

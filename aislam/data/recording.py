@@ -45,7 +45,7 @@ MOST_SAMPLES = 1 << 24  # of one snapshot
 _MAY_HAVE_GAPS = ("orientations", "odometry", "true_positions", "true_orientations")
 
 _MEANINGS = {
-    "mobile_height": "one number; for a mobile whose height changes, leave it out and use --space 3d",
+    "mobile_height": "one number, or none and --space 3d if the height changes",
     "orientations": "the yaw, or yaw, pitch and roll",
     "true_orientations": "the yaw, or yaw, pitch and roll",
     "odometry": "velocity in the mobile's frame, with x forward and NaN where it is not measured",
@@ -165,8 +165,10 @@ def _check_shape(name: str, shape: tuple[int, ...], allowed: tuple[Shape, ...], 
             sizes |= shown
             return
     forms = [", ".join(f"{axis}={sizes[axis]}" if axis in sizes else str(axis) for axis in axes) for axes in allowed]
-    meaning = f" ({_MEANINGS[name]})" if name in _MEANINGS else ""
-    raise ValueError(f"{name} must have shape [{'] or ['.join(forms)}]{meaning}, not {list(shape)}")
+    wanted = f"{name} must have shape [{'] or ['.join(forms)}]"
+    if name not in _MEANINGS:
+        raise ValueError(f"{wanted}, not {list(shape)}")
+    raise ValueError(f"{wanted} ({_MEANINGS[name]}), not {list(shape)}; --value {name}=null leaves it out")
 
 
 def _numbers(name: str, given: Any) -> Any:

@@ -130,9 +130,9 @@ def _initial_precisions(model: Model) -> Tensor:
 def _true_track(model: Model, recording: Recording) -> State:
     """[K]. Where the true angles are not known, the measured ones stand for them."""
     count = len(recording.times)
-    if model.space.level is None and recording.true_positions.shape[1] == 2:
+    if model.space.level is None and recording.true_positions.shape[1] == 2 and recording.mobile_height is None:
         raise ValueError("the bound in the space 3d needs true_positions with heights, of shape [K, 3]")
-    position = at_height(recording.true_positions, 0)
+    position = at_height(recording.true_positions, recording.mobile_height or 0)
     velocity = np.gradient(position, recording.times, axis=0) if count > 1 else np.zeros_like(position)
     angles = true_angles(recording)
     extra = {own.name: model.stations.new_zeros((count, own.size)) for own in model.space.extras}

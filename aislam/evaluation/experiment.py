@@ -32,6 +32,8 @@ def simulated(scenario: str, seed: int, steps: int | None, conditions: Mapping[s
     for name, value in conditions.items():
         if not np.isfinite(value).all() or (np.min(value) < 0 and name not in ("snr_db", "compass_bias")):
             raise ValueError(f"{name} must be finite and not negative, and is {value}")
+        if np.ndim(value) and value[0] > value[1]:
+            raise ValueError(f"{name} must give its first second and then its last, and is {value}")
     length = max(150, steps or 0)
     if scenario in KINDS:
         base = random_deployment(scenario, seed, length)
@@ -61,6 +63,8 @@ class Study:
             name: self.conditions[name] for name in ("heading_noise", "odometry_noise") if self.conditions.get(name)
         }
         own = {"method": "learned" if method == "paper" else method, "seed": seed}
+        if self.scenario == "drone":  # even with no angles to show it
+            told["space"] = "3d"
         changes = dict(self.inherited.get(method, {})) | told | dict(self.changes) | own
         return Settings.preset("paper" if method == "paper" else "default", **changes)
 

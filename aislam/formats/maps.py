@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch.nn.functional import pad
 
-from ..data.storage import Pathlike, fresh_file, read_arrays, write_arrays
+from ..data.storage import VERSIONS, Pathlike, fresh_file, read_arrays, write_arrays
 from ..heights import SAME_HEIGHT, at_height
 from ..learning.atlas import Atlas
 from ..learning.information import Quadratic
@@ -29,10 +29,14 @@ class SavedMap:
     arrays: Arrays
 
 
-@torch.no_grad()
 def write_map(path: Pathlike, overwrite: bool, pipeline: Pipeline, run: RunState) -> None:
-    """Saves the map, with all that the steps in the window know of it."""
-    path = fresh_file(path, overwrite)
+    """Saves a run's map."""
+    write_arrays(fresh_file(path, overwrite), "map", encode_map(pipeline, run).arrays)
+
+
+@torch.no_grad()
+def encode_map(pipeline: Pipeline, run: RunState) -> SavedMap:
+    """A run's map, with all that the steps in the window know of it."""
     learner = pipeline.learner
     site = pipeline.site
     atlas = _without_constants(learner.retire(pipeline.model_of(run), run.knowledge).atlas)
@@ -46,7 +50,7 @@ def write_map(path: Pathlike, overwrite: bool, pipeline: Pipeline, run: RunState
         "usual_los": run.health.usual_los,
     }
     arrays = typed(schema.MAP, values) | learned.encode_atlas(atlas) | learned.encode_calibration(learner.calibration)
-    write_arrays(path, "map", arrays | learned.encode_module(learner.map.module))
+    return SavedMap("the loaded map", VERSIONS["map"], arrays | learned.encode_module(learner.map.module))
 
 
 def read_map(path: Pathlike) -> SavedMap:

@@ -58,6 +58,7 @@ MAP: Schema = {
 # A state also holds the atlas and the calibration, and where the run has them, the groups below.
 STATE: Schema = {
     "angles": "int64",  # how many a step measures at the most
+    "station_positions": "float64 J 3",
     "mobile_height": "float64",
     "generator": "uint8 bytes",
     "scale": "float64 J",

@@ -17,6 +17,7 @@ from ..run_state import Progress, RunState
 from ..spa.belief import Belief
 from ..spa.recovery import Health
 from . import learned, schema, version_1
+from .maps import SAME_PLACE
 from .schema import Arrays, Reader, to_array, typed
 
 
@@ -25,6 +26,7 @@ def encode_state(pipeline: Pipeline, run: RunState) -> dict[str, np.ndarray]:
     level = pipeline.site.level
     values = {
         "angles": pipeline.angles,
+        "station_positions": pipeline.site.stations,
         "mobile_height": math.nan if level is None else level,
         "generator": pipeline.generator.get_state(),
         "scale": run.scale.amplitude,
@@ -64,7 +66,7 @@ def decode_state(state: Arrays, pipeline: Pipeline) -> RunState:
     space = model.space
     arrays: Arrays = (named := _named(state))
     if named.version == 1:
-        run_of = version_1.Context(to_array(learner.map.origin), space.extras, pipeline.inputs)
+        run_of = version_1.Context(pipeline.site.stations, to_array(learner.map.origin), space.extras, pipeline.inputs)
         arrays = version_1.migrate_state(named, run_of, learned.is_built_in(learner.map.module))
     stored = learned.reader_for(pipeline, arrays, named.path, space.size - space.step_size)
     stored.sizes |= {"F": len(model.radio.frequencies), "A": len(model.radio.antenna_gains)}
@@ -72,6 +74,8 @@ def decode_state(state: Arrays, pipeline: Pipeline) -> RunState:
     level = math.nan if space.level is None else space.level
     if not np.array_equal(arrays["mobile_height"], level, equal_nan=True):
         raise ValueError(f"{named.path}: it was made in another space, or at another mobile_height, than this run's")
+    if np.abs(arrays["station_positions"] - pipeline.site.stations).max() > SAME_PLACE:
+        raise ValueError(f"{named.path}: station_positions differ from this run's")
 
     belief = _decode_belief(stored, pipeline) if "belief.positions" in arrays else None
     window = _decode_window(stored, pipeline) if "window.steps" in arrays else None

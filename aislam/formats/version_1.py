@@ -26,10 +26,12 @@ class Context:
     """What a state did not store, and the run that goes on from it knows.
 
     Attributes:
+        stations: [J, 3] metres.
         origin: [3] metres. Its height is the mobile's.
         extras, inputs: the run's extra state, which starts at zero, and the sizes of its extra measurements.
     """
 
+    stations: np.ndarray
     origin: np.ndarray
     extras: Sequence[Extra]
     inputs: Mapping[str, int]
@@ -51,6 +53,7 @@ def migrate_state(old: Arrays, run: Context, built_in: bool) -> dict[str, np.nda
     started = old["progress.step"] >= 0
     new = {
         "angles": np.array(1),
+        "station_positions": run.stations,
         "mobile_height": run.origin[2],
         "generator": old["generator"],
         "scale": old["scale"],

@@ -30,11 +30,10 @@ class Steps(Batch):
 
     @property
     def aiding(self) -> Aiding:
-        """[W] with each interval counted from the step before it here, which need not be the one before in the run."""
+        """[W] with no interval for a step whose predecessor in the run is not here, so that no process joins them."""
         snapshot = self.snapshot
-        follows = (snapshot.step.diff(prepend=snapshot.step[:1]) == 1)[:, None]
-        interval = snapshot.time.diff(prepend=snapshot.time[:1] * torch.nan)[:, None]
-        return snapshot.aiding.replace(interval=interval, odometry=snapshot.aiding.odometry.where(follows, torch.nan))
+        follows = snapshot.step.diff(prepend=snapshot.step[:1]) == 1
+        return snapshot.aiding.replace(interval=snapshot.aiding.interval.where(follows[:, None], torch.nan))
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from .state import Extra, State
 
 @dataclass(frozen=True)
 class Checked:
-    """Passes calls on to a `Process` or a `Factor`, and checks what comes back."""
+    """Passes calls on to a `Process` or a `Factor`, and checks what comes back. It gets copies, to spoil at will."""
 
     part: Any
 
@@ -27,7 +27,7 @@ class Checked:
         return Checked(part)
 
     def sample(self, state: State, aiding: Aiding, generator: torch.Generator) -> State:
-        """As in `Process`. The part gets copies, so that it cannot spoil the last belief."""
+        """As in `Process`."""
         drawn = self.part.sample(each(torch.clone, state), each(torch.clone, aiding), generator)
         name = f"{type(self.part).__name__}.sample"
         if not isinstance(drawn, State) or drawn.extra.keys() != state.extra.keys():
@@ -44,7 +44,7 @@ class Checked:
 
     def residual(self, *arguments: Any) -> Tensor:
         """As in `Process` and `Factor`."""
-        residual = self.part.residual(*arguments)
+        residual = self.part.residual(*(each(torch.clone, argument) for argument in arguments))
         leading = arguments[0].position.shape[:-1]
         if not isinstance(residual, Tensor) or residual.shape[:-1] != leading or residual.dim() == 0:
             found = list(residual.shape) if isinstance(residual, Tensor) else type(residual).__name__

@@ -25,9 +25,13 @@ class Linearised(Value):
 
 
 def linearise(model: Model, track: State, aiding: Aiding) -> Linearised:
-    """`Model.residual` of a track [W], by finite differences, so that a user's own parts need no derivatives."""
+    """`Model.residual` of a track [W], by finite differences, so that a user's own parts need no derivatives.
+
+    A step with no interval has no step before it.
+    """
     space = model.space
-    before = each(lambda tensor: torch.cat([tensor[:1] * torch.nan, tensor[:-1]]), track)
+    joined = ~aiding.interval.isnan()
+    before = each(lambda tensor: tensor.roll(1, 0).where(joined, torch.nan), track)
     count = space.step_size + space.size
     nudges = NUDGE * torch.eye(1 + count, dtype=torch.float64, device=track.position.device)[:, None, 1:]  # first: none
     earlier, later, constants = nudges.split([space.step_size, space.step_size, space.size - space.step_size], -1)

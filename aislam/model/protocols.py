@@ -17,7 +17,7 @@ class Process(Protocol):
     """
 
     def sample(self, state: State, aiding: Aiding, generator: torch.Generator) -> State:
-        """For the filter: a draw of x_k for each particle of x_{k-1}. It must not write into its arguments."""
+        """For the filter: a draw of x_k for each particle of x_{k-1}."""
 
     def residual(self, before: State, after: State, aiding: Aiding) -> Tensor:
         """For the smoother and the bound: r [..., m], with f ∝ exp(-|r|²/2). A NaN entry counts as absent."""

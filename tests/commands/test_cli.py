@@ -87,6 +87,18 @@ def test_heights_that_settle_nothing_get_one_line_and_no_folder(tmp_path, monkey
     assert np.loadtxt("o/track.tum")[:, 3] == pytest.approx(height) == np.loadtxt("o/truth.tum")[:, 3]
 
 
+@pytest.mark.filterwarnings("always")
+def test_an_assumed_height_is_in_the_summary_and_yields_to_a_named_space(corner, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.savez("a.npz", **fields(corner[:3]) | {"station_positions": [[4, 6, 4.5]]})
+    assert main(["run", "a.npz", "--out", "o", *QUICK]) == 0
+    (warning,) = json.loads((tmp_path / "o" / "summary.json").read_text())["warnings"]
+    assert "taken to be there too" in warning and warning in capsys.readouterr().err
+    assert main(["run", "a.npz", "--out", "p", "--space", "level", *QUICK]) == 1
+    assert "nothing says how high" in capsys.readouterr().err
+    assert main(["inspect", "a.npz", "--space", "3d"]) == 0 and "the mobile flies" in capsys.readouterr().out
+
+
 def test_inspect_tells_of_heights_gaps_and_odometry(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     sensors = "--compass-gap 0.95 1.95 --compass-bias -0.05 --odometry-noise 0.03"

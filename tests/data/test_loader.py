@@ -149,7 +149,7 @@ def test_ambiguous_axes_and_lists_name_their_flags(tmp_path):
         ({"frequencies": CLEAN["frequencies"] / 1e6}, "frequencies .* must be in Hz"),
         ({"orientations": np.zeros((6, 2))}, r"orientations must have shape \[K=6\] or \[K=6, 3\] .the yaw, or"),
         ({"odometry": np.zeros(6)}, r"odometry must have shape \[K=6, 2\] or \[K=6, 3\] .velocity in the mobile"),
-        ({"mobile_height": np.ones(6)}, "mobile_height must have shape .*--space 3d"),
+        ({"mobile_height": np.ones(6)}, "mobile_height must have shape .*--space 3d.*--value mobile_height=null"),
         ({"station_positions": np.full((3, 2), np.nan)}, "station_positions holds NaN"),
         ({"format_version": 99}, "format_version is 99.*upgrade"),
     ],
@@ -197,3 +197,8 @@ def test_a_height_that_only_the_stations_have_is_pointed_out(tmp_path):
         load_recording(tmp_path / "a.npz")
     recording = load_recording(tmp_path / "a.npz", Layout(values={"mobile_height": 1}))
     assert recording.station_positions[:, 2].tolist() == [3, 3, 3]
+
+
+def test_a_field_that_means_something_else_can_be_left_out(tmp_path):
+    npz(tmp_path / "a.npz", CLEAN | {"odometry": np.arange(6)})
+    assert_clean(load_recording(tmp_path / "a.npz", Layout(values={"odometry": None})))

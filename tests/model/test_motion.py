@@ -128,8 +128,9 @@ def test_linearised_residuals_predict_those_of_a_nearby_track():
     assert predicted[1:].abs().max() > 1e-2 and not here.jacobian[0, :, : space.step_size].any()
 
 
-def test_steps_that_were_not_neighbours_share_no_odometry():
+def test_no_process_joins_steps_that_were_not_neighbours():
     recording = short_corner(odometry_noise=0.03)[:6]
-    some = true_steps(parts(recording).model, recording)[[0, 1, 4, 5]].aiding
-    assert_close(some.interval[1:, 0], tensor(0.1, 0.3, 0.1))
-    assert some.odometry[:, 0].isnan().tolist() == [True, False, True, False]
+    model = parts(recording).model
+    some = true_steps(model, recording)[[0, 1, 4, 5]]
+    by_step_before = linearise(model, some.mobile[:, 0], some.aiding).jacobian[..., : model.space.step_size]
+    assert by_step_before.flatten(1).any(1).tolist() == [False, True, False, True]
