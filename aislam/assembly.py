@@ -135,6 +135,7 @@ def make_model(setup: Setup, site: Site) -> Model:
     grid = DelayGrid(radio)
     ranges_only = len(radio.antenna_gains) == 1 and settings.mismatch > 0  # nothing tells apart paths of one length
     start = Start(settings.position_spread, settings.velocity_spread, 10 * settings.velocity_spread)
+    start = start.within_a_cell(pulse_width(radio))
     motion: Process = ConstantVelocity(settings.acceleration)
     noise: AdaptiveNoise | PublishedNoise = AdaptiveNoise(settings.noise_shape)
     los = LineOfSight(settings.birth_probability, settings.survival_probability, settings.los_shape)

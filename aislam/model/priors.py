@@ -21,7 +21,7 @@ class Start(Value):
         velocity_spread: that of a given velocity, in m/s.
         free_velocity_spread: that of a velocity which is not given, about zero, in m/s.
         free_height_spread: that of a height which is not given, about the stations' mean, in metres.
-        tails: the few particles that allow for a guess which is far worse than it was said to be.
+        tails: the particles that allow for a position which is worse than it was said to be.
         speed_tails: the few that allow for a vehicle, where the velocity is not given.
     """
 
@@ -29,16 +29,22 @@ class Start(Value):
     velocity_spread: float
     free_velocity_spread: float
     free_height_spread: float = 3.0
-    tails: Tails = Tails(share=0.1, wide=4.0)
+    tails: Tails = Tails()
     speed_tails: Tails = Tails(share=0.1, wide=8.0)
+
+    def within_a_cell(self, width: float) -> "Start":
+        """The same, with some particles spread over a pulse of this width in metres, if that is wider.
+
+        No other path can be taken for the LOS within it. Further out, a reflection that is stronger would be.
+        """
+        return self.replace(tails=Tails(share=0.25, wide=max(1, width / self.position_spread)))
 
     def sample(
         self, space: Space, centre: State, spreads: Tensor, count: int, moving: bool, generator: torch.Generator
     ) -> State:
         """Particles [count] about a state, with the position's spreads [3] in metres. `moving`: it has a velocity."""
-        if moving:
-            velocity_spread = self.velocity_spread * self.tails.scales(count, generator)
-        else:
+        velocity_spread: Tensor | float = self.velocity_spread
+        if not moving:
             velocity_spread = self.free_velocity_spread * self.speed_tails.scales(count, generator)
         position = centre.position + spreads * self.tails.scales(count, generator) * normal(generator, count, 3)
         velocity = centre.velocity + velocity_spread * normal(generator, count, 3).double()

@@ -46,6 +46,7 @@ class Starter:
             if (found := self.acquisition.fix(model, snapshot.z, snapshot.aiding.orientation)) is None:
                 return None
             position = found
+            start = start.replace(tails=Tails())
             spreads = torch.full_like(position, self.acquisition.spread * model.width)
         velocity = self.velocity if snapshot.step == 0 else None
         centre = State(

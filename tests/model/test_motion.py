@@ -95,8 +95,8 @@ def test_the_mean_heading_goes_round_the_circle():
 def test_the_start_has_its_spreads_and_tails():
     space = Space(None, [Extra("compass_bias", 1, constant=True), Extra("own", 3)], torch.device("cpu"))
     centre = BEFORE[0].replace(extra={"compass_bias": tensor(0.3), "own": tensor(0)})
-    drawn = Start(0.5, 0.1, 1.0).sample(space, centre, tensor(0.5, 0.5, 3), COUNT, False, seeded())
-    assert_close(drawn.position.std(0), 2.5**0.5 * tensor(0.5, 0.5, 3), rtol=0.05, atol=0)
+    drawn = Start(0.5, 0.1, 1.0).within_a_cell(1.5).sample(space, centre, tensor(0.5, 0.5, 3), COUNT, False, seeded())
+    assert_close(drawn.position.std(0), 3**0.5 * tensor(0.5, 0.5, 3), rtol=0.05, atol=0)
     assert (drawn.velocity[:, 0] > 8).sum() > 50, "some particles must be as fast as a car"
     assert (drawn.extra["compass_bias"] == 0.3).all() and float(drawn.extra["own"].std()) == pytest.approx(3, rel=0.03)
 
