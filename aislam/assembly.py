@@ -104,6 +104,7 @@ def assemble(setup: Setup, angles: int) -> Pipeline:
     position = stations.new_tensor([math.nan] * 3 if site.initial_position is None else site.initial_position)
     velocity = None if site.initial_velocity is None else stations.new_tensor(site.initial_velocity)
     tempering = Tempering() if settings.adaptive else None
+    bounds_start = settings.adaptive and model.first_path is None  # the model's own bounds every step
     return Pipeline(
         method=settings.method,
         site=site,
@@ -111,7 +112,9 @@ def assemble(setup: Setup, angles: int) -> Pipeline:
         model=model,
         inputs=declared_inputs([setup.motion, *setup.factors]),
         units=NaturalUnits() if settings.adaptive else GivenUnits(),
-        starter=Starter(settings.particles, position, velocity),
+        starter=Starter(
+            settings.particles, position, velocity, FirstPath(stations, model.width) if bounds_start else None
+        ),
         filter=Filter(settings.particles, settings.birth_share, tempering),
         monitor=Monitor(),
         audit=Audit() if settings.reacquire else None,
@@ -141,7 +144,7 @@ def make_model(setup: Setup, site: Site) -> Model:
     los = LineOfSight(settings.birth_probability, settings.survival_probability, settings.los_shape)
     if not settings.adaptive:
         start = start.replace(tails=Tails(), speed_tails=Tails())
-        motion = ConstantVelocity(settings.acceleration, trend=0, swerves=Tails())
+        motion = ConstantVelocity(settings.acceleration, trend=0, swerves=Tails(), cruising=math.inf)
         noise = PublishedNoise(settings.noise_shape)
         los = los.published()
     if setup.motion is not None:

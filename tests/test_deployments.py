@@ -33,6 +33,18 @@ def test_stations_under_a_ceiling_need_their_heights():
     assert rmse(flattened, recording) > 0.2
 
 
+def test_the_start_is_at_the_first_path_though_floor_and_ceiling_together_are_stronger():
+    recording = deployment("ceiling", 1000, steps=3)
+    assert errors(aislam.run(recording)[0], recording).max() < 0.3
+
+
+def test_a_path_that_has_wrapped_round_does_not_move_the_start(corner):
+    recording = corner[:3]
+    early = np.exp(-2j * np.pi * recording.frequencies * 2e-9)[:, None] * np.abs(recording.z).mean() * 0.7
+    recording = dataclasses.replace(recording, z=recording.z + early)
+    assert errors(aislam.run(recording)[0], recording).max() < 0.3
+
+
 @pytest.mark.parametrize(
     ("changes", "bias"), [({"compass": False}, 0), ({"compass_bias": -0.3}, -0.3), ({"compass_gap": (1, 3)}, 0)]
 )
@@ -72,7 +84,7 @@ def test_a_frozen_map_serves_a_biased_compass(tmp_path):
 
 
 def test_odometry_carries_the_track_round_a_bend_in_silence():
-    recording = short_corner(silence=(2.5, 6.5), odometry_noise=0.03)
+    recording = short_corner(silence=(2.5, 7.0), odometry_noise=0.03)
     track, _ = aislam.run(recording, quick())
     assert errors(track, recording)[10:].max() < 0.2 and not track.lost.any()
     assert errors(aislam.run(dataclasses.replace(recording, odometry=None), quick())[0], recording).max() > 1

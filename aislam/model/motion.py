@@ -21,22 +21,27 @@ class ConstantVelocity:
 
         v' = v + T a₀,    p' = p + T (v + v') / 2 + T² a₁ / √12.
 
+    A turn takes an acceleration in proportion to the speed, so a₀ has the standard deviation σ √(1 + |v|² / v_c²).
+
     Attributes:
-        acceleration: standard deviation of a₀ along each axis, in m/s².
+        acceleration: σ, along each axis, in m/s².
         trend: that of a₁, over that of a₀. It is 1 for an acceleration that is white within the step too. With none,
             sharply measured positions make the velocity swing further at every step.
         swerves: lets a few particles turn much harder than the rest. The residual is that of the rest.
+        cruising: v_c in m/s, the speed from which turns outweigh all else. It is infinite for the paper's model.
     """
 
     acceleration: float = 2.0
     trend: float = 1.0
     swerves: Tails = Tails(share=0.05, wide=3.0, narrow=0.76)  # of unit variance
+    cruising: float = 4.0
 
     def sample(self, state: State, aiding: Aiding, generator: torch.Generator) -> State:
         """A draw of the next position and velocity, for each of the particles [P]."""
         count = len(state.position)
         interval = aiding.interval
-        mean, trend = self.acceleration * self.swerves.scales(count, generator) * normal(generator, 2, count, 3)
+        spread = self._spread(state) * self.swerves.scales(count, generator)
+        mean, trend = spread * normal(generator, 2, count, 3)
         velocity = state.velocity + interval * mean
         displacement = interval / 2 * (state.velocity + velocity) + self.trend * interval**2 / math.sqrt(12) * trend
         return state.replace(position=state.position + displacement, velocity=velocity)
@@ -48,7 +53,14 @@ class ConstantVelocity:
         drift = after.position - before.position - interval / 2 * (before.velocity + after.velocity)
         trend = drift * math.sqrt(12) / interval**2
         least_trend = 0.01  # with none at all, the residual would be infinite
-        return torch.cat([mean, trend / max(self.trend, least_trend)], -1) / (self.acceleration * self.swerves.narrow)
+        return torch.cat([mean, trend / max(self.trend, least_trend)], -1) / (
+            self._spread(before) * self.swerves.narrow
+        )
+
+    def _spread(self, state: State) -> Tensor:
+        """[..., 1] σ √(1 + |v|² / v_c²)."""
+        speed = state.velocity.norm(dim=-1, keepdim=True)
+        return self.acceleration * (1 + (speed / self.cruising).square()).sqrt()
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from ..model.distributions import Tails
+from ..model.first_path import FirstPath
 from ..model.snapshot import Snapshot
 from ..model.state import State
 from ..model.system import Model
 from .acquisition import Acquisition
+from .belief import select, systematic
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,12 +22,17 @@ class Starter:
         particles: P.
         position: [3] metres, with NaN for what the user did not give.
         velocity: [3] m/s at the first step, or None.
+        first_path: rules out places whose LOS would come after a strong path, unless it is None. With no map yet, the
+            likelihood would take the strongest path for the LOS, and floor and ceiling together can outdo that.
+        least_kept: share of the particles. A first path that leaves fewer has wrapped round, or is a sidelobe.
         acquisition: finds a position that was not given.
     """
 
     particles: int
     position: Tensor
     velocity: Tensor | None
+    first_path: FirstPath | None = None
+    least_kept: float = 0.05
     acquisition: Acquisition = Acquisition()
 
     def marked(self, snapshot: Snapshot) -> Snapshot:
@@ -55,7 +62,8 @@ class Starter:
             velocity=torch.zeros_like(position) if velocity is None else velocity,
             extra={own.name: position.new_zeros(own.size) for own in model.space.extras},
         )
-        return start.sample(model.space, centre, spreads, self.particles, velocity is not None, generator)
+        particles = start.sample(model.space, centre, spreads, self.particles, velocity is not None, generator)
+        return self._bounded(model, particles, snapshot, generator)
 
     def again(self, model: Model, centre: State, spread: float, generator: torch.Generator) -> State:
         """Particles [P] for a restart, `spread` metres about the centre's position, and with its extras."""
@@ -65,3 +73,11 @@ class Starter:
         centre = centre.replace(velocity=torch.zeros_like(centre.velocity))
         spreads = torch.full_like(centre.position, spread)
         return start.sample(model.space, centre, spreads, self.particles, False, generator)
+
+    def _bounded(self, model: Model, particles: State, snapshot: Snapshot, generator: torch.Generator) -> State:
+        if self.first_path is None:
+            return particles
+        lengths = self.first_path.measure(snapshot.z, model.grid, model.radio.spectrum)
+        residual = self.first_path.residual(particles, snapshot.aiding.replace(first_path=lengths))
+        chances = (residual.square().nansum(-1) / -2).exp()
+        return particles if chances.mean() < self.least_kept else select(particles, systematic(chances, generator))

@@ -17,8 +17,9 @@ class Tempering:
     """Raises the likelihood's exponent from 0 to 1 in stages.
 
     Each stage goes as far as the particles bear, resamples, and spreads them again by Metropolis moves along
-    differences of particles, which follow the cloud's shape. The moves take the prediction as Gaussian. If the stages
-    run out, the exponent stays below one: a likelihood that sharp is past what the model is good for.
+    differences of particles, which follow the cloud's shape. The moves take the prediction as Gaussian, and stay within
+    its particles: a peak beyond them is more often a feature that fits the wrong path than a leap of the mobile. If
+    the stages run out, the exponent stays below one: a likelihood that sharp is past what the model is good for.
 
     Attributes:
         starved: the effective share of the particles below which an update is tempered.
@@ -87,6 +88,7 @@ class Tempering:
         """From draws [n, m] of a standard normal to draws of that times exp(score)."""
         count = len(points)
         value = score(points)
+        furthest = points.square().sum(1).max()
         left = 1.0  # of the exponent
         fractions = [10 ** (-n / 4) for n in range(25)]
         for _ in range(stages):
@@ -104,6 +106,7 @@ class Tempering:
                 trial_value = score(trial)
                 log_prior_ratio = (points.square() - trial.square()).sum(1) / 2
                 taken = uniform(generator, count).log() < (1 - left) * (trial_value - value) + log_prior_ratio
+                taken &= trial.square().sum(1) <= furthest
                 points = torch.where(taken[:, None], trial, points)
                 value = torch.where(taken, trial_value, value)
             if left == 0:

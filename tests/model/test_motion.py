@@ -18,7 +18,7 @@ from ..support import aiding, draw, parts, seeded, short_corner, tensor, true_st
 
 COUNT = 20_000
 NAN = math.nan
-GAUSSIAN = ConstantVelocity(1.5, swerves=Tails())
+GAUSSIAN = ConstantVelocity(1.5, swerves=Tails(), cruising=math.inf)
 BEFORE = each(
     lambda field: field.expand(COUNT, -1),
     State(tensor(1, 2, 3), tensor(3.1, 0.2, -0.1), tensor(-2, 0.5, 0.1), {"compass_bias": tensor(0.3)}),
@@ -38,8 +38,17 @@ def test_constant_velocity_is_white_acceleration():
 
 
 def test_swerves_keep_the_variance_and_add_tails():
-    change = (ConstantVelocity(1).sample(BEFORE, aiding(1), seeded()).velocity - BEFORE.velocity).flatten()
+    after = ConstantVelocity(1, cruising=math.inf).sample(BEFORE, aiding(1), seeded())
+    change = (after.velocity - BEFORE.velocity).flatten()
     assert float(change.var()) == pytest.approx(1, rel=0.06) and (change**4).mean() > 9
+
+
+def test_a_fast_mobile_accelerates_harder():
+    motion = ConstantVelocity(2, swerves=Tails(), cruising=3)
+    before = BEFORE.replace(velocity=tensor(0, 4, 0).expand(COUNT, 3))
+    after = motion.sample(before, aiding(1), seeded())
+    assert_white(motion.residual(before, after, aiding(1)))
+    assert float(after.velocity[:, 0].std()) == pytest.approx(2 * 5 / 3, rel=0.02)
 
 
 @pytest.mark.parametrize("measured", [(-3.0, 0.1, 0.2), (NAN, 0.1, 0.2), (1.0, NAN, NAN), (NAN, NAN, NAN)])

@@ -82,3 +82,15 @@ def test_tempering_finds_a_sharp_gaussian_posterior(yaw):
     assert drawn.position.std(0).tolist() == pytest.approx([0.01, 0.01, 0], rel=0.25)
     assert (float(drawn.velocity[:, 0].mean()), float(drawn.velocity[:, 0].std())) == pytest.approx((2, 1), abs=0.1)
     assert (drawn.angles[:, 0] - yaw).cos().mean() > 0.99
+
+
+def test_tempering_does_not_leap_past_the_predicted_particles():
+    generator = torch.Generator().manual_seed(0)
+    space = Space(0.0, [], torch.device("cpu"))
+    mobile = space.confine(State(*torch.randn(3, 1000, 3, generator=generator, dtype=torch.double)))
+
+    def score(state):
+        return -50 * (state.position[:, 0] - 20).square()
+
+    drawn = Tempering().draw(space, mobile, space.pose_size, (1000, 12), score, generator)
+    assert 3 < drawn.position[:, 0].mean() < 5
