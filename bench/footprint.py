@@ -38,7 +38,7 @@ def long(steps=20_000):
                     if name in ("z", "orientations", "true_positions"):
                         rows = file.require_dataset(name, (200 * laps, *value.shape[1:]), value.dtype)
                         rows[200 * lap : 200 * (lap + 1)] = value
-                    elif not (lap or name.startswith("true_")):
+                    elif not (lap or name.startswith("true_") or value is None):
                         file[name] = 0.1 * np.arange(200 * laps) if name == "times" else value
         tracker = Tracker(recording := aislam.load_recording(path), aislam.Settings())
         print("| Steps | CPU ms a step | Resident MB | RMSE, cm |\n|---|---|---|---|")
@@ -46,10 +46,8 @@ def long(steps=20_000):
             start = time.process_time()
             for _ in part:
                 tracker.advance()
-            each, pages = (
-                (time.process_time() - start) / len(part),
-                int(Path("/proc/self/statm").read_text().split()[1]),
-            )
+            each = (time.process_time() - start) / len(part)
+            pages = int(Path("/proc/self/statm").read_text().split()[1])
             megabytes = pages * resource.getpagesize() / 1e6
             rmse = np.sqrt(np.square(tracker.track.positions[part] - recording.true_positions[part]).sum(1).mean())
             print(
