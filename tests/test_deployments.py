@@ -24,7 +24,7 @@ def heading_errors(track, recording):
 
 
 def test_stations_under_a_ceiling_need_their_heights():
-    recording = deployment("ceiling")
+    recording = deployment("ceiling", 2)  # its stations are near, so their heights add much to the ranges
     track, slam = aislam.run(recording, SETTINGS)
     assert slam.space == "level" and rmse(track, recording) < 0.08
     assert (track.heights == pytest.approx(recording.mobile_height)) and not track.height_variances.any()

@@ -69,6 +69,22 @@ def test_a_compass_is_read_less_its_bias_and_a_gap_is_a_walk():
     assert unknown.cos().mean().abs() < 0.02 and unknown.sin().mean().abs() < 0.02
 
 
+def test_an_unmeasured_tilt_settles_towards_level():
+    attitude = Attitude(noise=0.02, turning=0.5, flying=True, tilting=0.1, settling=2.0)
+    tilts = attitude.sample(BEFORE, aiding(2 * math.log(2)), seeded()).angles[:, 1:]
+    assert_close(tilts.mean(0), tensor(0.1, -0.05), atol=2e-3, rtol=0)
+    assert_close(tilts.std(0), 0.1 * 0.75**0.5 * tensor(1, 1), atol=2e-3, rtol=0)
+
+
+def test_odometry_turns_into_the_worlds_axes_and_slips_with_speed():
+    facing_y = BEFORE.replace(angles=tensor(math.pi / 2, 0, 0).expand(COUNT, 3))
+    step = aiding(1, odometry=(4.0, 3.0, NAN))
+    after = Odometry(GAUSSIAN, noise=0.03, slip=0.01).sample(facing_y, facing_y, step, seeded())
+    displacement = (after.position - facing_y.position)[:, :2]
+    assert_close(displacement.mean(0), tensor(-3, 4), atol=0.01, rtol=0)
+    assert_close(displacement.std(0), tensor(0.08, 0.08), atol=0.002, rtol=0)
+
+
 def test_odometry_is_in_the_frame_half_way_through_a_turn():
     odometry = Odometry(GAUSSIAN, noise=0.03)
     before = BEFORE.replace(angles=tensor(math.pi - 0.5, 0, 0).expand(COUNT, 3))
