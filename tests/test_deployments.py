@@ -121,7 +121,7 @@ def test_a_level_mobile_that_tilts_uses_its_pitch_and_roll():
 def test_a_tag_holds_through_a_blockage_of_all_but_one_station():
     recording = deployment("tags", steps=120)
     assert (recording.true_visible.sum(1) <= 1).sum() >= 20
-    track, _ = aislam.run(recording, SETTINGS)
+    track, _ = aislam.run(recording)
     assert rmse(track, recording) < 0.25 and not track.orientations.any()
 
 
