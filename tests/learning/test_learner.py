@@ -28,7 +28,9 @@ def test_the_mirror_images_are_found(corner, changes):
 
 
 def test_without_the_search_they_are_not(corner):
-    assert misses(aislam.run(corner[:30], quick(search=False))[1]).min() > 1
+    """One random map in a dozen has a feature that gradients alone can bring home."""
+    runs = [aislam.run(corner[:30], quick(search=False, seed=seed))[1] for seed in range(3)]
+    assert np.median([misses(slam).min() for slam in runs]) > 1
 
 
 def test_learning_once_from_the_whole_track(corner):
@@ -109,10 +111,10 @@ def test_nothing_is_learned_while_lost(corner, protect):
 
 
 def test_a_reflection_is_not_kept_as_the_los(corner):
-    """The start is given near where the station's image would be the station."""
+    """The start is given near where the station's image would be the station, and has no tails that reach the truth."""
     recording = short_corner(plan=FloorPlan(walls=[(-9, 7, 15, 7)]), bounce_loss_db=1, blockage=None)[:25]
     recording = dataclasses.replace(recording, initial_position=recording.true_positions[0] - [0, 2])
-    settings = quick(reacquire=False, position_spread=0.1)
+    settings = quick(adaptive=False, reacquire=False, position_spread=0.1)
     assert errors(aislam.run(recording, dataclasses.replace(settings, search=False))[0], recording)[-1] > 1
     assert errors(aislam.run(recording, settings)[0], recording)[-1] < 0.4
 

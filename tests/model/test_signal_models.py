@@ -7,13 +7,13 @@ from torch.testing import assert_close
 
 from aislam import Radio
 from aislam.model import State
-from aislam.model.channel import Mismatch
+from aislam.model.channel import AdaptiveNoise, Mismatch
 from aislam.model.clutter import Clutter
 from aislam.model.first_path import FirstPath
 from aislam.radio import SPEED_OF_LIGHT, frequency_response, pulse_width
 from aislam.spectra import DelayGrid, noise_floor
 
-from ..support import aiding, draw, seeded, tensor
+from ..support import aiding, draw, parts, seeded, tensor, true_steps
 
 EVEN = 4e6 * np.arange(-64, 64)
 RADIO = Radio(EVEN, 7e9, [[0.0, 0.0]])
@@ -52,6 +52,13 @@ def test_the_exponent_falls_with_the_snr_at_each_antenna():
     z = torch.ones(3, 10, 4, dtype=torch.cdouble)
     assert_close(Mismatch(0.01).exponent(z, tensor(1, 40 / 440, 1e-9)), tensor(1, 0.5, 0.1))
     assert Mismatch(0).exponent(z, tensor(1e-9)).tolist() == [1, 1, 1]
+
+
+@pytest.mark.parametrize("heard", [True, False])
+def test_the_noise_variance_walks_only_while_its_station_is_heard(corner, heard):
+    snapshot = true_steps(parts(corner).model, corner[:2]).snapshot[1].replace(heard=torch.tensor([heard]))
+    walked = AdaptiveNoise(shape=100).walk(torch.ones(1, 500), snapshot, seeded())
+    assert (walked == 1).all() != heard and (walked.max() > 5) == heard
 
 
 def test_whitening_flattens_a_crowd_and_leaves_a_lone_path_in_place():

@@ -49,6 +49,15 @@ def test_messages_equal_integration_on_a_grid():
         assert torch.stack(found).tolist() == pytest.approx(torch.stack(exact).tolist(), rel=0.01)
 
 
+def test_the_exponent_softens_the_message_to_the_mobile_alone():
+    ones = torch.ones(1, 2)
+    predicted = Prediction(State(ones, ones, ones), ones, ones, ones * math.log(0.5), torch.tensor([[math.log(0.5)]]))
+    likelihood = torch.tensor([[[1.0, 1.0], [9.0, 9.0]]])
+    posterior = update(predicted, likelihood.log(), exponent=0.5)
+    assert posterior.mobile_weights.tolist() == pytest.approx([0.25, 0.75])
+    assert posterior.noise_weights[0].tolist() == pytest.approx([0.1, 0.9])
+
+
 def test_resampling_follows_the_weights():
     weights = torch.rand(3, 1000, generator=(generator := torch.Generator().manual_seed(0))) ** 8
     for row, drawn in zip(weights, systematic(weights, generator), strict=True):
