@@ -120,6 +120,19 @@ def test_migration_keeps_all_that_a_version_1_state_knew():
     assert curvature > 0 and new_move @ new["retired.hessian"] @ new_move / curvature == pytest.approx(1, rel=1e-2)
 
 
+def test_migration_unrolls_a_ring_of_places_from_its_oldest():
+    old = dict(np.load(OLD / "state.npz"))
+    recording = aislam.load_recording(OLD / "recording.npz")
+    count = int(old["learner.memory.cursor"])
+    oldest_first = old["learner.memory.places"][:count] + recording.station_positions.mean(0)
+    for name in ("learner.memory.places", "learner.memory.heard"):
+        old[name] = np.roll(old[name], -2, 0)
+    old["learner.memory.cursor"] = np.array(count - 2)
+    slam = slam_for(recording)
+    slam.load_state_dict(old)
+    np.testing.assert_allclose(slam.state_dict()["places.positions"][:, :2], oldest_first)
+
+
 def test_what_is_written_today_is_what_the_newest_fixture_holds():
     """A change to a format needs a new version, a migration and new fixtures."""
     stored = dict(np.load(FIXTURES / f"version-{VERSIONS['checkpoint']}" / "state.npz"))

@@ -137,6 +137,16 @@ def test_a_useless_feature_gives_its_slot_to_a_missed_path(scene):
     assert atlas.slots.born.tolist() == [[29, 0, 0]] and window.evidence.gain[-1, 0, 1] > 3
 
 
+def test_of_two_useless_features_one_is_given_up_in_a_round(scene):
+    position = scene.atlas.sources.position.clone()
+    position[0, :2] = tensor([25, 25, 0], [-25, 20, 0])
+    astray = scene.atlas.replace(sources=Sources.at(position))
+    window, _ = explained(scene, atlas=astray)
+    _, nothing_missed = explained(scene)
+    _, atlas = Births()(scene.model, window, astray, nothing_missed)
+    assert atlas.slots.used[0, :2].sum() == 1 and atlas.slots.used[0, 2]
+
+
 def refined(scene, steps=None, atlas=None, rounds=1, smoother=None):
     steps = steps or scene.steps
     atlas = atlas or scene.atlas

@@ -10,9 +10,10 @@ from aislam import Radio
 from aislam.model.space import Moments
 from aislam.spa.acquisition import Acquisition, unlocatable
 from aislam.spa.belief import Belief
-from aislam.spa.recovery import Audit, Health, Monitor
+from aislam.spa.recovery import Audit, Health, Monitor, Verdict
+from aislam.tracking import Feed
 
-from ..support import deployment, parts, short_corner, tensor, true_steps
+from ..support import advanced, deployment, parts, short_corner, tensor, true_steps
 
 
 @pytest.mark.parametrize(
@@ -71,6 +72,19 @@ def test_the_audit_offers_a_los_of_the_usual_strength_to_a_track_that_is_off(cor
     verdict = Audit()(model, belief, moments, step.snapshot, model.no_multipath, tensor(usual))
     assert verdict.adrift == bool(error)
     assert (verdict.rival - truth).norm() < 0.6 if offered else verdict.rival is None
+
+
+def test_a_restart_forgets_what_was_learned_since_the_last_los(corner, monkeypatch):
+    pipeline = parts(corner)
+    run = advanced(pipeline, corner[:20])
+    slots = run.knowledge.atlas.slots
+    sighted = int(slots.born[slots.used].max()) - 1
+    run = run.replace(health=run.health.replace(sighted=sighted, lost=True))
+    monkeypatch.setattr(Audit, "__call__", lambda *_: Verdict(True, tensor(*corner.true_positions[20], 0)))
+    with torch.no_grad():
+        after, _ = dataclasses.replace(pipeline, schedule=None).step(run, Feed(corner)[20])
+    assert after.knowledge.window.steps.snapshot.step.max() == sighted and not after.waiting
+    assert torch.equal(after.knowledge.atlas.slots.used, slots.used & (slots.born <= sighted))
 
 
 def test_the_monitor_flags_a_wide_or_twice_failed_track_and_notes_the_last_sound_step():
