@@ -28,8 +28,8 @@ def test_the_mirror_images_are_found(corner, changes):
 
 
 def test_without_the_search_they_are_not(corner):
-    """One random map in a dozen has a feature that gradients alone can bring home."""
-    runs = [aislam.run(corner[:30], quick(search=False, seed=seed))[1] for seed in range(3)]
+    """Now and then a random map has a feature that gradients alone can bring home."""
+    runs = [aislam.run(corner[:30], quick(search=False, seed=seed))[1] for seed in range(7)]
     assert np.median([misses(slam).min() for slam in runs]) > 1
 
 
