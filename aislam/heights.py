@@ -87,6 +87,9 @@ class Heights:
         stations = at_height(self.stations, height)
         velocity = None if self.initial_velocity is None else at_height(self.initial_velocity, 0)
         if chosen == "3d":
+            if not of_stations.size:
+                message = f"station_positions have no heights, so they are put at {height:g} m; give them as [J, 3]"
+                warnings.warn(message, stacklevel=2)
             start_height = np.nan if own is None and of_stations.size else height
             position = None if self.initial_position is None else at_height(self.initial_position, start_height)
             return Site(chosen, None, stations, position, velocity)
@@ -101,6 +104,16 @@ class Heights:
             stations = at_height(stations[:, :2], height)
         position = None if self.initial_position is None else at_height(self.initial_position[:2], height)
         return Site(chosen, height, stations, position, velocity)
+
+    def warn_of_rough_level(self, space: str, three_angles: bool) -> None:
+        """Says when "auto" holds the mobile at the height of its rough start, though it may be elsewhere, or fly."""
+        if space == "auto" and self.mobile_height is None and self.auto(three_angles) == "level":
+            (height,) = heights_of(self.initial_position)
+            message = (
+                f"the mobile is held at {height:g} m, the height of initial_position; give mobile_height"
+                " (--value mobile_height=METRES) if it stays on a level, or use --space 3d if it flies"
+            )
+            warnings.warn(message, stacklevel=2)
 
     def _own_height(self, position_spread: float) -> float | None:
         """The mobile's height, if anything gives it."""
@@ -117,10 +130,12 @@ class Heights:
     def _warn_of_flattening(self, height: float, own: float | None, asked: bool) -> None:
         of_stations = heights_of(self.stations)
         if not all_one(np.append(of_stations, height)):
-            gap = np.abs(of_stations - height).max()
+            if own is None:
+                extent = f"run from {of_stations.min():g} to {of_stations.max():g} m; with mobile_height,"
+            else:
+                extent = f"are up to {np.abs(of_stations - own).max():g} m from the mobile's;"
             message = (
-                f"the space planar ignores the heights in station_positions, which are up to {gap:g} m from the"
-                " mobile's; --space level uses them"
+                f"the space planar ignores the heights in station_positions, which {extent} --space level uses them"
             )
             warnings.warn(message, stacklevel=2)
         elif own is None and not asked:

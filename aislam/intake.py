@@ -53,9 +53,10 @@ def checked_heights(stations: Any, position: Any, velocity: Any, mobile_height: 
 
 
 def _warn_of_climbing(model: Model, known_position: np.ndarray, odometry: np.ndarray) -> None:
-    """Says when a step's heights [3] contradict the level. A level of zero may stand for one that is not known."""
-    level = model.space.level
-    if level and abs(known_position[2] - level) > model.start.position_spread:
+    """Says when a step's heights [3] contradict the level. If all heights are zero, none may have been given."""
+    level = model.space.level or 0
+    has_heights = level != 0 or model.stations[:, 2].any()
+    if has_heights and abs(known_position[2] - level) > model.start.position_spread:
         message = f"known positions are not at the mobile_height of {level:g} m, and their heights are ignored"
         warnings.warn(f"{message}; correct mobile_height, or use --space 3d", stacklevel=2)
     if abs(odometry[2]) > 10 * model.odometry.noise:

@@ -57,6 +57,8 @@ class Slam:
         self._angles_given = angles is not None
         self._pipeline = assemble(self._setup, self._setup.likely_angles if angles is None else angles)
         self._run = self._pipeline.initial
+        if angles is not None:  # or else the first step shows whether the mobile flies
+            heights.warn_of_rough_level(self.settings.space, angles == 3)
 
     @property
     def space(self) -> str:
@@ -148,7 +150,10 @@ class Slam:
     def _wired_for(self, angles: int) -> tuple[Pipeline, RunState]:
         """The parts and the state for a step that measures so many angles. Only the first step can change them."""
         pipeline = self._pipeline
-        if self._run.progress.step < 0 and not self._angles_given and angles != pipeline.angles:
+        shows_angles = self._run.progress.step < 0 and not self._angles_given
+        if shows_angles:
+            self._setup.heights.warn_of_rough_level(self.settings.space, angles == 3)
+        if shows_angles and angles != pipeline.angles:
             pipeline = assemble(self._setup, angles)
             if not self._run.knowledge.atlas.unit.any():  # no map has been loaded
                 return pipeline, pipeline.initial

@@ -30,7 +30,6 @@ def settle(stations, start=None, height=None, three_angles=False, space="auto", 
         ({"stations": UNEVEN, "height": 1.1, "start": [1, 1, 1.3]}, "level", 1.1, [3, 2]),
         ({"stations": EVEN, "start": [1, 1, 1.2]}, "level", 1.2, [2, 2]),
         ({"stations": UNEVEN, "three_angles": True}, "3d", None, [3, 2]),
-        ({"stations": FLAT, "start": [1, 1, 1.2], "space": "3d"}, "3d", None, [1.2, 1.2]),
     ],
 )
 def test_the_space_follows_from_what_is_given(given, space, level, stations):
@@ -67,6 +66,7 @@ def test_a_contradiction_names_the_field_and_what_settles_it(given, message):
     ("given", "message"),
     [
         ({"stations": UNEVEN, "height": 1, "space": "planar"}, "ignores the heights in station_positions.*up to 2 m"),
+        ({"stations": UNEVEN, "space": "planar"}, "ignores the heights.*from 2 to 3 m; with mobile_height"),
         ({"stations": EVEN}, "the mobile is taken to be there too.*mobile_height"),
     ],
 )
@@ -76,6 +76,36 @@ def test_no_height_is_dropped_or_assumed_in_silence(given, message):
     assert len(said) == 1 and (site.stations[:, 2] == site.level).all()
 
 
+def test_stations_with_no_heights_are_pointed_out_in_flight():
+    with pytest.warns(UserWarning, match="station_positions have no heights, so they are put at 1.2 m"):
+        assert settle(FLAT, [1, 1, 1.2], space="3d").stations[:, 2].tolist() == [1.2, 1.2]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_level_from_the_rough_start_is_pointed_out_once_it_is_sure(corner):
+    def slam(settings=None, **options):
+        return aislam.Slam(corner.radio(), UNEVEN, settings or quick(), initial_position=[0, 1, 1.2], **options)
+
+    z = corner.z[0].repeat(2, 0)
+    slam().step(z, 0, [0.1, 0, 0])
+    slam(mobile_height=1.2).step(z, 0, 0.1)
+    slam(quick(space="level")).step(z, 0, 0.1)
+    message = "held at 1.2 m, the height of initial_position.*mobile_height.*--space 3d"
+    undecided = slam()
+    with pytest.warns(UserWarning, match=message):
+        undecided.step(z, 0, 0.1)
+    undecided.step(z, 1, 0.1)
+    with pytest.warns(UserWarning, match=message):
+        slam(angles=1)
+
+
+def test_a_level_of_zero_under_raised_stations_is_a_real_height(corner):
+    slam = aislam.Slam(corner.radio(), [[4, 6, 3]], quick(), initial_position=[0, 1], mobile_height=0)
+    with pytest.warns(UserWarning, match="not at the mobile_height of 0 m"):
+        slam.step(corner.z[0], 0, 0.0, known_position=[0, 1, 2])
+
+
+@pytest.mark.filterwarnings("ignore:station_positions have no heights")
 def test_the_first_step_shows_whether_there_are_three_angles(corner):
     def slam(stations, **options):
         return aislam.Slam(corner.radio(), stations, quick(), initial_position=[0, 1], **options)

@@ -12,7 +12,6 @@ from ..data.storage import atomic, fresh_file, read_arrays, write_arrays, write_
 from ..evaluation import scores
 from ..evaluation.metrics import true_angles
 from ..formats import decode_track, encode_track
-from ..heights import at_height
 from ..model.features import pack
 from ..model.state import rotation_matrix
 from ..track import Track, angles_of
@@ -74,11 +73,17 @@ def _write_tracks(folder: Path, track: Track, recording: Recording) -> None:
     )
 
     if recording.true_positions is not None:
-        found = track.heights[np.isfinite(track.heights)]
-        truth = at_height(recording.true_positions, float(np.median(found)) if len(found) else 0)
-        _write_tum(
-            folder / "truth.tum", times, truth, rotation_matrix(torch.from_numpy(true_angles(recording))).numpy()
-        )
+        rotations = rotation_matrix(torch.from_numpy(true_angles(recording))).numpy()
+        _write_tum(folder / "truth.tum", times, _truth_with_heights(recording.true_positions, track), rotations)
+
+
+def _truth_with_heights(truth: np.ndarray, track: Track) -> np.ndarray:
+    """[K, 3] of true positions [K, d]. Those with no heights take the track's, so that errors stay horizontal."""
+    if truth.shape[1] == 3:
+        return truth
+    found = np.isfinite(track.heights)
+    heights = np.interp(track.times, track.times[found], track.heights[found]) if found.any() else 0 * track.times
+    return np.column_stack([truth, heights])
 
 
 def write_outputs(

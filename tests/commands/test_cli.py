@@ -87,6 +87,15 @@ def test_heights_that_settle_nothing_get_one_line_and_no_folder(tmp_path, monkey
     assert np.loadtxt("o/track.tum")[:, 3] == pytest.approx(height) == np.loadtxt("o/truth.tum")[:, 3]
 
 
+def test_a_flights_truth_with_no_heights_takes_the_tracks(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    flight = deployment("drone", steps=6)
+    np.savez("a.npz", **fields(flight) | {"true_positions": flight.true_positions[:, :2]})
+    assert main(["run", "a.npz", "--out", "o", *QUICK]) == 0
+    heights = np.loadtxt("o/track.tum")[:, 3]
+    assert np.ptp(heights) > 0.01 and np.loadtxt("o/truth.tum")[:, 3] == pytest.approx(heights)
+
+
 @pytest.mark.filterwarnings("always")
 def test_an_assumed_height_is_in_the_summary_and_yields_to_a_named_space(corner, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

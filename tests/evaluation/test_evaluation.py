@@ -37,7 +37,7 @@ def test_fisher_information_equals_the_dense_formula():
 
 @pytest.mark.parametrize(("space", "axes"), [("planar", 2), ("3d", 3)])
 def test_in_silence_the_bound_is_that_of_the_motion_alone(space, axes):
-    recording = short_corner(silence=(0, 9), mobile_height=0.0)[:11]
+    recording = short_corner(silence=(0, 9), stations=[(4, 6, 0)], mobile_height=0.0)[:11]
     settings = Settings(space=space, adaptive=False, position_spread=0.3, velocity_spread=0.2, acceleration=1.0)
     pushes = np.sum((0.1**2 * (np.arange(10) + 0.5)) ** 2)  # each step's acceleration moves the last position so far
     assert position_bound(recording, settings)[-1] == pytest.approx(np.sqrt(axes * (0.09 + 0.04 + pushes)), rel=1e-3)
