@@ -2,11 +2,12 @@
 
 import contextlib
 import math
+import pickletools
 import zipfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -86,7 +87,7 @@ def _npz(path: Path, files: contextlib.ExitStack) -> Iterator[Field]:
     archive = files.enter_context(zipfile.ZipFile(path))
     npy = np.lib.format
 
-    def describe(member: str) -> Field:
+    def describe(member: str) -> Field | None:
         def fetch(_: tuple[slice, ...]) -> np.ndarray:
             with archive.open(member) as file:
                 return npy.read_array(file, allow_pickle=False)
@@ -94,9 +95,22 @@ def _npz(path: Path, files: contextlib.ExitStack) -> Iterator[Field]:
         with archive.open(member) as file:
             header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
             shape, _, dtype = header(file)
+            if shape == () and dtype.hasobject and _is_pickled_none(file):
+                return None
         return Field(path, member.removesuffix(".npy"), shape, dtype, fetch)
 
-    return (describe(member) for member in archive.namelist() if member.endswith(".npy"))
+    return filter(None, (describe(member) for member in archive.namelist() if member.endswith(".npy")))
+
+
+def _is_pickled_none(file: IO[bytes]) -> bool:
+    """Whether `np.savez` was given None here, as for a field that is absent. The pickle is parsed, and never run."""
+    longest = 512  # bytes; that of None has about 150
+    try:
+        opcodes = [opcode.name for opcode, _, _ in pickletools.genops(file.read(longest))]
+    except ValueError:
+        return False
+    meaningful = [name for name in opcodes if name not in ("MEMOIZE", "BINPUT")]
+    return meaningful[-6:] == ["EMPTY_LIST", "NONE", "APPEND", "TUPLE", "BUILD", "STOP"]
 
 
 def _hdf5(path: Path, files: contextlib.ExitStack) -> Iterator[Field]:

@@ -146,6 +146,8 @@ def test_ambiguous_axes_and_lists_name_their_flags(tmp_path):
         ({"z": 0 * CLEAN["z"]}, "z holds nothing"),
         ({"times": CLEAN["times"][::-1]}, "times must increase"),
         ({"times": np.array([{"a": 1}] * 6)}, "times holds objects"),
+        ({"mobile_height": np.array(1.1, object)}, "mobile_height holds objects"),
+        ({"mobile_height": np.array({"a": [None] * 999})}, "mobile_height holds objects"),
         ({"frequencies": CLEAN["frequencies"] / 1e6}, "frequencies .* must be in Hz"),
         ({"orientations": np.zeros((6, 2))}, r"orientations must have shape \[K=6\] or \[K=6, 3\] .the yaw, or"),
         ({"odometry": np.zeros(6)}, r"odometry must have shape \[K=6, 2\] or \[K=6, 3\] .velocity in the mobile"),
@@ -202,3 +204,10 @@ def test_a_height_that_only_the_stations_have_is_pointed_out(tmp_path):
 def test_a_field_that_means_something_else_can_be_left_out(tmp_path):
     npz(tmp_path / "a.npz", CLEAN | {"odometry": np.arange(6)})
     assert_clean(load_recording(tmp_path / "a.npz", Layout(values={"odometry": None})))
+
+
+def test_a_field_that_was_saved_as_none_is_absent(corner, tmp_path):
+    assert corner.odometry is None and corner.mobile_height is None
+    np.savez(tmp_path / "a.npz", **vars(corner))
+    loaded = load_recording(tmp_path / "a.npz")
+    assert loaded.odometry is None and loaded.mobile_height is None and np.array_equal(loaded.z, corner.z)
