@@ -136,9 +136,10 @@ def make_model(setup: Setup, site: Site) -> Model:
 
     stations = torch.tensor(site.stations, dtype=torch.float64, device=device)
     grid = DelayGrid(radio)
+    width = pulse_width(radio)
     ranges_only = len(radio.antenna_gains) == 1 and settings.mismatch > 0  # nothing tells apart paths of one length
     start = Start(settings.position_spread, settings.velocity_spread, 10 * settings.velocity_spread)
-    start = start.within_a_cell(pulse_width(radio))
+    start = start.within_a_cell(width)
     motion: Process = ConstantVelocity(settings.acceleration)
     noise: AdaptiveNoise | PublishedNoise = AdaptiveNoise(settings.noise_shape)
     los = LineOfSight(settings.birth_probability, settings.survival_probability, settings.los_shape)
@@ -155,7 +156,7 @@ def make_model(setup: Setup, site: Site) -> Model:
         raise ValueError(f"nothing moves the extra state {varying[0]!r}; make it constant, or give a motion that does")
     return Model(
         radio=radio,
-        width=pulse_width(radio),
+        width=width,
         grid=grid,
         stations=stations,
         space=Space(site.level, extras, device),
@@ -163,7 +164,7 @@ def make_model(setup: Setup, site: Site) -> Model:
         attitude=attitude,
         odometry=Odometry(motion, settings.odometry_noise),
         supervision=Supervision(),
-        first_path=FirstPath(stations, pulse_width(radio)) if ranges_only else None,
+        first_path=FirstPath(stations, width) if ranges_only else None,
         own_factors=[Checked.of(factor, "each of the factors", "residual") for factor in setup.factors],
         los=los,
         noise=noise,

@@ -27,6 +27,11 @@ class Site:
     initial_position: np.ndarray | None
     initial_velocity: np.ndarray | None
 
+    @property
+    def in_plane(self) -> bool:
+        """Whether the mobile stays on a level that all stations share."""
+        return self.level is not None and bool((self.stations[:, 2] == self.level).all())
+
 
 def heights_of(points: np.ndarray | None) -> np.ndarray:
     """[N] the third coordinates of points [..., d]. There are none if d is 2."""
@@ -77,7 +82,8 @@ class Heights:
         own = self._own_height(position_spread)
         of_stations = heights_of(self.stations)
         if chosen is None or (chosen == "level" and own is None and of_stations.size):
-            low, high = of_stations.min(), of_stations.max()
+            low = of_stations.min()
+            high = of_stations.max()
             where = f"at {low:g} m" if all_one(of_stations) else f"at heights from {low:g} to {high:g} m"
             raise ValueError(
                 f"station_positions are {where}, and nothing says how high the mobile is. Give mobile_height"

@@ -85,7 +85,7 @@ class Pipeline:
         if self._round_is_due(run):
             run = self.learn(run)
             moments = model.space.moments(_belief(run).mobile)
-        covariance = moments.position_covariance + run.knowledge.atlas.covariance
+        covariance = run.covariance(moments)
         run = run.replace(health=self.monitor.assess(run.health, model, _belief(run), snapshot, covariance))
         return run, run.estimate(moments)
 
@@ -224,7 +224,7 @@ class Pipeline:
 
     def _queue(self, run: RunState, moments: Moments, snapshot: Snapshot) -> RunState:
         """Hands the step to the learner, as its MMSE point or as P₀ of its particles."""
-        covariance = moments.position_covariance + run.knowledge.atlas.covariance
+        covariance = run.covariance(moments)
         if self.schedule is None or (self.protect and self.monitor.uncertain(self.model, covariance)):
             return run
         belief = _belief(run)

@@ -44,6 +44,10 @@ class RunState(Value):
         """[..., 3] the angles to report. A heading that nothing has told of is given as zero."""
         return wrap(state.angles) * self.progress.oriented
 
+    def covariance(self, moments: Moments) -> Tensor:
+        """[3, 3] m² of the position: the particles' spread, and what the map's uncertainty adds."""
+        return moments.position_covariance + self.knowledge.atlas.covariance
+
     def estimate(self, moments: Moments | None) -> Estimate:
         """What the user is told, given the moments of the belief."""
         if self.belief is None or moments is None:
@@ -52,7 +56,7 @@ class RunState(Value):
         angles = self.angles_of(mean)
         position = _array(mean.position)
         velocity = _array(mean.velocity)
-        covariance = _array(moments.position_covariance + self.knowledge.atlas.covariance)
+        covariance = _array(self.covariance(moments))
         return Estimate(
             time=self.progress.time,
             position=position[:2],

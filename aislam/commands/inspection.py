@@ -42,7 +42,7 @@ def _space(recording: Recording, settings: Settings) -> str:
         return f"unsettled: {error}"
     if site.level is None:
         return "3d: the mobile flies"
-    if (site.stations[:, 2] == site.level).all():
+    if site.in_plane:
         return f"{site.space}: the mobile and the stations are all at a height of {site.level:g} m"
     return f"level: the mobile is at a height of {site.level:g} m"
 

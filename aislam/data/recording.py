@@ -157,6 +157,11 @@ def check_sizes(shape: tuple[int, ...]) -> None:
         raise ValueError(f"z has snapshots of shape {list(shape[1:])}, past the limit of {MOST_SAMPLES} samples")
 
 
+def three_angles(angles: np.ndarray) -> np.ndarray:
+    """[K, 3] yaw, pitch and roll of angles [K] or [K, 3]. A yaw alone is that of a mobile that does not tilt."""
+    return angles if angles.ndim == 2 else np.pad(angles[:, None], ((0, 0), (0, 2)))
+
+
 def _check_shape(name: str, shape: tuple[int, ...], allowed: tuple[Shape, ...], sizes: dict[str | int, int]) -> None:
     """Raises unless the shape is one of those allowed. Notes in `sizes` what it shows of the shared axes."""
     for axes in allowed:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..data import Recording
 from ..data.planar import heights_in
+from ..data.recording import three_angles
 from ..heights import Site
 from ..model.geometry import Sources, trace
 from ..model.likelihood import on_array
@@ -68,9 +69,7 @@ def _site_with_a_start(recording: Recording, space: str) -> Site | None:
 
 
 def _degrees(recording: Recording) -> str | None:
-    headings = (
-        np.empty(0) if recording.orientations is None else recording.orientations.reshape(-1, recording.angles)[:, 0]
-    )
+    headings = np.empty(0) if recording.orientations is None else three_angles(recording.orientations)[:, 0]
     headings = headings[np.isfinite(headings)]
     if not len(headings) or np.abs(headings).max() <= 2 * np.pi + 0.5:
         return None
@@ -116,8 +115,7 @@ def _mirrored(
     if recording.orientations is None or z.shape[-1] == 1:
         return None
     radio = recording.radio()
-    angles = np.zeros((len(steps), 3))
-    angles[:, : recording.angles] = recording.orientations[steps].reshape(len(steps), -1)
+    angles = three_angles(recording.orientations[steps])
     distances = np.linalg.norm(site.stations - site.initial_position, axis=1)
     k, j = np.nonzero((np.abs(first - distances) < 2) & (distances > 2) & np.isfinite(angles.sum(1, keepdims=True)))
     if not len(k):

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..data import Recording
+from ..data.recording import three_angles
 from ..track import Track
 
 SETTLING = 10  # steps that scores leave out
@@ -44,11 +45,7 @@ def in_ellipse(track: Track, truth: np.ndarray) -> np.ndarray:
 def true_angles(recording: Recording) -> np.ndarray:
     """[K, 3] the true yaw, pitch and roll. Measured ones stand in if there are none, and zero for the unknown."""
     given = recording.orientations if recording.true_orientations is None else recording.true_orientations
-    angles = np.zeros((len(recording.times), 3))
-    if given is not None:
-        columns = np.nan_to_num(given).reshape(len(angles), -1)
-        angles[:, : columns.shape[1]] = columns
-    return angles
+    return np.zeros((len(recording.times), 3)) if given is None else three_angles(np.nan_to_num(given))
 
 
 def rms(errors: np.ndarray) -> float | None:

@@ -40,9 +40,8 @@ def encode_map(pipeline: Pipeline, run: RunState) -> SavedMap:
     learner = pipeline.learner
     site = pipeline.site
     atlas = _without_constants(learner.retire(pipeline.model_of(run), run.knowledge).atlas)
-    in_plane = site.level is not None and (site.stations[:, 2] == site.level).all()
     values = {
-        "station_positions": site.stations[:, :2] if in_plane else site.stations,
+        "station_positions": site.stations[:, :2] if site.in_plane else site.stations,
         "mobile_height": math.nan if site.level is None else site.level,
         "features": pack(pipeline.features(run)),
         "frequencies": learner.calibration.radio.frequencies,

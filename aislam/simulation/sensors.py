@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from ..data.recording import three_angles
 from ..heights import at_height
 from ..model.state import rotation_matrix
 from .scenarios import Scenario
@@ -36,7 +37,7 @@ class Walk:
         if angles.shape not in ((len(track),), (len(track), 3)):
             raise ValueError(f"angles must have shape [K] or [K, 3] with K = {len(track)}, not {list(angles.shape)}")
         times = scenario.interval * np.arange(len(track))
-        return Walk(times, positions, velocities, _three(angles) if flies else angles, flies)
+        return Walk(times, positions, velocities, three_angles(angles) if flies else angles, flies)
 
     @property
     def level(self) -> float:
@@ -46,11 +47,7 @@ class Walk:
     @property
     def angles(self) -> np.ndarray:
         """[K, 3] yaw, pitch and roll."""
-        return _three(self.reported_angles)
-
-
-def _three(angles: np.ndarray) -> np.ndarray:
-    return angles if angles.ndim == 2 else np.pad(angles[:, None], ((0, 0), (0, 2)))
+        return three_angles(self.reported_angles)
 
 
 def during(span: tuple[float, float] | None, times: np.ndarray) -> np.ndarray:
