@@ -1,16 +1,16 @@
 """The `cuda` backend: hands addresses and the current stream to the kernels in csrc/cuda."""
 
 import importlib
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from . import gpu
-from .cpu import fill
-from .inputs import Inputs, Partials
+from .gpu_arguments import Band, LowRank
+from .inputs import Inputs, Outputs, Sizes
 
 TILE = 4  # kTile in csrc/cuda/problem.h
+Fields = dict[str, Tensor | int]  # by the names in csrc/cuda/fields.h
 
 
 def unavailable(device: torch.device) -> str | None:
@@ -24,27 +24,37 @@ def unavailable(device: torch.device) -> str | None:
     return extension.unavailable(device.index or 0) or None
 
 
-def launch(fields: dict[str, Any]) -> None:
-    """Runs the kernel on the fields of csrc/cuda/problem.h."""
-    extension, device = importlib.import_module("aislam._cuda"), fields["noise"].device
-    with torch.cuda.device(device):
-        extension.run(fill(extension.Problem(), fields), device.index, torch.cuda.current_stream(device).cuda_stream)
+def run(x: Inputs, sizes: Sizes, outputs: Outputs) -> None:
+    """Fills the outputs."""
+    gpu.run(x, sizes, outputs, _launch, _launch, TILE)
 
 
-def _arguments(x: Inputs, project_los: bool) -> dict[str, Any]:
-    return gpu.arguments(x, project_los, TILE) | {"is_double": x.noise.dtype == torch.float64}
+def _launch(arguments: Band | LowRank) -> None:
+    launch(flatten(arguments))
 
 
-def forward(x: Inputs, project_los: bool) -> Tensor:
-    value = x.noise.new_empty((*x.noise.shape, 2))
-    if value.numel():
-        launch(_arguments(x, project_los) | {"value": value})
-    return value
+def flatten(arguments: Band | LowRank) -> Fields:
+    """The arguments under flat names such as `axes[1].paths`, without those that are None."""
+    fields = arguments._asdict()
+    fields["is_double"] = arguments.noise.dtype == torch.float64
+    fields["is_low_rank"] = isinstance(arguments, LowRank)
+    if isinstance(arguments, Band):
+        del fields["tile"]
+        fields["axis_count"] = len(fields.pop("axes"))
+        for number, axis in enumerate(arguments.axes):
+            fields |= {f"axes[{number}].{name}": value for name, value in axis._asdict().items()}
+    return {name: value for name, value in fields.items() if value is not None}
 
 
-def backward(x: Inputs, project_los: bool, d_value: Tensor, for_z: bool, for_radio: bool) -> Partials:
-    fields = _arguments(x, project_los) | {"d_value": d_value}
-    fields |= gpu.gradient_arguments(x, fields["matched"], for_z, for_radio)
-    if d_value.numel():
-        launch(fields)
-    return gpu.summed(x, fields)
+def addresses(fields: Fields) -> dict[str, int]:
+    """The fields as the extension takes them."""
+    return {name: value.data_ptr() if isinstance(value, Tensor) else int(value) for name, value in fields.items()}
+
+
+def launch(fields: Fields) -> None:
+    """Queues one kernel on the current stream of the tensors' device."""
+    extension = importlib.import_module("aislam._cuda")
+    noise = fields["noise"]
+    assert isinstance(noise, Tensor)
+    with torch.cuda.device(noise.device):
+        extension.run(addresses(fields), noise.device.index, torch.cuda.current_stream(noise.device).cuda_stream)

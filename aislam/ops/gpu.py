@@ -1,84 +1,209 @@
-"""What the Triton and CUDA kernels share: their arguments, made on the device with no synchronisation."""
+"""What the Triton and CUDA backends share: the kernels' arguments, made on the device with no synchronisation.
+
+A backend's `run` calls the one here with its two launchers. `gpu_arguments.py` says what they receive, and
+`partials.py` finishes what they leave.
+"""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..radio import phasor
-from .inputs import Inputs, Partials
-from .partials import normalise
+from ..axes import Axis, phasor
+from . import partials
+from .gpu_arguments import Band, BandAxis, LowRank
+from .gpu_units import UnitAxis, Units, normalise
+from .inputs import NO_LOS, PROJECTED, AxisSizes, Inputs, Outputs, Sizes
 
 TERMS = {torch.float32: 6, torch.float64: 12}  # of a cell's Taylor series
 HALF_CELL = 0.18  # radians that the band's edge turns in half a cell, at most
 BINS_AT_ONCE = 3  # that one turn of the kernels' loop takes
-ROWS = 4096  # private partial sums that keep a GPU busy
+ROWS = 4096  # pieces of work, each with private partial sums, that keep a GPU busy
+BAND_SUMS = 1 << 25  # numbers that the rows of a band call's sums may hold, if there are several to an item
+LOW_RANK_SUMS = 1 << 21  # the same for each of a low-rank call's sums, unless the inputs hold more
+FEWEST_SNAPSHOTS = 4  # for which a share repeats a model's factorisation
 
 
-def pulse_table(power: Tensor, turns: Tensor, terms: int) -> Tensor:
+def run(
+    x: Inputs,
+    sizes: Sizes,
+    outputs: Outputs,
+    launch_band: Callable[[Band], None],
+    launch_low_rank: Callable[[LowRank], None],
+    tile: int,
+) -> None:
+    """Fills the outputs with one launch. The band kernels work through an axis `tile` elements at a time."""
+    if len(sizes.axes) == 1:
+        low_rank = low_rank_arguments(x, sizes, outputs)
+        launch_low_rank(low_rank)
+        if outputs.gradients is not None:
+            partials.low_rank_gradients(low_rank, outputs.gradients)
+        return
+    units = normalise(x, sizes)
+    band = band_arguments(x, sizes, outputs, units, tile)
+    launch_band(band)
+    if outputs.amplitudes is not None:
+        partials.restore_amplitudes(x, sizes, units, outputs.amplitudes)
+    if outputs.gradients is not None:
+        partials.band_gradients(x, units, band, outputs.gradients)
+
+
+def autocorrelate(power: Tensor, turns: Tensor, terms: int) -> Tensor:
     """[cells, terms] Taylor coefficients of ρ(Δ) = Σ_f power[f] exp(j2π turns[f] Δ), about Δ = cell - cells/2."""
-    blocks = 2 * min(256, max(32, len(power) // 2))
+    blocks = 2 * min(256, max(32, len(power) // 2))  # of 64 cells
     steps = torch.arange(max(blocks, 64), dtype=power.dtype, device=power.device)
+    # series[f, k] = power[f] (j2π turns[f])^k / k!
     factors = 2j * math.pi * turns[:, None] / steps[1:terms]
     series = torch.cat([power[:, None].to(factors.dtype), factors], 1).cumprod(1)
-    coarse, fine = phasor(64 * (steps[:blocks, None] - blocks // 2) * turns), phasor(steps[:64, None] * turns)
+    # A cell's phasor is that of its block times that of its place in the block.
+    coarse = phasor(64 * (steps[:blocks, None] - blocks // 2) * turns)
+    fine = phasor(steps[:64, None] * turns)
     return (coarse @ (fine.T[..., None] * series[:, None]).flatten(1)).view(-1, terms)
 
 
-def arguments(x: Inputs, project_los: bool, tile: int) -> dict[str, Any]:
-    """The fields of csrc/cuda/problem.h that both passes need. Bins and antennas are padded with zero weight."""
-    real, padding, spare = x.noise.dtype, -len(x.gains) % tile, -len(x.spectrum) % BINS_AT_ONCE
-    unit, length, s, g = normalise(x)
-    # A shift of the band turns each path by a phase of its own, which changes no covariance.
-    centred = x.frequencies - (x.frequencies.amin() + x.frequencies.amax()) / 2
+def band_arguments(x: Inputs, sizes: Sizes, outputs: Outputs, units: Units, tile: int) -> Band:
+    """Bins and elements are padded with zero weight."""
+    real = x.noise.dtype
+    lengths = [axis.length for axis in sizes.axes]
+    spare_bins = -lengths[0] % BINS_AT_ONCE
+
     # Delays are counted in cells of the table. A power of two keeps their differences exact.
-    rate = (math.pi / HALF_CELL * centred.amax()).clamp(min=1).log2().ceil().exp2()
-    turns, power = centred / rate, s.abs().square()
-    table = pulse_table(power, turns, TERMS[real])
-    turns, power = pad(turns, (0, spare)), pad(power, (0, spare))
-    places = pad(x.positions - x.positions.mean(0), (0, 3 - x.positions.shape[1]))
-    tensors = {
-        "matched": torch.view_as_real(pad(unit * (s[:, None] * g).conj(), (0, padding, 0, spare))),
-        "lengths": length,
-        "scales": torch.stack([rate, x.spectrum.norm() * x.gains.norm()]),
-        "frequencies": torch.stack([turns, turns - turns.to(real)], 1),  # and what rounding takes from them
-        "power": power,
-        "positions": pad(torch.cat([places, g.abs().square()[:, None]], 1), (0, 0, 0, padding)),
-        "table": torch.view_as_real(table),
-    }
-    given = {name: getattr(x, name) for name in ("delays", "directions", "variances", "noise")}
-    counts = {"tiles": (len(x.gains) + padding) // tile, "cells": len(table), "project_los": project_los}
-    counts |= {"bins": len(power), "samples": len(x.spectrum) * len(x.gains)}
-    return {name: tensor.to(real).contiguous() for name, tensor in (tensors | given).items()} | x.sizes() | counts
+    rate = (math.pi / HALF_CELL * units.band.offsets.amax()).clamp(min=1).log2().ceil().exp2()
+    turns = units.band.offsets / rate
+    power = units.band.gains.abs().square()
+    table = autocorrelate(power, turns, TERMS[real])
+    turns = pad(turns, (0, spare_bins))
+    rounded_away = turns - turns.to(real)
+
+    matched = (units.z * units.gains().conj()).permute(units.slab_order())
+    matched = pad(matched, (0, -lengths[units.order[0]] % tile, 0, spare_bins))
+    norm = units.band.norm
+    for axis in units.axes[1:]:
+        if axis is not None:
+            norm = norm * axis.norm
+
+    band = Band(
+        batch=sizes.batch,
+        particles=sizes.particles,
+        paths=sizes.paths,
+        bins=lengths[0] + spare_bins,
+        slabs=math.prod(lengths[number] for number in units.order[1:]),
+        samples=math.prod(lengths),
+        cells=len(table),
+        tile=tile,
+        project_los=sizes.los == PROJECTED,
+        hypotheses=1 if sizes.los == NO_LOS else 2,
+        delays=x.axes[0].paths,
+        variances=x.variances,
+        noise=x.noise,
+        axes=tuple(_band_axis(x.axes[n], sizes.axes[n], units.axes[n], tile, real) for n in units.order),
+        matched=_as_real(matched).to(real).contiguous(),
+        lengths=units.lengths.to(real),
+        scales=torch.stack([rate, norm]).to(real),
+        frequencies=torch.stack([turns, rounded_away], 1).to(real),
+        power=pad(power, (0, spare_bins)).to(real),
+        table=_as_real(table).to(real),
+        value=outputs.value,
+        shares=sizes.particles,
+        amplitudes=_as_real(outputs.amplitudes),
+        d_value=outputs.d_value,
+    )
+    return band if outputs.gradients is None else _with_gradients(band, outputs.gradients, units.order)
 
 
-def gradient_arguments(x: Inputs, matched: Tensor, for_z: bool, for_radio: bool) -> dict[str, Any]:
-    """The backward pass's outputs.
-
-    A snapshot's particles are dealt into `shares`, and each share sums into rows of its own. With no atomics, equal
-    runs give equal bits.
-    """
-    batch, particles = x.noise.shape
-    shares = max(1, min(particles, ROWS // max(batch, 1), (1 << 25) // max(matched.numel(), 1))) if for_z else particles
-    zeros, (bins, antennas) = x.noise.new_zeros, matched.shape[1:3]
-    outputs = [
-        *(x.noise.new_empty(tensor.shape) for tensor in x[1:5]),
-        zeros((batch, shares, bins, antennas, 2)) if for_z else None,
-        zeros((batch * shares, bins)) if for_z and for_radio else None,
-        zeros((batch * shares, antennas, 4)) if for_z and for_radio else None,
-    ]
-    return dict(zip(Partials._fields, outputs, strict=True)) | {"shares": shares}
+def _band_axis(axis: Axis, sizes: AxisSizes, unit: UnitAxis | None, tile: int, real: torch.dtype) -> BandAxis:
+    tiles = math.ceil(sizes.length / tile)
+    elements = None
+    if unit is not None:
+        elements = unit.offsets.new_zeros((len(unit.offsets), tiles * tile, 4), dtype=real)
+        elements[:, : sizes.length, : sizes.dims] = unit.offsets * axis.scale
+        elements[:, : sizes.length, 3] = unit.gains.abs().square()
+    return BandAxis(sizes.length, sizes.dims, tiles, sizes.per_item, _as_real(axis.paths), elements)
 
 
-def summed(x: Inputs, fields: dict[str, Any]) -> Partials:
-    """Adds up the shares, and drops the padding."""
-    partials, (antennas, dims) = Partials(*(fields[name] for name in Partials._fields)), x.positions.shape
-    bins = len(x.spectrum)
-    if partials.d_matched is not None:
-        partials = partials._replace(d_matched=partials.d_matched[:, :, :bins, :antennas].sum(1, dtype=torch.float64))
-    if partials.d_power is not None and partials.d_array is not None:
-        d_array = partials.d_array[:, :antennas, : 1 + dims].sum(0, dtype=torch.float64)
-        partials = partials._replace(d_power=partials.d_power[:, :bins].sum(0, dtype=torch.float64), d_array=d_array)
-    return partials
+def _with_gradients(band: Band, wanted: Inputs, order: tuple[int, ...]) -> Band:
+    """Adds the backward pass's outputs."""
+    for_matched = wanted.z is not None or any(axis.gains is not None for axis in wanted.axes)
+    for_elements = [axis.gains is not None or axis.positions is not None for axis in wanted.axes]
+    shares = band.particles
+    if for_matched or any(for_elements):
+        shares = _shares(band.particles, band.batch, BAND_SUMS // band.matched.numel())
+
+    def rows(*shape: int) -> Tensor:
+        return band.noise.new_zeros((band.batch, shares, *shape))
+
+    axes = []
+    for axis, number in zip(band.axes, order, strict=True):
+        d_elements = rows(axis.tiles * band.tile, 4) if for_elements[number] else None
+        axes.append(axis._replace(d_paths=_as_real(wanted.axes[number].paths), d_elements=d_elements))
+    return band._replace(
+        shares=shares,
+        axes=tuple(axes),
+        d_delays=wanted.axes[0].paths,
+        d_variances=wanted.variances,
+        d_noise=wanted.noise,
+        legal=band.noise.new_empty((band.batch, band.particles)),
+        d_matched=rows(*band.matched.shape[1:]) if for_matched else None,
+        d_power=rows(band.bins) if wanted.axes[0].gains is not None else None,
+    )
+
+
+def low_rank_arguments(x: Inputs, sizes: Sizes, outputs: Outputs) -> LowRank:
+    """A sum that has one share goes straight into the caller's gradient."""
+    wanted = outputs.gradients
+    responses = x.axes[0].paths
+    room = max(LOW_RANK_SUMS, x.z.numel() + responses.numel())
+
+    model_shares = sizes.particles
+    if wanted is not None and wanted.z is not None:
+        model_shares = _shares(sizes.particles, sizes.batch, room // x.z.numel())
+    summed = responses if wanted is not None and wanted.axes[0].paths is not None else x.variances
+    most = _shares(math.ceil(sizes.snapshots / FEWEST_SNAPSHOTS), sizes.batch * model_shares, room // summed.numel())
+    snapshots_per_share = math.ceil(sizes.snapshots / most)
+    snapshot_shares = math.ceil(sizes.snapshots / snapshots_per_share)
+
+    low_rank = LowRank(
+        batch=sizes.batch,
+        particles=sizes.particles,
+        snapshots=sizes.snapshots,
+        paths=sizes.paths,
+        samples=sizes.axes[0].length,
+        model_shares=model_shares,
+        snapshot_shares=snapshot_shares,
+        snapshots_per_share=snapshots_per_share,
+        z=_as_real(x.z),
+        responses=_as_real(responses),
+        variances=x.variances,
+        noise=x.noise,
+        value=outputs.value,
+        d_value=outputs.d_value,
+    )
+    if wanted is None:
+        return low_rank
+
+    def rows(gradient: Tensor | None, shares: int) -> Tensor | None:
+        if gradient is None or shares == 1:
+            return _as_real(gradient)
+        return _as_real(gradient.new_zeros((shares, gradient.numel())))
+
+    if wanted.axes[0].paths is not None and snapshot_shares == 1:
+        wanted.axes[0].paths.zero_()
+    return low_rank._replace(
+        d_variances=rows(wanted.variances, snapshot_shares),
+        d_noise=rows(wanted.noise, snapshot_shares),
+        d_responses=rows(wanted.axes[0].paths, snapshot_shares),
+        d_z=rows(wanted.z, model_shares),
+    )
+
+
+def _shares(count: int, pieces: int, affordable: int) -> int:
+    """Into how many shares to deal `count` things, where the work is in so many pieces already."""
+    return max(1, min(count, ROWS // pieces, affordable))
+
+
+def _as_real(tensor: Tensor | None) -> Any:
+    """The same memory with real and imaginary parts adjacent. Real tensors and None stay as they are."""
+    return torch.view_as_real(tensor) if tensor is not None and tensor.is_complex() else tensor
