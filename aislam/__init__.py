@@ -5,7 +5,7 @@ from .estimate import Estimate
 from .mapping import learn_map
 from .model.features import Features
 from .model.likelihood import log_likelihood
-from .ops import path_log_likelihood
+from .ops import MultipathNormal, low_rank_log_likelihood, path_amplitudes, path_log_likelihood
 from .radio import Calibration, Radio
 from .settings import Settings
 from .slam import Slam
@@ -17,6 +17,7 @@ __all__ = [
     "Estimate",
     "Features",
     "Layout",
+    "MultipathNormal",
     "Radio",
     "Recording",
     "Settings",
@@ -26,6 +27,8 @@ __all__ = [
     "learn_map",
     "load_recording",
     "log_likelihood",
+    "low_rank_log_likelihood",
+    "path_amplitudes",
     "path_log_likelihood",
     "run",
 ]

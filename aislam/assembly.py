@@ -39,7 +39,7 @@ from .model.system import Model
 from .model.units import GivenUnits, NaturalUnits, Scale
 from .ops import backends
 from .pipeline import Pipeline
-from .radio import Calibration, Radio, pulse_width, rms_bandwidth
+from .radio import Calibration, Radio, changed, check_plain, pulse_width, rms_bandwidth
 from .run_state import Progress, RunState
 from .settings import Settings
 from .spa.acquisition import unlocatable
@@ -131,8 +131,9 @@ def make_model(setup: Setup, site: Site) -> Model:
     """The system model."""
     settings = setup.settings
     device = usable_device(settings.device)
+    check_plain(setup.radio, "SLAM")
     radio = _flattened(setup.radio.to(device))
-    backends.choose(settings.backend, device, backends.within_limits(1 + settings.features, len(radio.antenna_gains)))
+    backends.choose(settings.backend, device, backends.within_limits(1 + settings.features))
 
     stations = torch.tensor(site.stations, dtype=torch.float64, device=device)
     grid = DelayGrid(radio)
@@ -191,8 +192,7 @@ def _flattened(radio: Radio) -> Radio:
     heights = radio.antenna_positions[:, 2:]
     if not heights.numel() or heights.max() - heights.min() > 1e-4 * radio.wavelength:
         return radio
-    flat = radio.antenna_positions[:, :2]
-    return Radio(radio.frequencies, radio.carrier_frequency, flat, radio.spectrum, radio.antenna_gains)
+    return changed(radio, antenna_positions=radio.antenna_positions[:, :2])
 
 
 def _map(setup: Setup, model: Model, generator: torch.Generator) -> MapModule:

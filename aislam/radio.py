@@ -7,7 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .axes import Axis, kronecker, phasor
+
 SPEED_OF_LIGHT = 299_792_458.0
+COORDINATES = ("frequencies", "antenna_positions", "station_antenna_positions", "symbol_times")
+TENSORS = (*COORDINATES, "spectrum", "antenna_gains", "station_antenna_gains")  # a radio's
 
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
@@ -21,18 +25,15 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
         raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__}") from error
 
 
-def phasor(turns: Tensor) -> Tensor:
-    """exp(j 2π turns)."""
-    angle = 2 * math.pi * turns
-    return torch.complex(angle.cos(), angle.sin())
-
-
 class Radio:
     """What turns a path into samples.
 
     A path with delay τ and direction u has the response
 
         h[f, a] = spectrum[f] exp(-j2π frequencies[f] τ) · antenna_gains[a] exp(+j2π u·antenna_positions[a] / λ).
+
+    An array at the station adds an axis b, with the factor station_antenna_gains[b] exp(+j2π w·positions[b] / λ) for
+    the departure w. Symbol times then add an axis t, with the factor exp(+j2π ν symbol_times[t]) for the Doppler ν.
 
     Each argument becomes an attribute. Tensors are kept, not copied, so gradients reach them and later changes count.
 
@@ -42,7 +43,15 @@ class Radio:
         antenna_positions: [A, d] metres in the array's frame, d = 2 or 3.
         spectrum: [F] real or complex, used as given. The default is flat with unit energy.
         antenna_gains: [A] real or complex. The default is ones.
+        station_antenna_positions: [B, d] metres, or [J, B, d] for J stations along a call's last batch axis.
+        station_antenna_gains: [B] real or complex. The default is ones.
+        symbol_times: [T] seconds within a snapshot.
     """
+
+    # A radio that was pickled without these has neither axis.
+    station_antenna_positions: Tensor | None = None
+    station_antenna_gains: Tensor | None = None
+    symbol_times: Tensor | None = None
 
     def __init__(
         self,
@@ -51,8 +60,13 @@ class Radio:
         antenna_positions: Any,
         spectrum: Any = None,
         antenna_gains: Any = None,
+        *,
+        station_antenna_positions: Any = None,
+        station_antenna_gains: Any = None,
+        symbol_times: Any = None,
     ) -> None:
-        given = (frequencies, antenna_positions, spectrum, antenna_gains)
+        further = (station_antenna_positions, station_antenna_gains, symbol_times)
+        given = (frequencies, antenna_positions, spectrum, antenna_gains, *further)
         devices = [x.device for x in given if isinstance(x, Tensor)]
         device = devices[0] if devices else None
         self.frequencies = as_tensor("frequencies", frequencies, device)
@@ -69,54 +83,190 @@ class Radio:
             antenna_gains = torch.ones(self.antenna_positions.shape[:1], dtype=dtype, device=device)
         self.spectrum = as_tensor("spectrum", spectrum, device)
         self.antenna_gains = as_tensor("antenna_gains", antenna_gains, device)
+        if station_antenna_positions is not None:
+            self.station_antenna_positions = as_tensor("station_antenna_positions", station_antenna_positions, device)
+            if station_antenna_gains is None:
+                count = self.station_antenna_positions.shape[-2:-1]
+                station_antenna_gains = torch.ones(count, dtype=dtype, device=device)
+        if station_antenna_gains is not None:
+            self.station_antenna_gains = as_tensor("station_antenna_gains", station_antenna_gains, device)
+        if symbol_times is not None:
+            self.symbol_times = as_tensor("symbol_times", symbol_times, device)
         self._check()
 
     def _check(self) -> None:
-        bins, array = self.frequencies.shape, self.antenna_positions.shape
+        bins = self.frequencies.shape
+        array = self.antenna_positions.shape
         if len(bins) != 1 or bins[0] == 0:
             raise ValueError(f"frequencies must have shape [F] with F >= 1, not {list(bins)}")
         if len(array) != 2 or array[0] == 0 or array[1] not in (2, 3):
             raise ValueError(f"antenna_positions must have shape [A, 2] or [A, 3] with A >= 1, not {list(array)}")
         if self.spectrum.shape != bins:
             raise ValueError(f"spectrum must have shape {list(bins)} like frequencies, not {list(self.spectrum.shape)}")
-        if self.antenna_gains.shape != array[:1]:
+        if self.antenna_gains.shape != (array[0],):
             raise ValueError(f"antenna_gains must have shape [{array[0]}], not {list(self.antenna_gains.shape)}")
         if not 0 < self.carrier_frequency < math.inf:
             raise ValueError(f"carrier_frequency must be positive and finite, not {self.carrier_frequency}")
-        for name in ("frequencies", "antenna_positions"):
-            if getattr(self, name).is_complex():
+        if self.station_antenna_positions is not None or self.station_antenna_gains is not None:
+            self._check_station()
+        if self.symbol_times is not None and (self.symbol_times.dim() != 1 or self.symbol_times.numel() == 0):
+            raise ValueError(f"symbol_times must have shape [T] with T >= 1, not {list(self.symbol_times.shape)}")
+        device = self.frequencies.device
+        for name in TENSORS:
+            tensor = getattr(self, name)
+            if tensor is None:
+                continue
+            if name in COORDINATES and tensor.is_complex():
                 raise TypeError(f"{name} must be real")
-        for name in ("antenna_positions", "spectrum", "antenna_gains"):
-            device = getattr(self, name).device
-            if device != self.frequencies.device:
-                raise ValueError(f"{name} is on {device}, but frequencies is on {self.frequencies.device}")
+            if tensor.device != device:
+                raise ValueError(f"{name} is on {tensor.device}, but frequencies is on {device}")
+
+    def _check_station(self) -> None:
+        if self.station_antenna_positions is None:
+            raise ValueError("station_antenna_gains needs station_antenna_positions")
+        array = list(self.station_antenna_positions.shape)
+        if len(array) not in (2, 3) or 0 in array or array[-1] not in (2, 3):
+            raise ValueError(f"station_antenna_positions must have shape [B, d] or [J, B, d], d = 2 or 3, not {array}")
+        gains = None if self.station_antenna_gains is None else list(self.station_antenna_gains.shape)
+        if gains != array[-2:-1]:
+            raise ValueError(f"station_antenna_gains must have shape {array[-2:-1]}, not {gains}")
 
     @property
     def wavelength(self) -> float:
         """λ in metres."""
         return SPEED_OF_LIGHT / self.carrier_frequency
 
+    @property
+    def snapshot_shape(self) -> tuple[int, ...]:
+        """(F, A), followed by B with an array at the station, and then by T with symbol times."""
+        shape: tuple[int, ...] = (self.frequencies.shape[0], self.antenna_positions.shape[0])
+        if self.station_antenna_positions is not None:
+            shape += (self.station_antenna_positions.shape[-2],)
+        if self.symbol_times is not None:
+            shape += (self.symbol_times.shape[0],)
+        return shape
+
     def to(self, device: torch.device | str) -> "Radio":
         """The same radio on another device."""
-        tensors = (x.to(device) for x in (self.antenna_positions, self.spectrum, self.antenna_gains))
-        return Radio(self.frequencies.to(device), self.carrier_frequency, *tensors)
+        present = [name for name in TENSORS if getattr(self, name) is not None]
+        return changed(self, **{name: getattr(self, name).to(device) for name in present})
 
-    def response(self, delays: Tensor, directions: Tensor) -> Tensor:
-        """h as [..., F, A], for delays [...] in seconds and directions [..., d], at the precision of `delays`."""
-        return frequency_response(self, delays)[..., :, None] * array_response(self, directions)[..., None, :]
+    def response(
+        self,
+        delays: Tensor,
+        directions: Tensor | None,
+        *,
+        departures: Tensor | None = None,
+        dopplers: Tensor | None = None,
+        array_responses: Tensor | None = None,
+    ) -> Tensor:
+        """h as [..., *snapshot_shape], at the precision of its arguments, whose leading shapes broadcast.
+
+        Args:
+            delays: [...] seconds.
+            directions: [..., d] towards the source. None with `array_responses`.
+            departures: [..., d] from the station out along the path. With station arrays [J, B, d] its shape is
+                [..., J, P, R, d] as in `path_log_likelihood`, or else [J, R, d] or [J, d].
+            dopplers: [...] Hz.
+            array_responses: [..., A] in place of the plane wave. `antenna_gains` still apply.
+        """
+        check_given(self, directions, departures, dopplers, array_responses)
+        # Each path is a model of its own, with R = 1.
+        axes = axes_of(
+            self,
+            delays[..., None],
+            None if directions is None else directions[..., None, :],
+            None if departures is None else departures[..., None, :],
+            None if dopplers is None else dopplers[..., None],
+            None if array_responses is None else array_responses[..., None, :],
+            inner_axes=0 if departures is None else min(2, departures.dim() - 2),
+        )
+        factors = [axis.factor(torch.promote_types(axis.paths.real.dtype, torch.float32)) for axis in axes]
+        return kronecker(factors)[..., 0, :].unflatten(-1, self.snapshot_shape)
+
+
+def changed(radio: Radio, **tensors: Tensor) -> Radio:
+    """The radio with some of its tensors replaced."""
+    kept = {name: getattr(radio, name) for name in TENSORS}
+    return Radio(carrier_frequency=radio.carrier_frequency, **{**kept, **tensors})
+
+
+def check_given(
+    radio: Radio,
+    directions: Tensor | None,
+    departures: Tensor | None,
+    dopplers: Tensor | None,
+    array_responses: Tensor | None,
+) -> None:
+    """Raises unless the paths have one argument for each of the radio's axes."""
+    if directions is None and array_responses is None:
+        raise TypeError("directions must be a real floating-point tensor, unless array_responses is given")
+    if directions is not None and array_responses is not None:
+        raise ValueError("directions must be None when array_responses is given, which takes its place")
+    if (departures is None) != (radio.station_antenna_positions is None):
+        raise ValueError("departures must be given if the radio has station_antenna_positions, and only then")
+    if (dopplers is None) != (radio.symbol_times is None):
+        raise ValueError("dopplers must be given if the radio has symbol_times, and only then")
+
+
+def check_plain(radio: Radio, user: str) -> None:
+    """Raises unless the radio's snapshots are [F, A]."""
+    if len(radio.snapshot_shape) > 2:
+        raise ValueError(f"radio has station_antenna_positions or symbol_times, which {user} does not take")
+
+
+def band_axis(radio: Radio, delays: Tensor) -> Axis:
+    """spectrum[f] exp(-j2π f τ)."""
+    return Axis(delays, radio.frequencies, radio.spectrum, -1.0)
+
+
+def array_axis(radio: Radio, directions: Tensor) -> Axis:
+    """antenna_gains[a] exp(+j2π u·a / λ)."""
+    return Axis(directions, radio.antenna_positions, radio.antenna_gains, radio.carrier_frequency / SPEED_OF_LIGHT)
+
+
+def axes_of(
+    radio: Radio,
+    delays: Tensor,
+    directions: Tensor | None,
+    departures: Tensor | None,
+    dopplers: Tensor | None,
+    array_responses: Tensor | None,
+    inner_axes: int,
+) -> tuple[Axis, ...]:
+    """The axes of paths that passed `check_given`. `inner_axes` leading axes follow that of the stations."""
+    axes = [band_axis(radio, delays)]
+    if directions is not None:
+        axes.append(array_axis(radio, directions))
+    elif array_responses is not None:
+        axes.append(Axis(_times_gains(array_responses, radio.antenna_gains)))
+    if departures is not None and radio.station_antenna_positions is not None:
+        positions = radio.station_antenna_positions
+        if positions.dim() == 3:
+            positions = positions[(slice(None), *[None] * inner_axes)]
+        axes.append(Axis(departures, positions, radio.station_antenna_gains, radio.carrier_frequency / SPEED_OF_LIGHT))
+    if dopplers is not None and radio.symbol_times is not None:
+        axes.append(Axis(dopplers, radio.symbol_times, torch.ones_like(radio.symbol_times), 1.0))
+    return tuple(axes)
+
+
+def _times_gains(responses: Tensor, gains: Tensor) -> Tensor:
+    """A response that is not finite stays so, and adds nothing to the gains' gradient."""
+    gains = gains.to(torch.promote_types(responses.dtype, torch.complex64))
+    if not gains.requires_grad:
+        return responses * gains
+    finite = responses.isfinite()
+    return torch.where(finite, torch.where(finite, responses, 0) * gains, math.nan)
 
 
 def frequency_response(radio: Radio, delays: Tensor) -> Tensor:
     """[..., F] for delays [...] in seconds."""
-    turn = phasor(-radio.frequencies.to(delays.dtype) * delays[..., None])
-    return radio.spectrum.to(turn.dtype) * turn
+    return band_axis(radio, delays).factor(delays.dtype)
 
 
 def array_response(radio: Radio, directions: Tensor) -> Tensor:
     """[..., A] for directions [..., d]."""
-    positions = radio.antenna_positions.to(directions.dtype) / radio.wavelength
-    turn = phasor((directions[..., None, :] * positions).sum(-1))
-    return radio.antenna_gains.to(turn.dtype) * turn
+    return array_axis(radio, directions).factor(directions.dtype)
 
 
 def beamform(radio: Radio, directions: Tensor, samples: Tensor) -> Tensor:
@@ -201,4 +351,5 @@ class Calibration(nn.Module):
             turn = torch.stack([-y, x, 0 * x][: array.shape[1]], -1)
             turn = turn / turn.norm().clamp(min=1e-12)
             offsets = offsets - turn * (turn * offsets).sum()
-        return Radio(radio.frequencies, radio.carrier_frequency, array + radio.wavelength * offsets, spectrum, gains)
+        positions = array + radio.wavelength * offsets
+        return changed(radio, antenna_positions=positions, spectrum=spectrum, antenna_gains=gains)

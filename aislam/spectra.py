@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .radio import SPEED_OF_LIGHT, Radio, phasor, pulse_width, unambiguous_range
+from .axes import phasor
+from .radio import SPEED_OF_LIGHT, Radio, pulse_width, unambiguous_range
 
 MOST_DIRECT = 2048  # lengths, where no FFT can take the sums
 MOST_OVERSAMPLING = 64  # of an FFT's length over the number of bins

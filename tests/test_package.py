@@ -6,7 +6,7 @@ import pytest
 from .support import ROOT, python
 
 LAYERS = [
-    *("radio", "ops", "spectra", "heights", "settings", "model", "data", "spa", "learning"),
+    *("axes", "radio", "ops", "spectra", "heights", "settings", "model", "data", "spa", "learning"),
     *("estimate", "track", "intake", "run_state", "pipeline", "assembly", "formats", "slam", "tracking"),
     *("distributed", "mapping", "simulation", "evaluation", "commands", "cli", "__main__", "__init__"),
 ]

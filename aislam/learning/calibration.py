@@ -9,7 +9,8 @@ from torch.nn.utils import parameters_to_vector
 
 from ..model.channel import signal_energy
 from ..model.system import Model
-from ..radio import SPEED_OF_LIGHT, Calibration, phasor, pulse_width
+from ..axes import phasor
+from ..radio import SPEED_OF_LIGHT, Calibration, pulse_width
 from ..spectra import DelayGrid
 from .atlas import Atlas
 from .descent import minimise

@@ -1,5 +1,6 @@
 """The likelihood f(z | x, γ, r, η) of poses, through the geometry and the op."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -7,10 +8,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..ops import backends, path_log_likelihood
+from ..ops.arguments import check_real, check_signal
 from ..ops.library import transformed
-from ..ops.likelihood import broadcast, check_real, check_signal, flatten, precision, radio_tensors
+from ..ops.precision import holds_noise, keeps_phase, precision
+from ..ops.shapes import broadcast
 from ..ops.traced import Scene, traced_log_likelihood
-from ..radio import Radio
+from ..radio import SPEED_OF_LIGHT, Radio, check_plain
 from .channel import signal_energy
 from .features import Features, pack, to_sources, unpack
 from .geometry import NEAR_FIELD, Paths, Sources, path_loss, trace, with_stations
@@ -81,9 +84,9 @@ def pose_log_likelihood(
     rows = [*batch, stations]
     count = sources.excess_length.shape[-1]
     variances = pad(feature_variances, (1, 0))
-    shared = radio_tensors(radio)
-    given = (z, pose.position, pose.angles, sources.position, variances, los_variance, noise, *shared)
-    if _needs_graph(given) or backends.choose(backend, z.device, backends.within_limits(count, z.shape[-1])) != "cpu":
+    shared = (radio.spectrum, radio.antenna_gains, radio.antenna_positions, radio.frequencies)
+    given = (z, pose.position, pose.angles, sources.position, sources.excess_length, variances, los_variance, noise)
+    if _needs_graph(given + shared) or backends.choose(backend, z.device, backends.within_limits(count)) != "cpu":
         for_each_station = Pose(pose.position.to(real).unsqueeze(-3), pose.angles.to(real).unsqueeze(-3))
         for_each_pose = Sources(sources.position.to(real).unsqueeze(-3), sources.excess_length.to(real).unsqueeze(-2))
         is_los = torch.arange(count, device=z.device) == 0
@@ -93,15 +96,25 @@ def pose_log_likelihood(
 
     table = torch.cat([sources.position, sources.excess_length[..., None], variances[..., None]], -1)
     scene = Scene(
-        flatten(z, z.dtype, rows, *z.shape[-2:]),
-        flatten(pose.position, real, batch, particles, 3),
-        flatten(pose.angles, real, batch, particles, 3),
-        flatten(table, real, rows, count, 5),
-        flatten(los_variance, real, rows, particles),
-        flatten(noise, real, rows, particles),
-        *shared,
+        z=_flattened(z, z.dtype, rows, *z.shape[-2:]),
+        places=_flattened(pose.position, real, batch, particles, 3),
+        angles=_flattened(pose.angles, real, batch, particles, 3),
+        sources=_flattened(table, real, rows, count, 5),
+        los_variances=_flattened(los_variance, real, rows, particles),
+        noise=_flattened(noise, real, rows, particles),
+        spectrum=radio.spectrum.to(torch.complex128),
+        gains=radio.antenna_gains.to(torch.complex128),
+        positions=radio.antenna_positions.double() / radio.wavelength,
+        frequencies=radio.frequencies.double(),
     )
     return traced_log_likelihood(*scene, NEAR_FIELD, bool(project_los)).view(*rows, particles, 2)
+
+
+def _flattened(x: Tensor, dtype: torch.dtype, batch: list[int], *shape: int) -> Tensor:
+    """x broadcast to [*batch, *shape], with the batch as one axis."""
+    x = x if x.dtype == dtype else x.to(dtype)
+    x = x if x.shape == (*batch, *shape) else x.expand(*batch, *shape)
+    return x if len(batch) == 1 else x.reshape(math.prod(batch), *shape)
 
 
 def log_likelihood(
@@ -123,8 +136,8 @@ def log_likelihood(
 
         d = sqrt(|v|² + h²),   delay = (d + b) / c,   direction = R(o)ᵀ v / d,   variance = γ / max(d + b, 0.1 m)².
 
-    The station itself is path 0. Batch shapes `...` broadcast. Geometry is computed at the precision of z, so keep
-    the origin near the stations.
+    The station itself is path 0. Batch shapes `...` broadcast. Positions in float64 may be survey coordinates: they
+    are measured from the first station before any rounding to the precision of z.
 
     Args:
         z: [..., J, F, A] complex samples.
@@ -141,32 +154,56 @@ def log_likelihood(
         [..., J, P, 2] in nats: LOS blocked, LOS visible.
     """
     check_signal(z, radio)
+    check_plain(radio, "log_likelihood")
     if radio.antenna_positions.shape[1] != 2:
         raise ValueError("radio must have antenna_positions of shape [A, 2]; path_log_likelihood takes 3-D arrays")
-    check_real("positions", positions, "[..., P, 2]", 2, z, (2,))
-    check_real("orientations", orientations, "[..., P]", 1, z)
-    check_real("stations", stations, "[J, 2]", 2, z, (2,))
-    check_real("los_variance", los_variance, "[..., J, P]", 0, z)
-    check_real("noise_variance", noise_variance, "[..., J, P]", 0, z)
+    check_real("positions", positions, "[..., P, 2]", 2, z.device, (2,))
+    check_real("orientations", orientations, "[..., P]", 1, z.device)
+    check_real("stations", stations, "[J, 2]", 2, z.device, (2,))
+    check_real("los_variance", los_variance, "[..., J, P]", 0, z.device)
+    check_real("noise_variance", noise_variance, "[..., J, P]", 0, z.device)
     if stations.dim() != 2 or z.dim() < 3 or z.shape[-3] != stations.shape[0]:
         raise ValueError(f"z must be [..., J, F, A] and stations [J, 2], not {list(z.shape)}, {list(stations.shape)}")
     table = stations.new_zeros((1, 0, 5)) if features is None else _checked(features, z)
     rows = broadcast(stations=stations.shape[:1], features=table.shape[:-2])
-    in_plane = pad(stations.to(precision(z)), (0, 1))
-    sources, variances = to_sources(unpack(table.expand(*rows, *table.shape[-2:])), in_plane.new_zeros(3))
-    pose = Pose(pad(positions, (0, 1)), pad(orientations[..., None], (0, 2)))
+    geometry = (positions, orientations, stations, table, noise_variance, z.real)
+    widest = torch.float64 if any(tensor.dtype == torch.float64 for tensor in geometry) else torch.float32
+    in_plane = pad(stations.to(widest), (0, 1))
+    sources, variances = to_sources(unpack(table.to(widest).expand(*rows, *table.shape[-2:])), in_plane.new_zeros(3))
     sources = with_stations(in_plane, sources)
-    return pose_log_likelihood(z, pose, sources, variances, los_variance, noise_variance, radio, project_los, backend)
+    pose = Pose(pad(positions.to(widest), (0, 1)), pad(orientations.to(widest)[..., None], (0, 2)))
+    real = precision(z)
+    if widest != real:
+        pose, sources = _about_the_first_station(pose, sources, in_plane)
+        if not _fits_single(pose, sources, noise_variance, radio):
+            z = z.to(torch.complex128)
+    value = pose_log_likelihood(z, pose, sources, variances, los_variance, noise_variance, radio, project_los, backend)
+    return value.to(real)
+
+
+def _about_the_first_station(pose: Pose, sources: Sources, stations: Tensor) -> tuple[Pose, Sources]:
+    """The same geometry in small numbers. Only differences of positions count, and angles within a turn."""
+    origin = stations[:1].detach().sum(0).nan_to_num(0, 0, 0)
+    angles = pose.angles - 2 * math.pi * (pose.angles.detach() / (2 * math.pi)).round()
+    return Pose(pose.position - origin, angles), Sources(sources.position - origin, sources.excess_length)
+
+
+def _fits_single(pose: Pose, sources: Sources, noise: Tensor, radio: Radio) -> bool:
+    """Whether float32 holds this geometry. Where its values cannot be read, as on a GPU or in a trace, it may not."""
+    if not pose.position.is_cpu or torch.compiler.is_compiling() or transformed():
+        return False
+    lengths = (pose.position, sources.position, sources.excess_length)
+    return holds_noise(noise) and all(keeps_phase(x, radio.frequencies, 1 / SPEED_OF_LIGHT) for x in lengths)
 
 
 def _checked(features: Features, z: Tensor) -> Tensor:
     if not isinstance(features, Features):
         raise TypeError(f"features must be an aislam.Features or None, not {type(features).__name__}")
-    check_real("features.positions", features.positions, "[..., J, D, 2]", 3, z, (2,))
+    check_real("features.positions", features.positions, "[..., J, D, 2]", 3, z.device, (2,))
     shapes = {"features.positions": tuple(features.positions.shape[:-1])}
     for name in ("variances", "biases", "heights"):
         if (value := getattr(features, name)) is not None or name == "variances":
-            check_real(f"features.{name}", value, "[..., J, D]", 0, z)
+            check_real(f"features.{name}", value, "[..., J, D]", 0, z.device)
             shapes[f"features.{name}"] = value.shape
     broadcast(**shapes)
     return pack(features)

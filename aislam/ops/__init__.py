@@ -1,5 +1,6 @@
 """The likelihood op and its backends. It knows nothing of geometry."""
 
-from .likelihood import path_log_likelihood
+from .distribution import MultipathNormal
+from .likelihood import low_rank_log_likelihood, path_amplitudes, path_log_likelihood
 
-__all__ = ["path_log_likelihood"]
+__all__ = ["MultipathNormal", "low_rank_log_likelihood", "path_amplitudes", "path_log_likelihood"]

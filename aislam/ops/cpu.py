@@ -6,9 +6,9 @@ import os
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from .inputs import Inputs, Partials
+from .inputs import Inputs, Outputs, Sizes
+from .precision import LOUDEST, warn_of_loud_signal
 
 
 @functools.cache
@@ -41,36 +41,11 @@ def unavailable(device: torch.device) -> str | None:
     return None
 
 
-def fill(problem: Any, fields: dict[str, Any]) -> Any:
-    """Sets a kernel's arguments. Tensors must be contiguous and outlive the launch."""
-    for name, value in fields.items():
-        if value is not None:
-            setattr(problem, name, value.data_ptr() if isinstance(value, Tensor) else value)
-    return problem
+def run(x: Inputs, sizes: Sizes, outputs: Outputs, geometry: Any = None) -> None:
+    """Fills the outputs. With a `traced.Geometry`, the kernel makes the paths itself, and those of x are None.
 
-
-def run(**fields: Any) -> None:
-    """Runs the kernel on the fields of csrc/cpu/problem.h."""
-    problem = fill(extension().Problem(), fields)
-    problem.is_double, problem.threads = fields["z"].dtype == torch.complex128, torch.get_num_threads()
-    extension().run(instruction_set(), problem)
-
-
-def forward(x: Inputs, project_los: bool) -> Tensor:
-    value = x.noise.new_empty((*x.noise.shape, 2))
-    run(**x._asdict(), **x.sizes(), project_los=project_los, value=value)
-    return value
-
-
-def backward(x: Inputs, project_los: bool, d_value: Tensor, for_z: bool, for_radio: bool) -> Partials:
-    zeros = x.frequencies.new_zeros
-    partials = Partials._make(
-        [
-            *(torch.empty_like(tensor) for tensor in x[1:5]),
-            zeros((*x.z.shape, 2)) if for_z else None,
-            zeros(x.spectrum.shape) if for_radio else None,
-            zeros((len(x.gains), 1 + x.positions.shape[1])) if for_radio else None,
-        ]
-    )
-    run(**x._asdict(), **x.sizes(), **partials._asdict(), project_los=project_los, d_value=d_value)
-    return partials
+    AISLAM_LANES, for tests and benchmarks, forces the kernel with "particles" or with "paths" in a vector's lanes.
+    """
+    loudness = extension().run(instruction_set(), torch.get_num_threads(), x, sizes, outputs, geometry)
+    if loudness > LOUDEST and x.z.dtype == torch.complex64:
+        warn_of_loud_signal()

@@ -1,36 +1,89 @@
-"""What every backend receives and returns."""
+"""What every backend receives and fills in.
 
-from typing import NamedTuple
+A path's response is the Kronecker product of one factor for each axis of a snapshot, so the Gram matrix is the
+elementwise product of one small matrix for each axis. A backend sees B items. Each has P models of R paths, and S
+snapshots, and every model meets every snapshot of its item.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..axes import Axis
+
+# How path 0 is treated. The first two give two hypotheses, LOS blocked and visible. The last gives one value.
+PROJECTED = "projected"
+UNPROJECTED = "unprojected"
+NO_LOS = "none"
+
 
 class Inputs(NamedTuple):
-    """Checked arguments with one batch axis. The radio's are in double precision, the others in that of z."""
+    """The tensors of one call, or their gradients, which are None where they are not wanted.
 
-    z: Tensor  # [B, F, A]
-    delays: Tensor  # [B, P, R]
-    directions: Tensor  # [B, P, R, d]
+    Above `batching.py` the leading axes are the caller's, and broadcast. A backend gets contiguous tensors whose
+    memory is in the order noted here, whatever their shape says. They are in the precision of z, but for the axes'
+    positions and gains, which are in float32 or float64. Gains may be real. The gradients of those two are always
+    float64 and complex128.
+
+    There are two kinds of call. In a *band* call the first axis is the frequency, a plane wave with d = 1, and one to
+    three axes of either kind follow. A *low-rank* call has one given axis, and no LOS.
+    """
+
+    z: Tensor  # [B, S, N₀, N₁, ...]
     variances: Tensor  # [B, P, R]
     noise: Tensor  # [B, P]
-    spectrum: Tensor  # [F]
-    gains: Tensor  # [A]
-    positions: Tensor  # [A, d] in wavelengths
-    frequencies: Tensor  # [F]
+    axes: tuple[Axis, ...]  # paths [B, P, R, d] or [B, P, R, N]; positions [N, d] or [B, N, d]; gains [N]
 
-    def sizes(self) -> dict[str, int]:
-        """The sizes, under the names that the kernels use."""
-        names = ("batch", "particles", "paths", "dims", "bins", "antennas")
-        return dict(zip(names, (*self.directions.shape, *self.z.shape[1:]), strict=True))
+    def tensors(self) -> list[Tensor]:
+        """All of them in a row, as operators and autograd need them."""
+        row = [self.z, self.variances, self.noise]
+        for axis in self.axes:
+            row += (axis.paths, axis.positions, axis.gains) if axis.scale else (axis.paths,)  # type: ignore[arg-type]
+        return row
+
+    def scales(self) -> tuple[float, ...]:
+        return tuple([axis.scale for axis in self.axes])
+
+    @staticmethod
+    def from_row(tensors: Iterable[Any], scales: Sequence[float]) -> "Inputs":
+        """Undoes `tensors`. It names the entries of any list in that order."""
+        row = iter(tensors)
+        z = next(row)
+        variances = next(row)
+        noise = next(row)
+        axes = [Axis(next(row), next(row), next(row), scale) if scale else Axis(next(row)) for scale in scales]
+        return Inputs(z, variances, noise, tuple(axes))
 
 
-class Partials(NamedTuple):
-    """What a backward kernel computes. `partials.py` defines the last three, which are None unless wanted."""
+class AxisSizes(NamedTuple):
+    length: int  # N
+    dims: int  # d, or 0 where the responses are given
+    per_item: bool  # whether each item has positions of its own
 
-    d_delays: Tensor
-    d_directions: Tensor
-    d_variances: Tensor
-    d_noise: Tensor
-    d_matched: Tensor | None  # [B, F, A, 2]
-    d_power: Tensor | None  # [F]
-    d_array: Tensor | None  # [A, 1 + d]
+
+class Sizes(NamedTuple):
+    """The sizes of one launch. B, P, S, R and every N are at least 1."""
+
+    batch: int
+    particles: int
+    snapshots: int
+    paths: int
+    axes: tuple[AxisSizes, ...]
+    los: str
+
+
+class Outputs(NamedTuple):
+    """What a backend is to write: the value, the amplitudes, or the gradients under `d_value`. All are contiguous.
+
+    H is 2, or 1 with no LOS. An illegal model, or a snapshot that is not finite, gives NaN in the first two. It adds
+    zero to every gradient, whatever `d_value` holds for it.
+    """
+
+    value: Tensor | None = None  # [B, P, S, H]
+    amplitudes: Tensor | None = None  # [B, P, S, 2, R] complex; only in a band call with a LOS
+    d_value: Tensor | None = None  # [B, P, S, H]
+    # Those of the variances and the noise are always wanted, and so are those of the plane waves' paths. They and
+    # those of given responses start unset. Those of z, positions and gains start at zero. None is wanted for the
+    # frequencies.
+    gradients: Inputs | None = None

@@ -1,145 +1,265 @@
-"""The fused backends as torch operators, with fake, autograd and vmap rules."""
+"""The fused backends as torch operators, with their fake, autograd and vmap rules.
 
+The autograd rules are kernels of the operators, as those of torch's own are. So they hold wherever an operator is
+called from: eager code, a compiled or exported graph, any `torch.func` transform, or a mix of them.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch._functorch.utils import enable_single_level_autograd_function
+from torch.autograd import forward_ad
+from torch.autograd.function import _SingleLevelFunction
 
-from .backends import module
+from . import backends, batching
+from .batching import Options
 from .inputs import Inputs
-from .partials import shared_gradients
+from .precision import precision
+from .shapes import common_shape, leading_shapes, matrix_rows, value_shape
 
-_TENSORS = ", ".join(f"Tensor {name}" for name in Inputs._fields)
-_COUNT = len(Inputs._fields)
+_ARGUMENTS = "Tensor[] tensors, float[] scales, str los, str backend"
 LIBRARY = torch.library.Library("aislam", "DEF")
-LIBRARY.define(f"path_log_likelihood({_TENSORS}, bool project_los, str backend) -> Tensor")
-LIBRARY.define(
-    f"path_log_likelihood_backward(Tensor d_value, Tensor value, {_TENSORS}, bool project_los, str backend,"
-    " bool for_z, bool for_radio) -> Tensor[]"
-)
-FORWARD = torch.ops.aislam.path_log_likelihood.default
-BACKWARD = torch.ops.aislam.path_log_likelihood_backward.default
+LIBRARY.define(f"value({_ARGUMENTS}) -> Tensor")
+LIBRARY.define(f"amplitudes({_ARGUMENTS}) -> Tensor")
+LIBRARY.define(f"gradients(Tensor d_value, {_ARGUMENTS}, bool[] wanted) -> Tensor[]")
+LIBRARY.define("no_derivative(Tensor incoming, Tensor like) -> Tensor")
+VALUE = torch.ops.aislam.value.default
+AMPLITUDES = torch.ops.aislam.amplitudes.default
+GRADIENTS = torch.ops.aislam.gradients.default
+NO_DERIVATIVE = torch.ops.aislam.no_derivative.default
 
-
-def _inputs(tensors: tuple[Tensor, ...]) -> Inputs:
-    """Kernels trust these shapes, and the operators can be called directly."""
-    x = Inputs(*(tensor.contiguous() for tensor in tensors))
-    (b, p, r, d), (f, a), real = x.directions.shape, x.z.shape[1:], x.z.dtype.to_real()
-    shapes = [(b, f, a), (b, p, r), (b, p, r, d), (b, p, r), (b, p), (f,), (a,), (a, d), (f,)]
-    dtypes = [real.to_complex(), real, real, real, real, torch.complex128, torch.complex128, torch.double, torch.double]
-    for name, tensor, shape, dtype in zip(x._fields, x, shapes, dtypes, strict=True):
-        if tensor.shape != shape or tensor.dtype != dtype or tensor.device != x.z.device:
-            raise ValueError(f"{name} must be {dtype} of shape {list(shape)} on {x.z.device}")
-    if real not in (torch.float32, torch.float64) or d not in (2, 3) or 0 in (r, f, a):
-        raise ValueError("the operator needs float32 or float64, d = 2 or 3, and at least one path, bin and antenna")
-    return x
-
-
-def _forward(*args: Any) -> Tensor:
-    x, (project_los, backend) = _inputs(args[:_COUNT]), args[_COUNT:]
-    return module(backend, x).forward(x, project_los)
-
-
-def _backward(d_value: Tensor, value: Tensor, *args: Any) -> list[Tensor]:
-    """Gradients of delays, directions, variances and noise; then z's and the radio's, where wanted."""
-    x, (project_los, backend, for_z, for_radio) = _inputs(args[:_COUNT]), args[_COUNT:]
-    d_value = d_value.to(x.noise).expand(*x.noise.shape, 2).contiguous()
-    partials = module(backend, x).backward(x, project_los, d_value, for_z, for_radio)
-    return [*partials[:4], *(shared_gradients(x, d_value, value, partials) if for_z else [])]
-
-
-def _forward_fake(*args: Any) -> Tensor:
-    noise = args[4]
-    return noise.new_empty((*noise.shape, 2))
-
-
-def _backward_fake(d_value: Tensor, value: Tensor, *args: Any) -> list[Tensor]:
-    for_z, for_radio = args[-2:]
-    wanted = [*args[1:5], *(args[:1] if for_z else ()), *(args[5:8] if for_z and for_radio else ())]
-    return [tensor.new_empty(tensor.shape) for tensor in wanted]
-
-
-def _refuse(*_: Any) -> Any:
-    raise NotImplementedError('the fused backends have first derivatives in reverse mode only; use backend="torch"')
-
-
-class _Backward(torch.autograd.Function):
-    """Gives the gradient a derivative that fails loudly, under torch.func too."""
-
-    generate_vmap_rule = True
-    backward = jvp = staticmethod(_refuse)  # type: ignore[assignment]
-
-    @staticmethod
-    def forward(*args: Any) -> tuple[Tensor, ...]:
-        return tuple(BACKWARD(*args))
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        """There is nothing to save."""
-
-
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.save_for_backward(output, *inputs[:_COUNT])
-    ctx.options = inputs[_COUNT:]
-
-
-def _differentiate(ctx: Any, d_value: Tensor) -> tuple[Tensor | None, ...]:
-    wanted = ctx.needs_input_grad
-    if wanted[_COUNT - 1]:
-        raise NotImplementedError('the fused backends have no gradient for frequencies; use backend="torch"')
-    for_radio = any(wanted[5:8])
-    call = _Backward.apply if torch.is_grad_enabled() else BACKWARD
-    found = [*call(d_value, *ctx.saved_tensors, *ctx.options, wanted[0] or for_radio, for_radio), *[None] * 7]
-    return found[4], *found[:4], *found[5:11]
-
-
-class _Forward(torch.autograd.Function):
-    """The operator's autograd rule again, in the form that torch.func accepts."""
-
-    generate_vmap_rule = True
-    setup_context = staticmethod(_save)  # type: ignore[assignment]
-    backward = staticmethod(_differentiate)  # type: ignore[assignment]
-    jvp = staticmethod(_refuse)  # type: ignore[assignment]
-
-    @staticmethod
-    def forward(*args: Any) -> Tensor:
-        return FORWARD(*args)
-
-
-def _vmap(op: Any, radio_at: int, info: Any, dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:
-    """Folds the mapped axis into the batch. A mapped radio, or one whose gradient is wanted, takes a call each."""
-    size, single = info.batch_size, op is FORWARD
-    if any(dim is not None for dim in dims[radio_at:]) or (not single and args[-1]):
-        calls = [
-            op(*(a if d is None else a.select(d, i) for a, d in zip(args, dims, strict=True))) for i in range(size)
-        ]
-        results = [torch.stack(calls)] if single else [torch.stack(parts) for parts in zip(*calls, strict=True)]
-    else:
-        front = [
-            a.expand(size, *a.shape) if d is None else a.movedim(d, 0)
-            for a, d in zip(args[:radio_at], dims, strict=False)
-        ]
-        folded = op(*(a.flatten(0, 1) for a in front), *args[radio_at:])
-        results = [part.unflatten(0, front[0].shape[:2]) for part in ([folded] if single else folded)]
-    return (results[0], 0) if single else (results, [0] * len(results))
-
-
-LIBRARY.impl("path_log_likelihood", _forward, "CompositeExplicitAutograd")
-LIBRARY.impl("path_log_likelihood_backward", _backward, "CompositeExplicitAutograd")
-torch.library.register_fake(FORWARD, _forward_fake, lib=LIBRARY)
-torch.library.register_fake(BACKWARD, _backward_fake, lib=LIBRARY)
-torch.library.register_autograd(FORWARD, _differentiate, setup_context=_save, lib=LIBRARY)
-torch.library.register_autograd(BACKWARD, _refuse, lib=LIBRARY)
-torch.library.register_vmap(FORWARD, lambda *args: _vmap(FORWARD, 5, *args), lib=LIBRARY)
-torch.library.register_vmap(BACKWARD, lambda *args: _vmap(BACKWARD, 7, *args), lib=LIBRARY)
+_PLAIN_TYPES = frozenset({Tensor, torch.nn.Parameter})
+_FREQUENCIES = 4  # their place in `Inputs.tensors`, in a band call
 
 
 def transformed() -> bool:
     """Whether torch.func or forward-mode differentiation is watching."""
-    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
-def fused_log_likelihood(x: Inputs, project_los: bool, backend: str) -> Tensor:
-    """[B, P, 2] from a fused backend."""
-    call = _Forward.apply if not torch.compiler.is_compiling() and transformed() else FORWARD
-    return call(*x, project_los, backend)
+def _is_plain(tensors: Sequence[Tensor]) -> bool:
+    """Whether the dispatcher has nothing to do: no tracer, transform, mode, subclass or lazy view."""
+    if torch.compiler.is_compiling() or transformed():
+        return False
+    if torch._C._len_torch_dispatch_stack() or torch._C._is_torch_function_mode_enabled() or torch._C._is_tracing():
+        return False
+    is_lazy = any(map(Tensor.is_conj, tensors)) or any(map(Tensor.is_neg, tensors))
+    return not is_lazy and _PLAIN_TYPES.issuperset(map(type, tensors))
+
+
+def fused_value(x: Inputs, los: str, backend: str) -> Tensor:
+    """The log-likelihood. Plain eager calls skip the dispatcher, which would cost a small call more than its kernel."""
+    tensors = x.tensors()
+    if not _is_plain(tensors):
+        return VALUE(tensors, x.scales(), los, backend)
+    options = Options(x.scales(), los, backend)
+    if torch.is_grad_enabled() and torch._C._any_requires_grad(*tensors):
+        return _Value.apply(batching.value, options, *tensors)
+    return batching.value(tensors, options)
+
+
+def fused_amplitudes(x: Inputs, los: str, backend: str) -> Tensor:
+    """The posterior mean amplitudes."""
+    tensors = x.tensors()
+    if _is_plain(tensors) and not torch._C._any_requires_grad(*tensors):
+        return batching.amplitudes(tensors, Options(x.scales(), los, backend))
+    return AMPLITUDES(tensors, x.scales(), los, backend)
+
+
+# What the operators compute
+
+
+def _checked(tensors: list[Tensor], scales: list[float], los: str, backend: str) -> Options:
+    device = tensors[0].device
+    if any(tensor.device != device for tensor in tensors):
+        raise ValueError(f"the operator's tensors must all be on {device}")
+    backends.require(backend, device, backends.within_limits(matrix_rows(Inputs.from_row(tensors, scales))))
+    return Options(tuple(scales), los, backend)
+
+
+def _value(tensors: list[Tensor], *rest: Any) -> Tensor:
+    return batching.value(tensors, _checked(tensors, *rest))
+
+
+def _amplitudes(tensors: list[Tensor], *rest: Any) -> Tensor:
+    return batching.amplitudes(tensors, _checked(tensors, *rest))
+
+
+def _gradients(d_value: Tensor, tensors: list[Tensor], *rest: Any) -> list[Tensor]:
+    *options, wanted = rest
+    return batching.gradients(d_value, tensors, _checked(tensors, *options), wanted)
+
+
+def _refuse(*_: Any) -> Any:
+    raise NotImplementedError(
+        'the fused backends have first derivatives of the log-likelihood, in reverse mode only; use backend="torch"'
+    )
+
+
+def _value_fake(tensors: list[Tensor], scales: list[float], los: str, backend: str) -> Tensor:
+    x = Inputs.from_row(tensors, scales)
+    return x.z.new_empty(value_shape(common_shape(leading_shapes(x)), los), dtype=precision(x.z))
+
+
+def _amplitudes_fake(tensors: list[Tensor], scales: list[float], los: str, backend: str) -> Tensor:
+    x = Inputs.from_row(tensors, scales)
+    return x.z.new_empty((*common_shape(leading_shapes(x)), 2, x.variances.shape[-1]))
+
+
+def _gradients_fake(d_value: Tensor, tensors: list[Tensor], *rest: Any) -> list[Tensor]:
+    wanted = rest[-1]
+    return [tensor.new_empty(tensor.shape) for tensor, needed in zip(tensors, wanted, strict=True) if needed]
+
+
+# Autograd
+
+
+class _Value(_SingleLevelFunction):
+    """Saves the inputs alone, so the result may be changed in place."""
+
+    jvp = staticmethod(_refuse)  # type: ignore[assignment]
+
+    @staticmethod
+    def forward(ctx: Any, compute: Callable[..., Tensor], options: Options, *tensors: Tensor) -> Tensor:
+        ctx.save_for_backward(*tensors)
+        ctx.options = options
+        return compute(tensors, options)
+
+    @staticmethod
+    def backward(ctx: Any, d_value: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        tensors = ctx.saved_tensors
+        wanted = ctx.needs_input_grad[2:]
+        if ctx.options.scales[0] and wanted[_FREQUENCIES]:
+            raise NotImplementedError('the fused backends have no gradient for frequencies; use backend="torch"')
+        if not torch.is_grad_enabled() and _is_plain((d_value, *tensors)):
+            found = iter(batching.gradients(d_value, tensors, ctx.options, wanted))
+        else:
+            found = iter(GRADIENTS(d_value, list(tensors), *ctx.options, list(wanted)))
+        return None, None, *[next(found) if needed else None for needed in wanted]
+
+
+class _WithoutDerivative(_SingleLevelFunction):
+    """A result whose derivative raises when it is computed. A compiler may trace it, and never need it."""
+
+    jvp = staticmethod(_refuse)  # type: ignore[assignment]
+
+    @staticmethod
+    def forward(ctx: Any, compute: Callable[[], Sequence[Tensor]], *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.save_for_backward(*tensors)
+        return tuple(compute())
+
+    @staticmethod
+    def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
+        pairs = zip(ctx.saved_tensors, ctx.needs_input_grad[1:], strict=True)
+        return None, *[NO_DERIVATIVE(incoming[0].detach(), like.detach()) if needed else None for like, needed in pairs]
+
+
+def _below_autograd(op: Any, *arguments: Any) -> Callable[..., Any]:
+    """A call of the operator's next kernel. Outer `torch.func` transforms see the gradient modes that they had."""
+    reverse_mode = torch.is_grad_enabled()
+    forward_mode = torch._C._is_fwd_grad_enabled()
+
+    def compute(*_: Any) -> Any:
+        with (
+            torch.set_grad_enabled(reverse_mode),
+            forward_ad._set_fwd_grad_enabled(forward_mode),
+            torch._C._AutoDispatchBelowAutograd(),
+        ):
+            return op(*arguments)
+
+    return compute
+
+
+def _value_autograd(tensors: list[Tensor], scales: list[float], los: str, backend: str) -> Tensor:
+    compute = _below_autograd(VALUE, tensors, scales, los, backend)
+    with enable_single_level_autograd_function():
+        return _Value.apply(compute, Options(tuple(scales), los, backend), *tensors)
+
+
+def _amplitudes_autograd(tensors: list[Tensor], *rest: Any) -> Tensor:
+    compute = _below_autograd(AMPLITUDES, tensors, *rest)
+    with enable_single_level_autograd_function():
+        return _WithoutDerivative.apply(lambda: [compute()], *tensors)[0]
+
+
+def _gradients_autograd(d_value: Tensor, tensors: list[Tensor], *rest: Any) -> list[Tensor]:
+    compute = _below_autograd(GRADIENTS, d_value, tensors, *rest)
+    with enable_single_level_autograd_function():
+        return list(_WithoutDerivative.apply(compute, d_value, *tensors))
+
+
+# vmap
+
+
+def _mapped_first(x: Inputs, dims: list[int | None], size: int, expanded: Sequence[bool]) -> list[Tensor]:
+    """The tensors with the mapped axis as the first leading one. An unmapped tensor gets it only if `expanded`."""
+    moved = [tensor if dim is None else tensor.movedim(dim, 0) for tensor, dim in zip(x.tensors(), dims, strict=True)]
+    one = [
+        tensor if dim is None else tensor.new_empty(tensor.shape[1:]) for tensor, dim in zip(moved, dims, strict=True)
+    ]
+    shapes = leading_shapes(Inputs.from_row(one, x.scales()))
+    longest = max(len(shape) for shape in shapes)
+    result = []
+    for tensor, dim, shape, expand in zip(moved, dims, shapes, expanded, strict=True):
+        if dim is None and expand:
+            tensor = tensor.expand(size, *tensor.shape)
+        if dim is not None or expand:
+            tensor = tensor[(slice(None), *[None] * (longest - len(shape)))]
+        result.append(tensor)
+    return result
+
+
+def _of_radio(x: Inputs, flags: Sequence[bool]) -> bool:
+    """Whether any positions or gains are flagged. A launch has one radio, so these take a call for each."""
+    return any(axis.positions or axis.gains for axis in Inputs.from_row(flags, x.scales()).axes)
+
+
+def _selected(tensors: Sequence[Tensor], dims: Sequence[int | None], index: int) -> list[Tensor]:
+    return [tensor if dim is None else tensor.select(dim, index) for tensor, dim in zip(tensors, dims, strict=True)]
+
+
+def _forward_vmap(op: Any, info: Any, in_dims: Any, tensors: list[Tensor], scales: list[float], *rest: Any) -> Any:
+    x = Inputs.from_row(tensors, scales)
+    dims = in_dims[0]
+    if _of_radio(x, [dim is not None for dim in dims]):
+        return torch.stack([op(_selected(tensors, dims, i), scales, *rest) for i in range(info.batch_size)]), 0
+    return op(_mapped_first(x, dims, info.batch_size, [False] * len(dims)), scales, *rest), 0
+
+
+def _gradients_vmap(info: Any, in_dims: Any, d_value: Tensor, tensors: list[Tensor], *rest: Any) -> Any:
+    scales, *_, wanted = rest
+    x = Inputs.from_row(tensors, scales)
+    size = info.batch_size
+    dims = in_dims[1]
+    d_value = d_value.expand(size, *d_value.shape) if in_dims[0] is None else d_value.movedim(in_dims[0], 0)
+    if _of_radio(x, [dim is not None or needed for dim, needed in zip(dims, wanted, strict=True)]):
+        calls = [GRADIENTS(d_value[i], _selected(tensors, dims, i), *rest) for i in range(size)]
+        found = [torch.stack(parts) for parts in zip(*calls, strict=True)]
+    else:
+        # Each index along the mapped axis has gradients of its own, even of a tensor that they all share.
+        mapped = GRADIENTS(d_value, _mapped_first(x, dims, size, wanted), *rest)
+        shapes = [
+            tensor.shape if dim is None else tensor.movedim(dim, 0).shape[1:]
+            for tensor, dim, needed in zip(tensors, dims, wanted, strict=True)
+            if needed
+        ]
+        found = [gradient.reshape(size, *shape) for gradient, shape in zip(mapped, shapes, strict=True)]
+    return found, [0] * len(found)
+
+
+def _register(op: Any, compute: Any, fake: Any, autograd: Any, vmap: Any) -> None:
+    LIBRARY.impl(op, compute, "CompositeExplicitAutograd")
+    LIBRARY.impl(op, autograd, "Autograd")
+    torch.library.register_fake(op, fake, lib=LIBRARY)
+    torch.library.register_vmap(op, vmap, lib=LIBRARY)
+
+
+_register(VALUE, _value, _value_fake, _value_autograd, functools.partial(_forward_vmap, VALUE))
+_register(AMPLITUDES, _amplitudes, _amplitudes_fake, _amplitudes_autograd, functools.partial(_forward_vmap, AMPLITUDES))
+_register(GRADIENTS, _gradients, _gradients_fake, _gradients_autograd, _gradients_vmap)
+LIBRARY.impl(NO_DERIVATIVE, _refuse, "CompositeExplicitAutograd")
+torch.library.register_fake(NO_DERIVATIVE, lambda incoming, like: torch.empty_like(like), lib=LIBRARY)
+torch.library.register_vmap(NO_DERIVATIVE, _refuse, lib=LIBRARY)

@@ -1,136 +1,168 @@
-"""The public op: checks, broadcasting and dispatch."""
+"""The public functions: their checks, and the choice of backend."""
 
-import math
-
-import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ..axes import Axis
 from ..radio import Radio
 from . import backends, twin
-from .inputs import Inputs
-from .library import fused_log_likelihood
+from .arguments import (
+    check_leading,
+    check_real,
+    check_samples,
+    check_signal,
+    checked_noise,
+    checked_paths,
+    checked_responses,
+)
+from .inputs import NO_LOS, PROJECTED, UNPROJECTED, Inputs
+from .library import fused_amplitudes, fused_value
+from .shapes import matrix_rows
 
 
 def path_log_likelihood(
     z: Tensor,
     delays: Tensor,
-    directions: Tensor,
+    directions: Tensor | None,
     variances: Tensor,
     noise_variance: Tensor,
     radio: Radio,
     *,
     project_los: bool = True,
     backend: str = "auto",
+    departures: Tensor | None = None,
+    dopplers: Tensor | None = None,
+    array_responses: Tensor | None = None,
 ) -> Tensor:
     """log CN(z; 0, C) for P sets of R paths, with the line of sight (LOS) blocked and visible.
 
         C = η I + r γ₀ h₀h₀ᴴ + Π (Σ_{n≥1} γₙ hₙhₙᴴ) Π,    r = 0 and 1,
 
     where hₙ is `radio.response` of path n, and Π = I - h₀h₀ᴴ / |h₀|². Batch shapes `...` broadcast, and so does P.
-    It is differentiable in every tensor argument, and in the radio's spectrum, gains and antenna positions.
+    It is differentiable in every tensor argument, and in all of the radio's tensors but its frequencies.
     A particle with non-finite input, a negative variance or η ≤ 0 gives NaN, and adds nothing to any gradient.
 
+    This is the particle filter's form. For a plain likelihood use `MultipathNormal`, which avoids two traps:
+
+    - The particle axis P is never optional. With z [B, F, A] and delays [B, R], B is taken for P, and the result
+      [B, B, 2] pairs every snapshot with every set of paths. Pass delays [B, 1, R].
+    - Path 0 is special, so the value depends on the order of the paths. Only the "visible" value under
+      `project_los=False` does not.
+
     Args:
-        z: [..., F, A] samples. complex64 or complex128 sets the precision.
+        z: [..., F, A] samples, followed by B and then T if the radio has them. complex64 or complex128 sets the
+            precision of the result.
         delays: [..., P, R] seconds. Path 0 is the LOS.
-        directions: [..., P, R, d] from the array towards the source, in the array's frame. Used as given.
+        directions: [..., P, R, d] from the array towards the source, in the array's frame. Used as given. None with
+            `array_responses`.
         variances: [..., P, R] amplitude variances γ, path loss included, in the units of |z|².
         noise_variance: [..., P] η per sample, in the units of |z|².
-        radio: the band and the array, on the device of z.
+        radio: the band and the arrays, on the device of z.
         project_los: False sets Π = I.
         backend: "auto", or one of "torch", "cpu", "triton" and "cuda", which runs or raises.
+        departures: [..., P, R, d] from the station out along the path, for a radio with `station_antenna_positions`.
+        dopplers: [..., P, R] Hz, for a radio with `symbol_times`.
+        array_responses: [..., P, R, A] in place of the plane wave. The radio's `antenna_gains` still apply.
 
     Returns:
         [..., P, 2] in nats: LOS blocked, LOS visible.
     """
+    x = _particles(z, delays, directions, variances, noise_variance, radio, departures, dopplers, array_responses)
+    return evaluate(x, PROJECTED if project_los else UNPROJECTED, backend)
+
+
+def path_amplitudes(
+    z: Tensor,
+    delays: Tensor,
+    directions: Tensor | None,
+    variances: Tensor,
+    noise_variance: Tensor,
+    radio: Radio,
+    *,
+    project_los: bool = True,
+    backend: str = "auto",
+    departures: Tensor | None = None,
+    dopplers: Tensor | None = None,
+    array_responses: Tensor | None = None,
+) -> Tensor:
+    """The posterior mean γₙ hₙᴴ C⁻¹ z of each path's amplitude, for the arguments of `path_log_likelihood`.
+
+    Under `project_los`, hₙ is the projected response Π hₙ for n ≥ 1. A blocked LOS has amplitude 0. Only the "torch"
+    backend has derivatives; the others raise when one is asked for.
+
+    Returns:
+        [..., P, 2, R] complex, in the units of z / h: LOS blocked, LOS visible.
+    """
+    x = _particles(z, delays, directions, variances, noise_variance, radio, departures, dopplers, array_responses)
+    los = PROJECTED if project_los else UNPROJECTED
+    name = chosen_backend(x, backend)
+    return twin.amplitudes(x, los) if name == "torch" else fused_amplitudes(x, los, name)
+
+
+def low_rank_log_likelihood(
+    z: Tensor, responses: Tensor, variances: Tensor, noise_variance: Tensor | float, *, backend: str = "auto"
+) -> Tensor:
+    """log CN(z; 0, η I + Σₙ γₙ hₙhₙᴴ), for responses hₙ of any kind.
+
+    Leading shapes `...` broadcast as in `torch.distributions`. Snapshots that share a model share its factorisation,
+    and the matrix that is factorised has min(R, M) rows. It is differentiable in every tensor. A model with
+    non-finite input, a negative variance or η ≤ 0 gives NaN, and adds nothing to any gradient.
+
+    Args:
+        z: [..., M] samples. complex64 or complex128 sets the precision of the result.
+        responses: [..., R, M] hₙ, complex or real, used as given.
+        variances: [..., R] γ, in the units of |z|² / |h|².
+        noise_variance: [...] or a float, η per sample, in the units of |z|².
+        backend: "auto", or one of "torch", "cpu", "triton" and "cuda", which runs or raises.
+
+    Returns:
+        [...] in nats.
+    """
+    check_samples(z)
+    if z.dim() == 0 or z.shape[-1] == 0:
+        raise ValueError(f"z must have shape [..., M] with M >= 1, not {list(z.shape)}")
+    responses = checked_responses("responses", responses, "[..., R, M]", 2, z.device, (z.shape[-1],))
+    check_real("variances", variances, "[..., R]", 1, z.device, (responses.shape[-2],))
+    noise = checked_noise(noise_variance, z.real)
+    leading = {"z": z.shape[:-1], "responses": responses.shape[:-2], "variances": variances.shape[:-1]}
+    check_leading({**leading, "noise_variance": noise.shape})
+    return evaluate(Inputs(z, variances, noise, (Axis(responses),)), NO_LOS, backend)
+
+
+def chosen_backend(x: Inputs, backend: str) -> str:
+    return backends.choose(backend, x.z.device, backends.within_limits(matrix_rows(x)), len(x.axes) == 1)
+
+
+def evaluate(x: Inputs, los: str, backend: str) -> Tensor:
+    """The log-likelihood of checked inputs."""
+    if x.variances.shape[-1] == 0:
+        x = _with_a_silent_path(x)
+    name = chosen_backend(x, backend)
+    return twin.value(x, los) if name == "torch" else fused_value(x, los, name)
+
+
+def _with_a_silent_path(x: Inputs) -> Inputs:
+    """Backends need at least one path."""
+    axes = [axis._replace(paths=pad(axis.paths, (0, 1) if axis.is_scalar() else (0, 0, 0, 1))) for axis in x.axes]
+    return Inputs(x.z, pad(x.variances, (0, 1)), x.noise, tuple(axes))
+
+
+def _particles(
+    z: Tensor,
+    delays: Tensor,
+    directions: Tensor | None,
+    variances: Tensor,
+    noise_variance: Tensor,
+    radio: Radio,
+    *optional: Tensor | None,
+) -> Inputs:
+    """The arguments of `path_log_likelihood`, checked, with P as the last leading axis."""
     check_signal(z, radio)
-    bins, antennas = z.shape[-2:]
-    dims = radio.antenna_positions.shape[1]
-    check_real("delays", delays, "[..., P, R]", 2, z)
-    paths = delays.shape[-1]
-    if paths == 0:
+    axes, leading = checked_paths(radio, delays, directions, variances, *optional, particle_axis=True)
+    if delays.shape[-1] == 0:
         raise ValueError("delays must hold at least one path, the line of sight")
-    check_real("directions", directions, "[..., P, R, d]", 3, z, (paths, dims))
-    check_real("variances", variances, "[..., P, R]", 2, z, (paths,))
-    check_real("noise_variance", noise_variance, "[..., P]", 1, z)
-    *batch, particles = broadcast(
-        z=(*z.shape[:-2], 1),
-        delays=delays.shape[:-1],
-        directions=directions.shape[:-2],
-        variances=variances.shape[:-1],
-        noise_variance=noise_variance.shape,
-    )
-    real = precision(z)
-    x = Inputs(
-        flatten(z, z.dtype, batch, bins, antennas),
-        flatten(delays, real, batch, particles, paths),
-        flatten(directions, real, batch, particles, paths, dims),
-        flatten(variances, real, batch, particles, paths),
-        flatten(noise_variance, real, batch, particles),
-        *radio_tensors(radio),
-    )
-    name = backends.choose(backend, z.device, backends.within_limits(paths, antennas))
-    project_los = bool(project_los)
-    value = twin.log_likelihood(x, project_los) if name == "torch" else fused_log_likelihood(x, project_los, name)
-    return value if len(batch) == 1 else value.reshape(*batch, particles, 2)
-
-
-def precision(z: Tensor) -> torch.dtype:
-    """The real type that goes with z."""
-    return torch.float32 if z.dtype == torch.complex64 else torch.float64
-
-
-def radio_tensors(radio: Radio) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Spectrum, gains, positions in wavelengths and frequencies, in double precision where the device has it."""
-    real, complex_ = (torch.float, torch.cfloat) if radio.frequencies.is_mps else (torch.double, torch.cdouble)
-    positions = radio.antenna_positions.to(real) / radio.wavelength
-    return radio.spectrum.to(complex_), radio.antenna_gains.to(complex_), positions, radio.frequencies.to(real)
-
-
-def flatten(x: Tensor, dtype: torch.dtype, batch: list[int], *shape: int) -> Tensor:
-    """x broadcast to [*batch, *shape], with the batch as one axis."""
-    x = x if x.dtype == dtype else x.to(dtype)
-    x = x if x.shape == (*batch, *shape) else x.expand(*batch, *shape)
-    return x if len(batch) == 1 else x.reshape(math.prod(batch), *shape)
-
-
-def broadcast(**shapes: tuple[int, ...]) -> list[int]:
-    """The common shape, or an error that names the argument that does not fit."""
-    common: list[int] = []
-    for name, shape in shapes.items():
-        common = [1] * (len(shape) - len(common)) + common
-        for axis in range(-len(shape), 0):
-            if common[axis] == 1:
-                common[axis] = shape[axis]
-            elif shape[axis] != common[axis] and shape[axis] != 1:
-                raise ValueError(f"{name} has leading axes {list(shape)}, which do not broadcast with {common}")
-    return common
-
-
-def check_signal(z: Tensor, radio: Radio) -> None:
-    """Raises unless z and the radio belong together."""
-    if not isinstance(radio, Radio):
-        raise TypeError(f"radio must be an aislam.Radio, not {type(radio).__name__}")
-    radio._check()
-    if not isinstance(z, Tensor) or z.dtype not in (torch.complex64, torch.complex128):
-        raise TypeError(f"z must be a complex64 or complex128 tensor, not {_describe(z)}")
-    shape = (radio.frequencies.shape[0], radio.antenna_positions.shape[0])
-    if z.shape[-2:] != shape:
-        raise ValueError(f"z must have shape [..., F, A] with F, A = {shape} as in the radio, not {list(z.shape)}")
-    if radio.frequencies.device != z.device:
-        raise ValueError(f"radio is on {radio.frequencies.device}, but z is on {z.device}; use radio.to(device)")
-
-
-def check_real(name: str, x: Tensor, form: str, rank: int, z: Tensor, tail: tuple[int, ...] = ()) -> None:
-    """Raises unless x is a real tensor beside z, with at least `rank` axes that end in `tail`."""
-    if not isinstance(x, Tensor) or not x.is_floating_point():
-        raise TypeError(f"{name} must be a real floating-point tensor, not {_describe(x)}")
-    if x.dim() < rank or (tail and x.shape[-len(tail) :] != tail):
-        ending = f" ending in {list(tail)}" if tail else ""
-        raise ValueError(f"{name} must have shape {form}{ending}, not {list(x.shape)}")
-    if x.device != z.device:
-        raise ValueError(f"{name} is on {x.device}, but z is on {z.device}")
-
-
-def _describe(x: object) -> str:
-    return str(x.dtype) if isinstance(x, Tensor) else type(x).__name__
+    check_real("noise_variance", noise_variance, "[..., P]", 1, z.device)
+    if z.dim() > len(axes):
+        z = z.unsqueeze(-1 - len(axes))
+    check_leading({"z": z.shape[: -len(axes)], **leading, "noise_variance": noise_variance.shape})
+    return Inputs(z, variances, noise_variance, axes)

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..axes import Axis
 from . import cpu
+from .inputs import PROJECTED, UNPROJECTED, AxisSizes, Inputs, Outputs, Sizes
 from .library import LIBRARY
-from .likelihood import precision
+from .precision import precision
 
 
 class Scene(NamedTuple):
@@ -20,10 +22,21 @@ class Scene(NamedTuple):
     sources: Tensor  # [B, R, 5] as (x, y, z, excess length, variance); the first is the station
     los_variances: Tensor  # [B, P]
     noise: Tensor  # [B, P]
-    spectrum: Tensor  # the radio, as `radio_tensors` gives it
-    gains: Tensor
-    positions: Tensor
-    frequencies: Tensor
+    spectrum: Tensor  # [F]; it and the rest of the radio are in double precision
+    gains: Tensor  # [A]
+    positions: Tensor  # [A, d] wavelengths
+    frequencies: Tensor  # [F]
+
+
+class Geometry(NamedTuple):
+    """What the kernel makes the paths from."""
+
+    places: Tensor
+    angles: Tensor
+    sources: Tensor
+    los_variances: Tensor
+    stations: int  # B / N
+    near_field: float  # metres
 
 
 def _run(*arguments: Any) -> Tensor:
@@ -50,12 +63,15 @@ def _run(*arguments: Any) -> Tensor:
     if given != expected or dims not in (2, 3) or 0 in (paths, bins, antennas):
         raise ValueError("the operator's arguments do not fit together; call aislam.log_likelihood")
     value = scene.noise.new_empty((batch, particles, 2))
-    if batch:
+    if value.numel():
         if poses == 0 or batch % poses:
             raise ValueError("the operator needs a whole number of stations per pose")
-        sizes = {"batch": batch, "particles": particles, "paths": paths, "bins": bins, "antennas": antennas}
-        options = {"dims": dims, "stations": batch // poses, "near_field": near_field, "project_los": project_los}
-        cpu.run(**scene._asdict(), **sizes, **options, value=value)
+        unset: Any = None
+        axes = (Axis(unset, scene.frequencies, scene.spectrum, -1.0), Axis(unset, scene.positions, scene.gains, 1.0))
+        lengths = (AxisSizes(bins, 1, False), AxisSizes(antennas, dims, False))
+        sizes = Sizes(batch, particles, 1, paths, lengths, PROJECTED if project_los else UNPROJECTED)
+        geometry = Geometry(scene.places, scene.angles, scene.sources, scene.los_variances, batch // poses, near_field)
+        cpu.run(Inputs(scene.z, unset, scene.noise, axes), sizes, Outputs(value=value), geometry)
     return value
 
 

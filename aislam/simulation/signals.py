@@ -10,7 +10,8 @@ from ..heights import all_one, at_height, heights_of
 from ..model.geometry import Sources, path_loss, trace
 from ..model.likelihood import on_array
 from ..model.state import Pose
-from ..radio import Radio, array_response, energy, frequency_response, phasor
+from ..axes import phasor
+from ..radio import Radio, array_response, energy, frequency_response
 from .floorplan import clear, image_sources, segments
 from .scenarios import Scenario
 from .sensors import Walk, during, measured_odometry, measured_orientations

@@ -5,22 +5,23 @@ from aislam.ops import backends, cpu, triton
 
 from . import shim
 
-KERNELS = [
-    *(f"cpu-{name}" for name in ("avx512", "avx2", "portable")),
+INSTRUCTION_SETS = ("avx512", "avx2", "portable")
+GPU_KERNELS = [
     "cuda-shim",
     "triton-interpreted",
     *(pytest.param(f"{name}-gpu", marks=pytest.mark.gpu) for name in ("triton", "cuda")),
 ]
+LOW_RANK_KERNELS = [*(f"cpu-{name}" for name in INSTRUCTION_SETS), *GPU_KERNELS]
+KERNELS = [*(f"cpu-{name}-{lanes}" for name in INSTRUCTION_SETS for lanes in ("particles", "paths")), *GPU_KERNELS]
 
 
-@pytest.fixture(params=KERNELS)
-def kernel(request, monkeypatch):
-    """The backend and device of each fused kernel that can run here."""
-    backend, how = request.param.split("-")
+def _selected(request, monkeypatch):
+    backend, how, *lanes = request.param.split("-")
     if backend == "cpu":
         if how not in cpu.instruction_sets():
             pytest.skip(f"this processor lacks {how}")
         monkeypatch.setenv("AISLAM_ISA", how)
+        monkeypatch.setenv("AISLAM_LANES", "".join(lanes))
     elif how == "interpreted":
         if not triton.interpreted():
             pytest.skip("needs TRITON_INTERPRET=1")
@@ -32,3 +33,15 @@ def kernel(request, monkeypatch):
             yield options
     else:
         yield options
+
+
+@pytest.fixture(params=KERNELS)
+def kernel(request, monkeypatch):
+    """The backend and device of each fused kernel for band calls that can run here."""
+    yield from _selected(request, monkeypatch)
+
+
+@pytest.fixture(params=LOW_RANK_KERNELS)
+def low_rank_kernel(request, monkeypatch):
+    """The same for low-rank calls."""
+    yield from _selected(request, monkeypatch)
