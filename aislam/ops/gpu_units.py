@@ -4,7 +4,6 @@ Moving an axis turns each path by a phase of its own, which changes no covarianc
 All of this is in double precision.
 """
 
-import sys
 from typing import NamedTuple
 
 import torch
@@ -12,6 +11,8 @@ from torch import Tensor
 
 from ..axes import Axis
 from .inputs import AxisSizes, Inputs, Sizes
+
+LEAST_NORM = 1e-60  # stands in for the norm of gains that are all zero; one may divide by it once for each axis
 
 
 class UnitAxis(NamedTuple):
@@ -63,7 +64,7 @@ def normalise(x: Inputs, sizes: Sizes) -> Units:
 def _unit_axis(axis: Axis, sizes: AxisSizes, is_band: bool) -> UnitAxis:
     assert axis.positions is not None and axis.gains is not None
     gains = axis.gains.view(-1).to(torch.complex128)
-    norm = torch.linalg.vector_norm(gains).clamp(min=sys.float_info.min**0.25)
+    norm = torch.linalg.vector_norm(gains).clamp(min=LEAST_NORM)
     if is_band:
         positions = axis.positions.view(-1).double()
         lowest, highest = positions.aminmax()

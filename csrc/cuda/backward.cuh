@@ -1,208 +1,234 @@
-// The gradients. Nothing is kept from the forward pass. docs/architecture.md derives the steps.
+// The gradients of a band call, or its amplitudes. Nothing is kept from the forward pass.
+// A gradient d_x of a complex x is PyTorch's: dL = Re(conj(d_x) dx).
 #pragma once
+#include "posterior.cuh"
 #include "responses.cuh"
 
 namespace aislam::gpu {
 
+// What the Gram matrix gives a path over one tile of an axis.
 template <class T>
-class Backward : Path<T> {
-  using Base = Path<T>;
-  using Base::n, Base::p, Base::shared, Base::phase, Base::weight, Base::snr, Base::delay, Base::amplitude;
-  using typename Base::C, typename Base::Tile;
-
- public:
-  // `slot` is this block's row of the sums over particles.
-  DEVICE Backward(const Problem& p, const Workspace<T>& shared, int64_t slot, int64_t item, int64_t particle)
-      : Base(p, shared, item, particle), slot(slot), particle(particle) {}
-
-  DEVICE void run() {
-    Tile g, moment;
-    q = c = this->template correlate<true>(g, moment);
-    solve();
-    add_los(this->good ? as<T>(p.d_value)[2 * particle] : 0,
-            this->good ? as<T>(p.d_value)[2 * particle + 1] : 0);
-#pragma unroll 1
-    for (int tile = 0; tile < p.tiles; ++tile) {  // trips: 1
-      if (p.tiles > 1) refilter(tile, g, moment);
-      Tile e;
-      project_backward(tile, g, moment, gram_backward(), e);
-      if (p.d_matched) sum_matched(tile, e);
-      if (p.d_power) sum_power();
-    }
-    store();
-  }
-
- private:
-  DEVICE void refilter(int tile, Tile& g, Tile& moment) {
-    this->steering(tile);
-    this->template matched_filter<true>(tile, g, moment);  // trips: 0
-  }
-
-  // Turns K and c into G = H^H C^-1 H and q = H^H C^-1 z, by adding one path to C at a time. The path's own
-  // row and column only shrink. Scaling them, where the others subtract, keeps their precision.
-  DEVICE void solve() {
-    C* row = reinterpret_cast<C*>(shared.notes + 1);
-#pragma unroll 1
-    for (int k = 1; k < p.paths; ++k) {  // trips: features
-      const C column = shared.entry(n, k);
-      row[n] = conj(column);
-      if (n == k) shared.notes[0].at[0] = q, shared.notes[0].at[1] = {pivot_of(diagonal), snr};
-      __syncthreads();  // row k is published
-      const T pivot = shared.notes[0].at[1].re, s = shared.notes[0].at[1].im, shrink = 1 / (1 + s * pivot),
-              keep = n != k;
-      const C m = n == k ? C{shrink, 0} : column * (-s * shrink);
-      diagonal = n == k ? pivot * shrink : diagonal - s * shrink * norm(column);
-      q = madd(m, shared.notes[0].at[0], q * keep);
-      Pack<C, 2>*mine = shared.row(n), *theirs = reinterpret_cast<Pack<C, 2>*>(row),
-              *end = mine + shared.pairs;
-#pragma unroll 1
-      do {  // trips: pairs
-        const Pack<C, 2> x = *mine, r = *theirs++;
-        *mine = {{madd(m, r.at[0], x.at[0] * keep), madd(m, r.at[1], x.at[1] * keep)}};
-      } while (++mine != end);
-      shared.entry(n, k) = column * shrink;
-      __syncthreads();  // row k has been used
-    }
-  }
-
-  // The gradients of snr and c, and the vectors of B = -total sigma sigma^T o G + sum_k share_k v_k v_k^H.
-  DEVICE void add_los(T d_blocked, T d_visible) {
-    if (n == 0) shared.notes[0].at[0] = q, shared.notes[0].at[1] = {pivot_of(diagonal), snr};
-    __syncthreads();
-    const C q_los = shared.notes[0].at[0], x = shared.entry(n, 0);
-    const T pivot = shared.notes[0].at[1].re, s = shared.notes[0].at[1].im;
-    const T shrink = 1 / (1 + s * (p.project_los ? 1 : pivot)), w = p.project_los ? 1 / pivot : s * shrink;
-    total = d_blocked + d_visible, sigma = n ? snr : 0;
-    share[0] = p.project_los ? 0 : d_blocked, share[1] = p.project_los ? total : d_visible,
-    share[2] = share[1] * w;
-    const C r = madd(-x, q_los * w, q);
-    v = {{q * sigma, n ? r * sigma : q_los * w, n ? x * -sigma : C{1, 0}, {sigma, 0}}};
-    d_snr = share[0] * norm(q) + share[1] * (norm(r) + w * norm(x)) - total * diagonal;
-    d_c = v.at[0] * (2 * share[0]) + v.at[1] * (2 * share[1]);
-    if (n == 0 && p.project_los) {
-      d_snr = d_visible * shrink * (norm(c) * shrink - 1),
-      d_c = d_c + c * (-2 * (d_blocked + d_visible * shrink));
-    } else if (n == 0) {
-      d_snr = d_visible * shrink * (norm(q) * shrink - pivot);
-    }
-    __syncthreads();
-    shared.notes[n] = v;
-    __syncthreads();
-    // The matrix becomes the Z with dL = Re sum_{i > j} Z_ij dK_ij.
-#pragma unroll 1
-    for (int j = 0; j < p.paths; ++j) {  // trips: paths
-      const Pack<C, 4> other = shared.notes[j];
-      C b = shared.entry(n, j) * (-total * sigma * other.at[3].re);
-#pragma unroll
-      for (int k = 0; k < 3; ++k) b = madd(v.at[k] * share[k], conj(other.at[k]), b);
-      shared.entry(n, j) = j == n ? C{} : conj(b) * T(-2);
-    }
-  }
-
-  // Returns, for each antenna of the tile, sum_j Z rho conj(own phase) (path j's phase).
-  DEVICE Tile gram_backward() {
-    Tile pull{};
-#pragma unroll 1
-    for (int j = 0; j < p.paths; ++j) {  // trips: paths
-      C slope;
-      const C z = shared.entry(n, j), t = z * this->pulse(j, slope);
-      const Tile other = shared.phases[j];
-      d_delay += (z * this->overlap(other) * slope).re;
-#pragma unroll
-      for (int a = 0; a < kTile; ++a) pull.at[a] = madd(t, other.at[a], pull.at[a]);
-    }
-#pragma unroll
-    for (int a = 0; a < kTile; ++a) pull.at[a] = conj(phase.at[a]) * pull.at[a];
-    return pull;
-  }
-
-  // dL = Re(e dg), with e = amplitude conj(d_c phase).
-  DEVICE void project_backward(int tile, const Tile& g, const Tile& moment, const Tile& pull, Tile& e) {
-#pragma unroll
-    for (int a = 0; a < kTile; ++a) {
-      e.at[a] = conj(d_c * phase.at[a]) * amplitude;
-      d_delay -= T(2 * kPi) * (e.at[a] * moment.at[a]).im;
-      const T d_turns = T(2 * kPi) * (weight[a] * pull.at[a].im + (e.at[a] * g.at[a]).im);
-      const T* place = as<T>(p.positions) + 4 * (tile * kTile + a);
-#pragma unroll
-      for (int d = 0; d < 3; ++d) d_direction[d] += d_turns * place[d];
-      if (!p.d_array) continue;
-#pragma unroll
-      for (int k = 0; k < 4; ++k) {
-        const T sum = across(k ? d_turns * this->direction[k ? k - 1 : 0] : pull.at[a].re / 2,
-                             shared.slots);  // trips: radio
-        if (n == 0) as<T>(p.d_array)[4 * ((slot * p.tiles + tile) * kTile + a) + k] += sum;
-      }
-    }
-  }
-
-  // Adds conj(sum_j e[j, a] exp(j 2 pi f delay_j)). The threads are frequencies here, so none need adding up.
-  DEVICE void sum_matched(int tile, const Tile& e) {
-    __syncthreads();
-    shared.notes[n] = e;
-    __syncthreads();
-#pragma unroll 1
-    for (int f = n; f < p.bins; f += blockDim.x) {  // trips: z_chunks
-      const C frequency = as<C>(p.frequencies)[f];
-      Tile sum{}, &out = as<Tile>(p.d_matched)[(slot * p.bins + f) * p.tiles + tile];
-#pragma unroll 1
-      for (int j = 0; j < p.paths; ++j) {  // trips: paths
-        const C turn = rotation(frequency, shared.delays[j]);
-        const Tile other = shared.notes[j];
-#pragma unroll
-        for (int a = 0; a < kTile; ++a) sum.at[a] = madd(other.at[a], turn, sum.at[a]);
-      }
-#pragma unroll
-      for (int a = 0; a < kTile; ++a) out.at[a] = out.at[a] + conj(sum.at[a]);
-    }
-  }
-
-  // Adds 1/2 sum_ij Re(Z_ij overlap_ij exp(j 2 pi f (delay_i - delay_j))), for four frequencies at a time.
-  DEVICE void sum_power() {
-#pragma unroll 1
-    for (int f = 0; f < p.bins; f += 4) {  // trips: radio_quads
-      Pack<C, 4> turn, sum{};
-#pragma unroll
-      for (int k = 0; k < 4; ++k)
-        turn.at[k] = rotation(as<C>(p.frequencies)[f + k < p.bins ? f + k : f], delay);
-      __syncthreads();
-      shared.notes[n] = turn;
-      __syncthreads();
-#pragma unroll 1
-      for (int j = 0; j < p.paths; ++j) {  // trips: paths
-        const C y = shared.entry(n, j) * this->overlap(shared.phases[j]);
-        const Pack<C, 4> other = shared.notes[j];
-#pragma unroll
-        for (int k = 0; k < 4; ++k) sum.at[k] = madd(y, conj(other.at[k]), sum.at[k]);
-      }
-#pragma unroll
-      for (int k = 0; k < 4; ++k) {
-        const T change = across((sum.at[k] * turn.at[k]).re / 2, shared.slots);
-        if (n == 0 && f + k < p.bins) as<T>(p.d_power)[slot * p.bins + f + k] += change;
-      }
-    }
-  }
-
-  DEVICE void store() {
-    // Scaling the noise scales every snr, and every correlation by the square root.
-    const T scaled = across(snr * d_snr + (conj(d_c) * c).re / 2, shared.slots);
-    if (n == 0)
-      as<T>(p.d_noise)[particle] = (total * (amplitude * amplitude - T(p.samples)) - scaled) / this->noise;
-    if (n >= p.paths) return;
-    const int64_t at = particle * p.paths + n;
-    as<T>(p.d_delays)[at] = d_delay * as<T>(p.scales)[0];
-    as<T>(p.d_variances)[at] = d_snr * this->root_snr * this->root_snr;
-#pragma unroll
-    for (int d = 0; d < 3; ++d) {
-      if (d < p.dims) as<T>(p.d_directions)[at * p.dims + d] = d_direction[d];
-    }
-  }
-
-  static_assert(kTile == 4, "a tile must fit a path's notes");
-  const int64_t slot, particle;
-  C c, q, d_c;
-  Pack<C, 4> v;
-  T diagonal = 1, total, sigma, share[3], d_snr, d_delay = 0, d_direction[3] = {};
+struct GramGradient {
+  Tile<T> pull;  // sum_j Z_nj rho_nj e_j[a], which the weight turns into d_e[a]
+  T d_delay;     // the tile's part
 };
+
+// The matrix must hold Z times the overlaps of all other axes.
+template <class T, bool kPlain>
+DEVICE GramGradient<T> gram_backward(const Path<T, kPlain>& path, const Steering<T>& own) {
+  GramGradient<T> gradient{};
+#pragma unroll 1
+  for (int j = 0; j < path.band.paths; ++j) {  // trips: paths
+    const Complex<T> z = path.shared.entry(path.n, j);
+    const Autocorrelation<T> pulse = autocorrelate(path, j);
+    const Tile<T> other = path.shared.responses[j];
+    gradient.d_delay += (z * overlap(own, other) * pulse.slope).re;
+    const Complex<T> factor = z * pulse.rho;
+#pragma unroll
+    for (int a = 0; a < kTile; ++a) gradient.pull[a] = madd(factor, other[a], gradient.pull[a]);
+  }
+  return gradient;
+}
+
+// Hands a tile's gradients to its axis: the Gram matrix's pull, and `d_response` from the correlation.
+template <class T, bool kPlain>
+DEVICE void steering_backward(const Path<T, kPlain>& path, int axis, int tile, const Steering<T>& own,
+                              const Tile<T>& pull, const Tile<T>& d_response) {
+#pragma unroll
+  for (int a = 0; a < kTile; ++a) {
+    const Complex<T> d_e = pull[a] * own.weight[a] + d_response[a];
+    const T d_weight = (conj(own.response[a]) * pull[a]).re / 2;  // both paths of a pair count it
+    path.axes[axis].steering_backward(tile * kTile + a, own.response[a], d_e, d_weight, path.shared.slots);
+  }
+}
+
+// Takes the Gram matrix's gradient to the second and third axes. The matrix comes as Z, and is left as Z
+// times their overlaps, which is what the first axis needs.
+template <class T>
+DEVICE void slab_axes_backward(const Path<T, false>& path) {
+  Complex<T>* const row = &path.shared.entry(path.n, 0);
+  Complex<T> z[kMostRows];
+#pragma unroll 1
+  for (int j = 0; j < path.band.paths; ++j) z[j] = row[j];
+#pragma unroll 1
+  for (int axis = path.axis_count() - 1; axis >= 0; --axis) {
+    if (axis > 0 && !path.axes[axis].wants_gradients()) continue;
+#pragma unroll 1
+    for (int j = 0; j < path.band.paths; ++j) row[j] = z[j];
+#pragma unroll 1
+    for (int other = 0; other < path.axis_count(); ++other) {
+      if (other != axis) multiply_by_overlap(path, other);
+    }
+    if (axis == 0) break;
+#pragma unroll 1
+    for (int tile = 0; tile < path.band.axes[axis].tiles; ++tile) {
+      const Steering<T> own = steering(path, axis, tile);
+      steering_backward(path, axis, tile, own, gram_backward(path, own).pull, Tile<T>{});
+    }
+  }
+}
+
+// What the correlation gives a path over one tile of one slab.
+template <class T>
+struct ProjectGradient {
+  Tile<T> d_response;  // of the first axis
+  Tile<T> d_filtered;
+  T d_delay;
+};
+
+// The slab adds conj(second third) part to c, with part = amplitude sum_a conj(own[a]) filtered[a].
+// The gradients for `second` and `third` go straight to their axes.
+template <class T, bool kPlain>
+DEVICE ProjectGradient<T> project_backward(const Path<T, kPlain>& path, int number, const Steering<T>& own,
+                                           const Filtered<T>& filtered, Complex<T> d_c) {
+  using C = Complex<T>;
+  C d_part = d_c;
+  if constexpr (!kPlain) {
+    const Slab<T> slab = slab_response(path, number);
+    d_part = d_c * slab.second * slab.third;
+    const C d_product = conj(d_c) * project(own, filtered, path.amplitude);
+    T* const slots = path.shared.slots;
+    if (path.axis_count() > 1) {
+      path.axes[1].steering_backward(slab.second_element, slab.second, d_product * conj(slab.third), 0,
+                                     slots);
+    }
+    if (path.axis_count() > 2) {
+      path.axes[2].steering_backward(slab.third_element, slab.third, d_product * conj(slab.second), 0, slots);
+    }
+  }
+  const C d_sum = d_part * path.amplitude;
+  ProjectGradient<T> gradient{};
+#pragma unroll
+  for (int a = 0; a < kTile; ++a) {
+    gradient.d_response[a] = conj(d_sum) * filtered.sum[a];
+    gradient.d_filtered[a] = d_sum * own.response[a];
+    // d filtered / d delay = j 2 pi moment
+    gradient.d_delay -= T(2 * kPi) * (conj(gradient.d_filtered[a]) * filtered.moment[a]).im;
+  }
+  return gradient;
+}
+
+// Adds sum_j d_filtered[j, a] exp(-j 2 pi f delay_j) to the block's row of d_matched. The threads are
+// frequencies here, so none need adding up.
+template <class T, bool kPlain>
+DEVICE void sum_matched(const Path<T, kPlain>& path, int64_t slot, int slab, int tile,
+                        const Tile<T>& d_filtered) {
+  const Band& band = path.band;
+  const int tiles = band.axes[0].tiles;
+  Tile<T>* const d_matched = as<Tile<T>>(band.d_matched) + (slot * path.slabs() + slab) * band.bins * tiles;
+  publish(path.shared.scratch, d_filtered);
+#pragma unroll 1
+  for (int f = path.n; f < band.bins; f += blockDim.x) {  // trips: z_chunks
+    const Frequency<T> frequency = as<Frequency<T>>(band.frequencies)[f];
+    Tile<T> sum{};
+#pragma unroll 1
+    for (int j = 0; j < band.paths; ++j) {  // trips: paths
+      const Complex<T> turn = conj(rotation(frequency, path.shared.delays[j]));
+      const Tile<T> other = path.shared.scratch[j];
+#pragma unroll
+      for (int a = 0; a < kTile; ++a) sum[a] = madd(other[a], turn, sum[a]);
+    }
+    Tile<T>& total = d_matched[int64_t(f) * tiles + tile];
+#pragma unroll
+    for (int a = 0; a < kTile; ++a) total[a] = total[a] + sum[a];
+  }
+}
+
+// Adds 1/2 sum_ij Re(Z_ij overlap_ij exp(j 2 pi f (delay_i - delay_j))) to the block's row of d_power, for a
+// tile of frequencies at a time.
+template <class T, bool kPlain>
+DEVICE void sum_power(const Path<T, kPlain>& path, int64_t slot, const Steering<T>& own) {
+  const Band& band = path.band;
+#pragma unroll 1
+  for (int first = 0; first < band.bins; first += kTile) {  // trips: radio_quads
+    Tile<T> turn;
+#pragma unroll
+    for (int k = 0; k < kTile; ++k) {
+      const int f = first + k < band.bins ? first + k : first;
+      turn[k] = rotation(as<Frequency<T>>(band.frequencies)[f], path.delay);
+    }
+    publish(path.shared.scratch, turn);
+    Tile<T> sum{};
+#pragma unroll 1
+    for (int j = 0; j < band.paths; ++j) {  // trips: paths
+      const Complex<T> factor = path.shared.entry(path.n, j) * overlap(own, path.shared.responses[j]);
+      const Tile<T> other = path.shared.scratch[j];
+#pragma unroll
+      for (int k = 0; k < kTile; ++k) sum[k] = madd(factor, conj(other[k]), sum[k]);
+    }
+#pragma unroll
+    for (int k = 0; k < kTile; ++k) {
+      const T change = across((sum[k] * turn[k]).re / 2, path.shared.slots);
+      if (path.n == 0 && first + k < band.bins) as<T>(band.d_power)[slot * band.bins + first + k] += change;
+    }
+  }
+}
+
+// Writes the particle's own gradients, in the caller's units.
+template <class T, bool kPlain>
+DEVICE void store(const Path<T, kPlain>& path, Complex<T> c, const PathGradient<T>& gradient, T d_delay) {
+  const Band& band = path.band;
+  // The noise divides every snr, and every correlation by its root. Noise alone gives
+  // -|z|^2 / eta - M log(pi eta).
+  const T d_log_snr = path.snr * gradient.d_snr;
+  const T through_paths = across(d_log_snr + (conj(gradient.d_c) * c).re / 2, path.shared.slots);
+  const T noise_alone = gradient.total * (path.amplitude * path.amplitude - T(band.samples));
+  if (path.n == 0) {
+    as<T>(band.d_noise)[path.particle] = (noise_alone - through_paths) / path.noise;
+    as<T>(band.legal)[path.particle] = path.legal;
+  }
+  if (path.is_spare()) return;
+  as<T>(band.d_delays)[path.index()] = d_delay * path.scales().cells_per_second;
+  as<T>(band.d_variances)[path.index()] = gradient.d_snr * path.root_gain * path.root_gain;
+#pragma unroll 1
+  for (int axis = 0; axis < path.axis_count(); ++axis) path.axes[axis].store(d_log_snr);
+}
+
+// `slot` is this block's row of the sums over particles.
+template <class T, bool kPlain>
+DEVICE void backward(const Band& band, const Workspace<T>& shared, int64_t slot, int64_t item,
+                     int64_t particle) {
+  typename Path<T, kPlain>::Axes axes;
+  const Path<T, kPlain> path(band, shared, axes, item, particle);
+  const Correlation<T> found = correlate<kPlain>(path);
+  const Solved<T> solved = solve(path, found.c);
+  const WithLos<T> with_los = add_los(path, solved);
+  if (band.amplitudes) {
+    store_amplitudes(path, found.c, with_los);
+    return;
+  }
+  const PathGradient<T> gradient = add_los_backward(path, found.c, solved, with_los);
+
+#pragma unroll 1
+  for (int axis = 0; axis < path.axis_count(); ++axis) axes[axis].begin_backward(slot, !path.is_spare());
+  if constexpr (!kPlain) {
+    if (path.axis_count() > 1) slab_axes_backward(path);
+  }
+
+  // With one tile and one slab, what `correlate` made is all that is needed.
+  const bool redo = !kPlain || band.axes[0].tiles > 1;
+  Steering<T> own = found.steering;
+  Filtered<T> filtered = found.filtered;
+  T d_delay = 0;
+#pragma unroll 1
+  for (int tile = 0; tile < band.axes[0].tiles; ++tile) {  // trips: 1
+    if (redo) own = steering(path, 0, tile);               // trips: 0
+    Tile<T> d_response{};
+#pragma unroll 1
+    for (int slab = 0; slab < path.slabs(); ++slab) {
+      if (redo) filtered = matched_filter<true>(path, slab, tile);  // trips: 0
+      const ProjectGradient<T> from_c = project_backward(path, slab, own, filtered, gradient.d_c);
+      d_delay += from_c.d_delay;
+#pragma unroll
+      for (int a = 0; a < kTile; ++a) d_response[a] = d_response[a] + from_c.d_response[a];
+      if (band.d_matched) sum_matched(path, slot, slab, tile, from_c.d_filtered);
+    }
+    const GramGradient<T> from_gram = gram_backward(path, own);
+    d_delay += from_gram.d_delay;
+    steering_backward(path, 0, tile, own, from_gram.pull, d_response);
+    if (band.d_power) sum_power(path, slot, own);
+  }
+  store(path, found.c, gradient, d_delay);
+}
 
 }  // namespace aislam::gpu

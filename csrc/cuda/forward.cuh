@@ -1,67 +1,96 @@
-// The value.
+// The value of a band call.
 #pragma once
 #include "responses.cuh"
 
 namespace aislam::gpu {
 
-// Factorises K + diag(1 / snr) over paths 1 and up, in place. Leaves in `c`, and returns, what the paths
-// before this one leave of its correlation and its norm; for the line of sight in thread 0, what all of them
-// leave.
+// What the paths before this one leave of it. The line of sight comes last, after all the others.
 template <class T>
-DEVICE T cholesky(const Path<T>& path, Complex<T>& c) {
+struct Remainder {
+  Complex<T> correlation;
+  T norm;
+};
+
+// Factorises K + diag(1 / snr) = L L^H over paths 1 and up, in place, and solves for c along the way.
+template <class T, bool kPlain>
+DEVICE Remainder<T> cholesky(const Path<T, kPlain>& path, Complex<T> c) {
   using C = Complex<T>;
   const Workspace<T>& shared = path.shared;
   const int n = path.n;
   const T inverse_snr = 1 / fmax(path.snr, T(1e-30));
-  T diagonal = 1;
+  Remainder<T> left = {c, 1};
   shared.entry(n, 0) = {};
-  // `row` is this thread's row of the factor: the shared one, or a copy in registers.
-  auto column = [&](int j, C* row) {
+
+  // L[n, j] = (K[n, j] - sum_{k < j} L[n, k] conj(L[j, k])) / L[j, j].
+  // `row` is this thread's row of L: the shared one, or a copy in registers.
+  auto make_column = [&](int j, C* row) {
     C sum = shared.entry(n, j);
-    row[j] = shared.entry(n, j) = {};  // the columns before j are then a whole number of pairs
-    const T own = rsqrt(pivot_of(diagonal) + inverse_snr);
-    if (n == j) shared.notes[j].at[0] = c * own, shared.notes[j].at[1].re = own;
+    // With this zero the columns before j are a whole number of pairs.
+    shared.entry(n, j) = {};
+    row[j] = {};
+    const T inverse_root = rsqrt(pivot_of(left.norm) + inverse_snr);
+    if (n == j) shared.columns()[j] = {left.correlation * inverse_root, inverse_root};
     __syncthreads();  // row j is complete, and nothing changes it again
 #pragma unroll
     for (int k = 0; k < j; k += 2) {  // trips: 0, since it unrolls at this size
-      const Pack<C, 2> v = shared.row(j)[k / 2];
-      sum = madd(-row[k + 1], conj(v.at[1]), madd(-row[k], conj(v.at[0]), sum));
+      const Pack<C, 2> pair = shared.row(j)[k / 2];
+      sum = madd(-row[k], conj(pair[0]), sum);
+      sum = madd(-row[k + 1], conj(pair[1]), sum);
     }
-    if (n > j || n == 0) {
-      const C u = row[j] = shared.entry(n, j) = sum * shared.notes[j].at[1].re;
-      c = madd(-u, shared.notes[j].at[0], c), diagonal -= norm(u);
+    if (n > j || path.is_los()) {
+      const Column<T> column = shared.columns()[j];
+      const C factor = sum * column.inverse_root;
+      shared.entry(n, j) = factor;
+      row[j] = factor;
+      left.correlation = madd(-factor, column.whitened, left.correlation);
+      left.norm -= abs2(factor);
     }
   };
-  if (kSingle<T> && path.p.paths <= 32) {
+
+  if (kSingle<T> && path.band.paths <= 32) {
     C row[32] = {};
 #pragma unroll
     for (int j = 1; j < 32; ++j) {
-      if (j >= path.p.paths) break;
-      column(j, row);
+      if (j >= path.band.paths) break;
+      make_column(j, row);
     }
   } else {
 #pragma unroll 1
-    for (int j = 1; j < path.p.paths; ++j) column(j, &shared.entry(n, 0));  // trips: 0
+    for (int j = 1; j < path.band.paths; ++j) make_column(j, &shared.entry(n, 0));  // trips: 0
   }
-  return pivot_of(diagonal);
+  left.norm = pivot_of(left.norm);
+  return left;
 }
 
+// What a path adds to the value: s |q|^2 / (1 + s k) - log(1 + s k), with q and k what remains of it.
 template <class T>
-DEVICE void forward(const Problem& p, const Workspace<T>& shared, int64_t particle) {
-  Path<T> path(p, shared, particle / p.particles, particle);
-  typename Path<T>::Tile g, moment;
-  Complex<T> c = path.template correlate<false>(g, moment);
-  const T whole = norm(c), pivot = cholesky(path, c), snr = path.snr;
-  T gain = norm(c) * (snr / (1 + snr * pivot)) - log1p(snr * pivot);
-  T blocked = across(path.n ? gain : 0, shared.slots) - path.amplitude * path.amplitude;
-  if (path.n) return;
-  blocked -= T(p.samples) * log(T(kPi) * path.noise);
-  if (p.project_los) {  // the same as giving the line of sight infinite variance, then taking it back out
-    blocked += norm(c) / pivot - log(pivot) - whole;
-    gain = whole * (snr / (1 + snr)) - log1p(snr);
-  }
-  as<T>(p.value)[2 * particle] = path.good ? blocked : T(NAN);
-  as<T>(p.value)[2 * particle + 1] = path.good ? blocked + gain : T(NAN);
+DEVICE T evidence(T snr, Remainder<T> left) {
+  return abs2(left.correlation) * (snr / (1 + snr * left.norm)) - log1p(snr * left.norm);
+}
+
+template <class T, bool kPlain>
+DEVICE void forward(const Band& band, const Workspace<T>& shared, int64_t particle) {
+  typename Path<T, kPlain>::Axes axes;
+  const Path<T, kPlain> path(band, shared, axes, particle / band.particles, particle);
+  const Complex<T> c = correlate<false>(path).c;
+  const Remainder<T> left = cholesky(path, c);
+
+  // Under projection the other paths leave the line of sight whole.
+  const bool whole = path.is_los() && band.project_los;
+  const T own_evidence = evidence(path.snr, whole ? Remainder<T>{c, 1} : left);
+  T blocked = across(path.is_los() ? 0 : own_evidence, shared.slots);
+  if (!path.is_los()) return;
+
+  // Noise alone gives -|z|^2 / eta - M log(pi eta).
+  blocked -= path.amplitude * path.amplitude;
+  blocked -= T(band.samples) * log(T(kPi) * path.noise);
+  // Projecting is the same as giving the line of sight infinite variance, then taking it back out.
+  if (band.project_los) blocked += abs2(left.correlation) / left.norm - log(left.norm) - abs2(c);
+  if (!path.legal) blocked = T(NAN);
+
+  T* value = as<T>(band.value) + particle * band.hypotheses;
+  if (band.hypotheses == 2) value[0] = blocked;
+  value[band.hypotheses - 1] = blocked + own_evidence;
 }
 
 }  // namespace aislam::gpu

@@ -13,6 +13,8 @@ namespace aislam::gpu {
 constexpr double kPi = 3.14159265358979323846;
 template <class T>
 constexpr bool kSingle = sizeof(T) == 4;
+template <class T>
+constexpr T kEpsilon = kSingle<T> ? 1.2e-7 : 2.3e-16;
 
 template <class T>
 DEVICE T* as(Address address) {
@@ -21,7 +23,8 @@ DEVICE T* as(Address address) {
 
 template <class T>
 struct alignas(2 * sizeof(T)) Complex {
-  T re, im;
+  T re;
+  T im;
 
   DEVICE friend Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.im}; }
   DEVICE friend Complex operator-(Complex a) { return {-a.re, -a.im}; }
@@ -30,18 +33,34 @@ struct alignas(2 * sizeof(T)) Complex {
     return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
   }
   DEVICE friend Complex conj(Complex a) { return {a.re, -a.im}; }
-  DEVICE friend T norm(Complex a) { return a.re * a.re + a.im * a.im; }
+  // |a|^2
+  DEVICE friend T abs2(Complex a) { return a.re * a.re + a.im * a.im; }
   // a b + c
   DEVICE friend Complex madd(Complex a, Complex b, Complex c) {
     return {c.re + a.re * b.re - a.im * b.im, c.im + a.re * b.im + a.im * b.re};
   }
 };
 
-// Neighbours that move in 128-bit loads.
+// Neighbours of one kind, which move in 128-bit loads.
 template <class E, int kCount>
 struct alignas(16) Pack {
-  E at[kCount];
+  E items[kCount];
+
+  DEVICE E& operator[](int index) { return items[index]; }
+  DEVICE const E& operator[](int index) const { return items[index]; }
 };
+
+template <class T>
+using Tile = Pack<Complex<T>, kTile>;
+
+// sum_a x[a] conj(y[a])
+template <class T>
+DEVICE Complex<T> inner(const Tile<T>& x, const Tile<T>& y) {
+  Complex<T> sum{};
+#pragma unroll
+  for (int a = 0; a < kTile; ++a) sum = madd(x[a], conj(y[a]), sum);
+  return sum;
+}
 
 // exp(j 2 pi turns), for turns within about a half of zero.
 // The float32 series are Chebyshev-economised, and take half the instructions of sincospif.
@@ -61,17 +80,25 @@ DEVICE Complex<double> phasor(double turns) {
   return z;
 }
 
-// exp(j 2 pi f delay), with f as high + low. The fused multiply-add takes off whole turns before any
-// rounding.
+// The norm of a vector. The squares are added in double precision, where those of floats cannot overflow.
 template <class T>
-DEVICE Complex<T> rotation(Complex<T> f, T delay) {
-  return phasor(fma(f.im, delay, fma(f.re, delay, -rint(f.re * delay))));
+DEVICE T norm_of(const Complex<T>* vector, int64_t length) {
+  double sum = 0;
+#pragma unroll 1
+  for (int64_t k = 0; k < length; ++k) sum += abs2(Complex<double>{vector[k].re, vector[k].im});
+  return T(sqrt(sum));
 }
 
-// Rounding can take a pivot to zero or below.
+// 1 / norm, or zero for a vector that is as good as zero.
 template <class T>
-DEVICE T pivot_of(T diagonal) {
-  return fmax(fabs(diagonal), T(kSingle<T> ? 1.2e-7 : 2.3e-16));
+DEVICE T inverse_of(T norm) {
+  return norm > T(kSingle<T> ? 1e-37 : 1e-150) ? 1 / norm : 0;
+}
+
+// What is left of a diagonal entry that began as `whole`. Rounding can take it to zero or below.
+template <class T>
+DEVICE T pivot_of(T diagonal, T whole = 1) {
+  return fmax(fabs(diagonal), kEpsilon<T> * whole);
 }
 
 // The sum over a block of one or two warps, in every thread. `slots` is shared, and holds two numbers.
@@ -85,6 +112,20 @@ DEVICE T across(T x, T* slots) {
   x = slots[0] + slots[1];
   __syncthreads();
   return x;
+}
+
+// Whether the condition holds in any thread of the block.
+template <class T>
+DEVICE bool anywhere(bool condition, T* slots) {
+  return across(T(condition), slots) > 0;
+}
+
+// Gives every thread's value to the others, as shared[thread].
+template <class E>
+DEVICE void publish(E* shared, const E& value) {
+  __syncthreads();  // what was there has been read
+  shared[threadIdx.x] = value;
+  __syncthreads();  // every value has been written
 }
 
 }  // namespace aislam::gpu

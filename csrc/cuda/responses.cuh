@@ -1,177 +1,227 @@
-// A block works on one particle, and each thread on one path. This file makes their inner products.
+// The inner products of unit-norm responses: with each other, K = H^H H, and with the snapshot,
+// c = H^H z / sqrt(eta). No response vector is ever formed.
 #pragma once
-#include "numbers.cuh"
+#include "path.cuh"
 
 namespace aislam::gpu {
 
-// The block's shared memory.
+// Turns for a cell of delay.
 template <class T>
-struct Workspace {
-  using C = Complex<T>;
-  using Pair = Pack<C, 2>;
-
-  Pack<C, kTile>* phases;  // [threads]
-  Pack<C, 4>* notes;       // [threads], for whatever the others need to know of a path
-  T *delays, *slots;       // [threads], [4]
-  Pair* matrix;            // [threads, stride]
-  int pairs, stride;       // an odd stride spreads the rows over the banks
-
-  __host__ __device__ Workspace(char* base, int paths, int threads)
-      : pairs((paths + 1) / 2), stride(pairs | 1) {
-    phases = reinterpret_cast<Pack<C, kTile>*>(base);
-    notes = reinterpret_cast<Pack<C, 4>*>(phases + threads);
-    delays = reinterpret_cast<T*>(notes + threads), slots = delays + threads;
-    matrix = reinterpret_cast<Pair*>(slots + 4);
-  }
-
-  static size_t bytes(int paths, int threads) {
-    return threads * ((kTile + 4) * sizeof(C) + sizeof(T)) + 4 * sizeof(T) +
-           threads * ((paths + 1) / 2 | 1) * sizeof(Pair);
-  }
-
-  DEVICE Pair* row(int n) const { return matrix + n * stride; }
-  DEVICE C& entry(int i, int j) const { return reinterpret_cast<C*>(row(i))[j]; }
+struct alignas(2 * sizeof(T)) Frequency {
+  T high;
+  T low;  // what rounding took from `high`
 };
 
-// One thread's path. Spare threads repeat the last path with zero variance. An illegal particle gets harmless
-// numbers.
+// exp(j 2 pi f delay). The fused multiply-add takes off whole turns before any rounding.
 template <class T>
-struct Path {
-  using C = Complex<T>;
-  using Tile = Pack<C, kTile>;
-  static constexpr int kTerms = kSingle<T> ? 6 : 12;  // TERMS in aislam/ops/gpu.py
+DEVICE Complex<T> rotation(Frequency<T> f, T delay) {
+  const T fraction = fma(f.high, delay, -rint(f.high * delay));
+  return phasor(fma(f.low, delay, fraction));
+}
 
-  const Problem& p;
-  const Workspace<T>& shared;
-  const int n = threadIdx.x;
-  const Tile* snapshot;
-  bool good, far;
-  T delay, direction[3], snr, noise, amplitude, root_snr;
-  Tile phase;
+// The pulse's autocorrelation at one gap between delays.
+template <class T>
+struct Autocorrelation {
+  Complex<T> rho;
+  Complex<T> slope;  // d rho / d gap
+};
+
+// A path's response over one tile of an axis.
+template <class T>
+struct Steering {
+  Tile<T> response;
   T weight[kTile];
-
-  DEVICE Path(const Problem& p, const Workspace<T>& shared, int64_t item, int64_t particle)
-      : p(p), shared(shared) {
-    const int64_t at = particle * p.paths + (n < p.paths ? n : p.paths - 1);
-    const T variance = as<T>(p.variances)[at],
-            limit = kSingle<T> ? 0x1p24 : 0x1p53;  // past it a phase means nothing
-    snapshot = as<Tile>(p.matched) + item * p.bins * p.tiles;
-    noise = as<T>(p.noise)[particle], delay = as<T>(p.delays)[at];
-    const T root = rsqrt(noise);
-    amplitude = as<T>(p.lengths)[item] * root, root_snr = as<T>(p.scales)[1] * root;
-    snr = variance * root_snr * root_snr;
-    bool legal =
-        noise > 0 && variance >= 0 && isfinite(noise * 0 + snr * 0 + delay * 0 + amplitude * amplitude);
-#pragma unroll
-    for (int d = 0; d < 3; ++d) {
-      direction[d] = d < p.dims ? as<T>(p.directions)[at * p.dims + d] : 0;
-      legal &= fabs(direction[d]) < T(1e30);
-    }
-    good = across(T(!legal), shared.slots) == 0;
-    if (!good) delay = direction[0] = direction[1] = direction[2] = amplitude = root_snr = 0, noise = 1;
-    if (!good || n >= p.paths) snr = 0;
-    shared.delays[n] = delay = fmin(fmax(delay * as<T>(p.scales)[0], -limit), limit);
-    __syncthreads();
-    far = across(T(!(fabs(delay - shared.delays[0]) < p.cells / 4 - 1)), shared.slots) > 0;
-  }
-
-  // exp(j 2 pi u.a) for a tile of antennas, kept here and published.
-  DEVICE void steering(int tile) {
-#pragma unroll
-    for (int a = 0; a < kTile; ++a) {
-      const Pack<T, 4> antenna = as<Pack<T, 4>>(p.positions)[tile * kTile + a];
-      const T turns =
-          direction[0] * antenna.at[0] + direction[1] * antenna.at[1] + direction[2] * antenna.at[2];
-      phase.at[a] = phasor(turns - rint(turns)), weight[a] = antenna.at[3];
-    }
-    __syncthreads();  // the last tile has been read
-    shared.phases[n] = phase;
-    __syncthreads();  // this tile has been written
-  }
-
-  // The tile's part of sum_a weight conj(own phase) (path j's phase).
-  DEVICE C overlap(const Tile& other) const {
-    C sum{};
-#pragma unroll
-    for (int a = 0; a < kTile; ++a) sum = madd(conj(phase.at[a]) * weight[a], other.at[a], sum);
-    return sum;
-  }
-
-  // rho(delay - path j's) and its derivative: from the table, or summed over the band where that does not
-  // reach.
-  DEVICE C pulse(int j, C& slope) const {
-    const T gap = delay - shared.delays[j];
-    C rho = slope = {};
-    if (far) {
-#pragma unroll 1
-      for (int f = 0; f < p.bins; ++f) {  // trips: 0
-        const C frequency = as<C>(p.frequencies)[f], term = rotation(frequency, gap) * as<T>(p.power)[f];
-        rho = rho + term, slope = slope + C{-term.im, term.re} * (frequency.re * T(2 * kPi));
-      }
-      return rho;
-    }
-    const T cell = rint(gap), x = gap - cell;
-    const auto series = as<Pack<C, kTerms>>(p.table)[int(cell) + p.cells / 2];
-    rho = series.at[kTerms - 1];
-#pragma unroll
-    for (int k = kTerms - 2; k >= 0; --k) slope = slope * x + rho, rho = rho * x + series.at[k];
-    return rho;
-  }
-
-  // Adds the tile's part of this path's row of K.
-  DEVICE void gram(int tile) const {
-#pragma unroll 1
-    for (int j = 0; j < p.paths; ++j) {  // trips: paths
-      C slope;
-      shared.entry(n, j) = madd(pulse(j, slope), overlap(shared.phases[j]), shared.entry(n, j));
-    }
-  }
-
-  // For each antenna of the tile, g = sum_f matched exp(j 2 pi f delay), and on request that sum weighted by
-  // f.
-  template <bool kSlope>
-  DEVICE void matched_filter(int tile, Tile& g, Tile& moment) const {
-    g = moment = {};
-    const Tile* bin = snapshot + tile;
-    const C* frequency = as<C>(p.frequencies);
-#pragma unroll 1
-    for (int f = 0; f < p.bins; f += kBinsAtOnce) {  // trips: turns
-#pragma unroll
-      for (int k = 0; k < kBinsAtOnce; ++k, bin += p.tiles, ++frequency) {
-        const C high_low = *frequency, turn = rotation(high_low, delay);
-        const Tile matched = *bin;
-#pragma unroll
-        for (int a = 0; a < kTile; ++a) {
-          g.at[a] = madd(matched.at[a], turn, g.at[a]);
-          if (kSlope) moment.at[a] = madd(matched.at[a], turn * high_low.re, moment.at[a]);
-        }
-      }
-    }
-  }
-
-  // The tile's part of the correlation c.
-  DEVICE C project(const Tile& g) const {
-    C sum{};
-#pragma unroll
-    for (int a = 0; a < kTile; ++a) sum = madd(conj(phase.at[a]), g.at[a], sum);
-    return sum * amplitude;
-  }
-
-  // Fills this path's row of K, and returns its c. `g` and `moment` are left as those of the last tile.
-  template <bool kSlope>
-  DEVICE C correlate(Tile& g, Tile& moment) {
-    C c{};
-#pragma unroll 1
-    for (int k = 0; k < shared.pairs; ++k) shared.row(n)[k] = {};  // trips: pairs
-#pragma unroll 1
-    for (int tile = 0; tile < p.tiles; ++tile) {  // trips: 1
-      matched_filter<kSlope>(tile, g, moment);
-      steering(tile);
-      gram(tile);
-      c = c + project(g);
-    }
-    return c;
-  }
 };
+
+// The matched filter's output at a path's delay, for one tile of one slab.
+template <class T>
+struct Filtered {
+  Tile<T> sum;     // sum_f matched exp(j 2 pi f delay)
+  Tile<T> moment;  // the same, weighted by f
+};
+
+// Where a slab lies on the second and third axes, and a path's response there. A missing axis gives 1.
+template <class T>
+struct Slab {
+  int second_element = 0;
+  int third_element = 0;
+  Complex<T> second = {1, 0};
+  Complex<T> third = {1, 0};
+};
+
+// A path's correlation, and what was made on the way for the last tile.
+template <class T>
+struct Correlation {
+  Complex<T> c;
+  Steering<T> steering;
+  Filtered<T> filtered;
+};
+
+// The path's response over a tile of an axis. The other threads get it too.
+template <class T, bool kPlain>
+DEVICE Steering<T> steering(const Path<T, kPlain>& path, int axis, int tile) {
+  Steering<T> own;
+#pragma unroll
+  for (int a = 0; a < kTile; ++a) {
+    own.response[a] = path.axes[axis].steering(tile * kTile + a);
+    own.weight[a] = path.axes[axis].weight(tile * kTile + a);
+  }
+  publish(path.shared.responses, own.response);
+  return own;
+}
+
+// A tile's part of an axis's factor of K: sum_a weight[a] conj(own[a]) other[a].
+template <class T>
+DEVICE Complex<T> overlap(const Steering<T>& own, const Tile<T>& other) {
+  Complex<T> sum{};
+#pragma unroll
+  for (int a = 0; a < kTile; ++a) sum = madd(conj(own.response[a]) * own.weight[a], other[a], sum);
+  return sum;
+}
+
+// rho(gap) = sum_f power[f] exp(j 2 pi f gap), at the gap between this path's delay and path j's.
+template <class T, bool kPlain>
+DEVICE Autocorrelation<T> autocorrelate(const Path<T, kPlain>& path, int j) {
+  using C = Complex<T>;
+  const Band& band = path.band;
+  const T gap = path.delay - path.shared.delays[j];
+  Autocorrelation<T> pulse{};
+  if (path.far) {
+#pragma unroll 1
+    for (int f = 0; f < band.bins; ++f) {  // trips: 0
+      const Frequency<T> frequency = as<Frequency<T>>(band.frequencies)[f];
+      const C term = rotation(frequency, gap) * as<T>(band.power)[f];
+      pulse.rho = pulse.rho + term;
+      pulse.slope = pulse.slope + C{-term.im, term.re} * (frequency.high * T(2 * kPi));  // j 2 pi f term
+    }
+    return pulse;
+  }
+  // Horner's rule, on the Taylor series about the nearest cell.
+  constexpr int kTerms = kSingle<T> ? 6 : 12;  // TERMS in aislam/ops/gpu.py
+  const T cell = rint(gap);
+  const T offset = gap - cell;
+  const auto series = as<Pack<C, kTerms>>(band.table)[int(cell) + band.cells / 2];
+  pulse.rho = series[kTerms - 1];
+#pragma unroll
+  for (int k = kTerms - 2; k >= 0; --k) {
+    pulse.slope = pulse.slope * offset + pulse.rho;
+    pulse.rho = pulse.rho * offset + series[k];
+  }
+  return pulse;
+}
+
+// Adds rho times a tile's part of the first axis's overlap to this path's row of K.
+template <class T, bool kPlain>
+DEVICE void gram(const Path<T, kPlain>& path, const Steering<T>& own) {
+#pragma unroll 1
+  for (int j = 0; j < path.band.paths; ++j) {  // trips: paths
+    Complex<T>& entry = path.shared.entry(path.n, j);
+    entry = madd(autocorrelate(path, j).rho, overlap(own, path.shared.responses[j]), entry);
+  }
+}
+
+// Multiplies this path's row of the matrix by an axis's whole overlap. That is a sum over the tiles, so it is
+// gathered in registers, for a few columns at a time.
+template <class T, bool kPlain>
+DEVICE void multiply_by_overlap(const Path<T, kPlain>& path, int axis) {
+  constexpr int kColumns =
+      8;  // it divides the number of threads, so a column past the last path has a thread
+  const int tiles = path.band.axes[axis].tiles;
+  Steering<T> own{};
+#pragma unroll 1
+  for (int first = 0; first < path.band.paths; first += kColumns) {
+    Complex<T> sums[kColumns] = {};
+#pragma unroll 1
+    for (int tile = 0; tile < tiles; ++tile) {
+      if (tiles > 1 || first == 0) own = steering(path, axis, tile);
+#pragma unroll
+      for (int k = 0; k < kColumns; ++k) sums[k] = sums[k] + overlap(own, path.shared.responses[first + k]);
+    }
+#pragma unroll
+    for (int k = 0; k < kColumns; ++k) {
+      if (first + k >= path.band.paths) break;
+      Complex<T>& entry = path.shared.entry(path.n, first + k);
+      entry = entry * sums[k];
+    }
+  }
+}
+
+template <class T, bool kPlain>
+DEVICE Slab<T> slab_response(const Path<T, kPlain>& path, int number) {
+  Slab<T> slab;
+  if constexpr (!kPlain) {
+    const int third_length = path.axis_count() > 2 ? path.band.axes[2].length : 1;
+    slab.second_element = number / third_length;
+    slab.third_element = number % third_length;
+    if (path.axis_count() > 1) slab.second = path.axes[1].steering(slab.second_element);
+    if (path.axis_count() > 2) slab.third = path.axes[2].steering(slab.third_element);
+  }
+  return slab;
+}
+
+// The moment is left at zero without kMoment.
+template <bool kMoment, class T, bool kPlain>
+DEVICE Filtered<T> matched_filter(const Path<T, kPlain>& path, int slab, int tile) {
+  const Band& band = path.band;
+  const int tiles = band.axes[0].tiles;
+  const Tile<T>* bin =
+      as<Tile<T>>(band.matched) + (path.item * path.slabs() + slab) * band.bins * tiles + tile;
+  const Frequency<T>* next_frequency = as<Frequency<T>>(band.frequencies);
+  Filtered<T> filtered{};
+#pragma unroll 1
+  for (int f = 0; f < band.bins; f += kBinsAtOnce) {  // trips: turns
+#pragma unroll
+    for (int k = 0; k < kBinsAtOnce; ++k) {
+      const Frequency<T> frequency = *next_frequency;
+      const Complex<T> turn = rotation(frequency, path.delay);
+      const Tile<T> matched = *bin;
+#pragma unroll
+      for (int a = 0; a < kTile; ++a) {
+        filtered.sum[a] = madd(matched[a], turn, filtered.sum[a]);
+        if (kMoment) filtered.moment[a] = madd(matched[a], turn * frequency.high, filtered.moment[a]);
+      }
+      bin += tiles;
+      ++next_frequency;
+    }
+  }
+  return filtered;
+}
+
+// A tile's part of c, before the slab's own factor: amplitude sum_a conj(own[a]) filtered[a].
+template <class T>
+DEVICE Complex<T> project(const Steering<T>& own, const Filtered<T>& filtered, T amplitude) {
+  Complex<T> sum{};
+#pragma unroll
+  for (int a = 0; a < kTile; ++a) sum = madd(conj(own.response[a]), filtered.sum[a], sum);
+  return sum * amplitude;
+}
+
+// Fills this path's row of K = rho o overlap o overlap ..., and returns its c.
+template <bool kMoment, class T, bool kPlain>
+DEVICE Correlation<T> correlate(const Path<T, kPlain>& path) {
+  Correlation<T> found{};
+#pragma unroll 1
+  for (int k = 0; k < path.shared.pairs; ++k) path.shared.row(path.n)[k] = {};  // trips: pairs
+#pragma unroll 1
+  for (int tile = 0; tile < path.band.axes[0].tiles; ++tile) {  // trips: 1
+    found.steering = steering(path, 0, tile);
+    gram(path, found.steering);
+#pragma unroll 1
+    for (int number = 0; number < path.slabs(); ++number) {
+      found.filtered = matched_filter<kMoment>(path, number, tile);
+      Complex<T> part = project(found.steering, found.filtered, path.amplitude);
+      if constexpr (!kPlain) {
+        const Slab<T> slab = slab_response(path, number);
+        part = conj(slab.second * slab.third) * part;
+      }
+      found.c = found.c + part;
+    }
+  }
+  if constexpr (!kPlain) {
+#pragma unroll 1
+    for (int axis = 1; axis < path.axis_count(); ++axis) multiply_by_overlap(path, axis);
+  }
+  return found;
+}
 
 }  // namespace aislam::gpu

@@ -28,6 +28,11 @@ def build(folder, *flags, kernels=KERNELS):
     return program
 
 
+def is_output(name):
+    name = name.rpartition(".")[2]
+    return name in ("value", "amplitudes", "legal") or (name.startswith("d_") and name != "d_value")
+
+
 def replay(program, fields):
     tensors = {name: value for name, value in fields.items() if isinstance(value, torch.Tensor)}
     arguments = [f"{name}={int(value)}" for name, value in fields.items() if isinstance(value, int)]
@@ -41,9 +46,12 @@ def replay(program, fields):
         if done.returncode:
             raise RuntimeError(done.stderr)
         for name, tensor in tensors.items():
-            if name == "value" or (name.startswith("d_") and name != "d_value"):
-                array = tensor.detach().numpy()
-                array[...] = np.fromfile(f"{folder}/{name}", array.dtype).reshape(array.shape)
+            array = tensor.detach().numpy()
+            left = np.fromfile(f"{folder}/{name}", array.dtype).reshape(array.shape)
+            if is_output(name):
+                array[...] = left
+            else:
+                assert left.tobytes() == array.tobytes(), f"the kernel wrote to its input {name}"
 
 
 @contextlib.contextmanager

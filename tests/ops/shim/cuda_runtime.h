@@ -54,8 +54,12 @@ inline Fiber host, fibers[kMostThreads];
 inline char stacks[kMostThreads][kStack], clocks[4];
 inline unsigned current, block, threads;
 inline size_t allowed = 48 << 10;
-inline void (*body)();
+inline const void* kernel;
+inline const void* argument;
+
+// The program defines these: the shared memory, and how to call a kernel of which only the address is known.
 extern char* const memory;
+extern void (*call)(const void* kernel, const void* argument);
 
 UNWATCHED inline void jump(Fiber& from, Fiber& to) {
   TSAN(__tsan_switch_to_fiber(to.sanitizer, __tsan_switch_to_fiber_no_sync));
@@ -76,7 +80,7 @@ UNWATCHED inline void meet(int kind, unsigned first, unsigned last) {
 
 UNWATCHED inline void start() {
   TSAN(__tsan_acquire(&clocks[2]));
-  body();
+  call(kernel, argument);
   TSAN(__tsan_release(&clocks[3]));
   fibers[current].done = true;
   jump(fibers[current], host);
@@ -132,7 +136,6 @@ T rsqrt(T x) {
   return 1 / sqrt(x);
 }
 inline void sincospi(double x, double* s, double* c) { sincos(M_PI * x, s, c); }
-inline void sincospif(float x, float* s, float* c) { *s = sin(M_PI * x), *c = cos(M_PI * x); }
 
 enum cudaError_t { cudaSuccess, cudaErrorInvalidValue };
 enum { cudaFuncAttributeMaxDynamicSharedMemorySize, cudaDevAttrComputeCapabilityMajor };
@@ -142,20 +145,17 @@ inline const char* cudaGetErrorString(cudaError_t) { return "invalid argument"; 
 inline cudaError_t cudaSetDevice(int) { return cudaSuccess; }
 inline cudaError_t cudaDeviceGetAttribute(int* value, int, int) { return *value = 8, cudaSuccess; }
 
-template <class Kernel>
-cudaError_t cudaFuncSetAttribute(Kernel, int, size_t bytes) {
+inline cudaError_t cudaFuncSetAttribute(const void*, int, size_t bytes) {
   shim::allowed = bytes;
   return bytes <= shim::kSharedLimit ? cudaSuccess : cudaErrorInvalidValue;
 }
 
-template <class Argument>
-cudaError_t cudaLaunchKernel(void (*kernel)(Argument), dim3 grid, dim3 block, void** arguments, size_t bytes,
-                             void*) {
+inline cudaError_t cudaLaunchKernel(const void* kernel, dim3 grid, dim3 block, void** arguments, size_t bytes,
+                                    void*) {
   if (!grid.x || block.x > shim::kMostThreads || bytes > shim::allowed) return cudaErrorInvalidValue;
-  static void (*called)(Argument);
-  static Argument* argument;
-  called = kernel, argument = static_cast<Argument*>(arguments[0]);
-  shim::body = [] { called(*argument); }, shim::threads = block.x;
+  shim::kernel = kernel;
+  shim::argument = arguments[0];
+  shim::threads = block.x;
   ASAN(__asan_poison_memory_region(shim::memory + bytes, shim::kSharedLimit - bytes));
   for (shim::block = 0; shim::block < grid.x; ++shim::block) {
     memset(shim::memory, 0xff, bytes);  // NaN, so that reading what was never written shows

@@ -1,30 +1,27 @@
 // Runs one launch of the real kernels. Arguments are NAME=NUMBER or NAME@FILE, and files are written back.
-#include <functional>
-#include <map>
-
 #include "launch.cu"
 
 namespace aislam::gpu {
 Pack<char, 16> shared_memory[shim::kSharedLimit / 16];
 }
 char* const shim::memory = reinterpret_cast<char*>(aislam::gpu::shared_memory);
+void (*shim::call)(const void*, const void*);
 
-using Self = aislam::gpu::Problem;
+template <class Problem>
+void call_with(const void* kernel, const void* argument) {
+  reinterpret_cast<void (*)(Problem)>(kernel)(*static_cast<const Problem*>(argument));
+}
 
-struct Fields {
-  Self problem;
-  std::map<std::string, std::function<void(int64_t)>> setters;
-
-  template <class T>
-  void def_readwrite(const char* name, T Self::* member) {
-    setters[name] = [this, member](int64_t value) { problem.*member = value; };
-  }
+// A file's bytes, in an allocation of exactly their size, so that AddressSanitizer sees any overrun.
+struct Array {
+  FILE* file;
+  std::vector<char> bytes;
 };
 
 int main(int count, char** arguments) {
-  Fields fields;
-  GPU_FIELDS;
-  std::map<FILE*, std::vector<char>> buffers;
+  aislam::gpu::Fields fields;
+  std::vector<Array> arrays;
+  arrays.reserve(count);
   for (int i = 1; i < count; ++i) {
     const size_t length = strcspn(arguments[i], "=@");
     const char* text = arguments[i] + length + 1;
@@ -32,14 +29,18 @@ int main(int count, char** arguments) {
     if (arguments[i][length] == '@') {
       FILE* file = fopen(text, "r+b");
       fseek(file, 0, SEEK_END);
-      std::vector<char>& buffer = buffers[file] = std::vector<char>(ftell(file));
+      std::vector<char>& bytes = arrays.emplace_back(Array{file, std::vector<char>(ftell(file))}).bytes;
       rewind(file);
-      if (fread(buffer.data(), 1, buffer.size(), file) != buffer.size()) return 1;
-      value = reinterpret_cast<int64_t>(buffer.data());
+      if (fread(bytes.data(), 1, bytes.size(), file) != bytes.size()) return 1;
+      value = reinterpret_cast<int64_t>(bytes.data());
     }
-    fields.setters.at(std::string(arguments[i], length))(value);
+    fields[std::string(arguments[i], length)] = value;
   }
-  aislam::gpu::run(fields.problem, 0, 0);
-  for (auto& [file, buffer] : buffers)
-    rewind(file), fwrite(buffer.data(), 1, buffer.size(), file), fclose(file);
+  shim::call = fields.at("is_low_rank") ? call_with<aislam::gpu::LowRank> : call_with<aislam::gpu::Band>;
+  aislam::gpu::run(fields, 0, 0);
+  for (const Array& array : arrays) {
+    rewind(array.file);
+    fwrite(array.bytes.data(), 1, array.bytes.size(), array.file);
+    fclose(array.file);
+  }
 }
