@@ -1,17 +1,18 @@
-"""The `triton` backend: chooses sizes, and launches the kernels. Triton is imported at the first launch."""
+"""The `triton` backend. Triton itself is imported at the first launch.
 
-import contextlib
+`launch.py` chooses what to compile and starts it. The kernels are in `band_forward.py`, `band_backward.py`,
+`low_rank_forward.py` and `low_rank_backward.py`, and the other modules hold their steps.
+"""
+
 import importlib
 import os
-from typing import Any
 
 import torch
-from torch import Tensor
 
 from .. import gpu
-from ..inputs import Inputs, Partials
+from ..inputs import Inputs, Outputs, Sizes
 
-OPTIONS = {"num_warps": 1, "num_stages": 1}
+TILE = 4  # elements of an axis that a lane holds at once
 
 
 def interpreted() -> bool:
@@ -30,47 +31,9 @@ def unavailable(device: torch.device) -> str | None:
     return None
 
 
-def constants(fields: dict[str, Any], block: int) -> dict[str, Any]:
-    """What a kernel is compiled for. A program has `block` lanes or more, and gives a particle N of them."""
-    lanes = max(8, 1 << (fields["paths"] - 1).bit_length())
-    return {
-        "N": lanes,
-        "BLOCK": max(lanes, block),
-        "TILE": fields["positions"].shape[0] // fields["tiles"],
-        "ONE_TILE": fields["tiles"] == 1,
-        "DIMS": fields["dims"],
-        "TERMS": fields["table"].shape[1],
-        "PROJECT": fields["project_los"],
-        "FOR_Z": fields.get("d_matched") is not None,
-        "FOR_RADIO": fields.get("d_power") is not None,
-    }
+def run(x: Inputs, sizes: Sizes, outputs: Outputs) -> None:
+    """Fills the outputs."""
+    from . import launch
 
-
-def launch(name: str, fields: dict[str, Any], count: int) -> None:
-    """Runs a kernel on `count` particles, or shares of them, on their device's current stream."""
-    kernel, device = getattr(importlib.import_module(f"{__name__}.{name}_kernel"), name), fields["noise"].device
-    # The interpreter's time goes by the program, whatever its width.
-    warp = 64 if torch.version.hip else 32
-    sizes = constants(fields, 1 << min(15, (64 * count - 1).bit_length()) if interpreted() else warp)
-    programs = -(-count // (sizes["BLOCK"] // sizes["N"]))
-    if programs >= 1 << 31:
-        raise ValueError(f"backend 'triton' takes fewer than 2^31 particles in a call, not {count}")
-    known = fields | sizes
-    with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-        kernel[(programs,)](**{key: known[key] for key in kernel.arg_names}, **OPTIONS)
-
-
-def forward(x: Inputs, project_los: bool) -> Tensor:
-    value = x.noise.new_empty((*x.noise.shape, 2))
-    if value.numel():
-        launch("forward", gpu.arguments(x, project_los, min(4, len(x.gains))) | {"value": value}, x.noise.numel())
-    return value
-
-
-def backward(x: Inputs, project_los: bool, d_value: Tensor, for_z: bool, for_radio: bool) -> Partials:
-    fields = gpu.arguments(x, project_los, min(4, len(x.gains)))
-    fields["d_value"] = d_value
-    fields |= gpu.gradient_arguments(x, fields["matched"], for_z, for_radio)
-    if d_value.numel():
-        launch("backward", fields, len(x.z) * fields["shares"])
-    return gpu.summed(x, fields)
+    longest = max((axis.length for axis in sizes.axes[1:]), default=TILE)
+    gpu.run(x, sizes, outputs, launch.band, launch.low_rank, min(TILE, longest))

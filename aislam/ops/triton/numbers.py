@@ -1,81 +1,178 @@
-"""Arithmetic on lanes. Every tensor is flat, with N consecutive lanes to a particle and a lane to a path."""
+"""Complex numbers, which Triton lacks, and a few real functions. All of them work elementwise."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-import triton
 import triton.language as tl
 
+from .language import step
 
-def _series(terms: int) -> tuple[tuple[float, ...], ...]:
-    """cos(2πx) and sin(2πx)/x as polynomials in x² on |x| ≤ 1/2, highest power first, by Chebyshev's economisation."""
-
-    def economise(odd: int) -> tuple[float, ...]:
-        taylor = [(-1) ** n * (2 * math.pi) ** (2 * n + odd) / math.factorial(2 * n + odd) for n in range(20)]
-        short = np.polynomial.Polynomial(taylor).convert(domain=[0, 0.25], kind=np.polynomial.Chebyshev)
-        dropped = (short - short.truncate(terms)).convert(kind=np.polynomial.Polynomial)
-        return tuple(float(a - b) for a, b in zip(taylor[:terms], dropped.coef, strict=False))[::-1]
-
-    return economise(0), economise(1)
-
-
-# Seven terms for float32, then twelve for float64.
-COS, SIN = (tl.constexpr(single + double) for single, double in zip(_series(7), _series(12), strict=True))
+PI = tl.constexpr(math.pi)
 TWO_PI = tl.constexpr(2 * math.pi)
 
 
-@triton.jit
-def phasor(x: tl.tensor) -> tl.tuple:
-    """exp(j2πx) for |x| ≤ 1/2. The library's sine has a slow branch, and is other code in the interpreter."""
-    FIRST: tl.constexpr = 0 if x.dtype == tl.float32 else 7
-    LAST: tl.constexpr = 7 if x.dtype == tl.float32 else 19
-    square, cos, sin = x * x, tl.full(x.shape, COS[FIRST], x.dtype), tl.full(x.shape, SIN[FIRST], x.dtype)
-    for n in tl.static_range(FIRST + 1, LAST):
-        cos, sin = cos * square + COS[n], sin * square + SIN[n]
-    return cos, x * sin
+class Complex(NamedTuple):
+    re: tl.tensor
+    im: tl.tensor
 
 
-@triton.jit
-def load_pair(pointer: tl.tensor) -> tl.tuple:
-    """Two neighbouring numbers, in one load where they fit 64 bits."""
-    if pointer.dtype.element_ty == tl.float32:
-        bits = tl.load(pointer.to(tl.pointer_type(tl.int64)))
-        first, second = (
-            bits.to(tl.int32).to(tl.float32, bitcast=True),
-            (bits >> 32).to(tl.int32).to(tl.float32, bitcast=True),
-        )
+@step
+def filled(like: tl.tensor, VALUE: tl.constexpr) -> tl.tensor:
+    """A constant with the shape and the precision of a tensor."""
+    return tl.full(like.shape, VALUE, like.dtype)
+
+
+@step
+def complex_zero(like: tl.tensor) -> Complex:
+    zero = filled(like, 0)
+    return Complex(zero, zero)
+
+
+@step
+def complex_zeros(like: tl.tensor, COUNT: tl.constexpr) -> list[Complex]:
+    zero = filled(like, 0)
+    return [Complex(part, part) for part in [zero] * COUNT]
+
+
+@step
+def joined(left: list[Complex], right: list[Complex]) -> list[Complex]:
+    return [Complex(*number) for number in left + right]
+
+
+@step
+def conjugate(x: Complex) -> Complex:
+    """A factor of -1 costs nothing in the next multiplication. Triton's minus sign is a subtraction from zero."""
+    return Complex(x.re, x.im * -1)
+
+
+@step
+def add(x: Complex, y: Complex) -> Complex:
+    return Complex(x.re + y.re, x.im + y.im)
+
+
+@step
+def subtract(x: Complex, y: Complex) -> Complex:
+    return Complex(x.re - y.re, x.im - y.im)
+
+
+@step
+def scale(x: Complex, factor: tl.tensor) -> Complex:
+    """The product with a real number."""
+    return Complex(x.re * factor, x.im * factor)
+
+
+@step
+def add_scaled(total: Complex, x: Complex, factor: tl.tensor) -> Complex:
+    """total + x factor, for a real factor."""
+    return Complex(total.re + x.re * factor, total.im + x.im * factor)
+
+
+@step
+def multiply(x: Complex, y: Complex) -> Complex:
+    re = x.re * y.re - x.im * y.im
+    im = x.re * y.im + x.im * y.re
+    return Complex(re, im)
+
+
+@step
+def add_product(total: Complex, x: Complex, y: Complex) -> Complex:
+    """total + x y, in the order that makes four fused multiply-adds."""
+    re = total.re + x.re * y.re - x.im * y.im
+    im = total.im + x.re * y.im + x.im * y.re
+    return Complex(re, im)
+
+
+@step
+def subtract_product(total: Complex, x: Complex, y: Complex) -> Complex:
+    """total - x y, in the same order."""
+    re = total.re - x.re * y.re + x.im * y.im
+    im = total.im - x.re * y.im - x.im * y.re
+    return Complex(re, im)
+
+
+@step
+def real_inner(x: Complex, y: Complex) -> tl.tensor:
+    """Re(conj(x) y)."""
+    return x.re * y.re + x.im * y.im
+
+
+@step
+def imaginary_inner(x: Complex, y: Complex) -> tl.tensor:
+    """Im(conj(x) y)."""
+    return x.re * y.im - x.im * y.re
+
+
+@step
+def squared(x: Complex) -> tl.tensor:
+    """|x|²."""
+    return x.re * x.re + x.im * x.im
+
+
+@step
+def select(condition: tl.tensor, x: Complex, y: Complex) -> Complex:
+    return Complex(tl.where(condition, x.re, y.re), tl.where(condition, x.im, y.im))
+
+
+@step
+def only_where(condition: tl.tensor, x: Complex) -> Complex:
+    """Zero elsewhere, even if x is not finite there."""
+    return Complex(tl.where(condition, x.re, 0), tl.where(condition, x.im, 0))
+
+
+@step
+def finite(x: tl.tensor) -> tl.tensor:
+    return tl.abs(x) < float("inf")
+
+
+@step
+def inverse_root(x: tl.tensor) -> tl.tensor:
+    """1 / √x where x is positive, and else 0. A GPU's root takes a subnormal float32 for zero, so those are lifted."""
+    lift = tl.where(x < 2.0**-64, filled(x, 2.0**32), 1)
+    positive = x > 0
+    return tl.where(positive, lift * tl.rsqrt(tl.where(positive, x * lift * lift, 1)), 0)
+
+
+@step
+def epsilon(REAL: tl.constexpr) -> tl.tensor:
+    """The relative rounding error of a precision."""
+    return tl.full([], 1.2e-7 if tl.float32 == REAL else 2.3e-16, REAL)
+
+
+def _series(odd: int, terms: int) -> tuple[float, ...]:
+    """cos(2πx), or sin(2πx) / x if odd, as a polynomial in x² on |x| ≤ 1/2, with the highest power first.
+
+    It is a long Taylor series, shortened by dropping its highest Chebyshev components.
+    """
+    taylor = [(-1) ** n * (2 * math.pi) ** (2 * n + odd) / math.factorial(2 * n + odd) for n in range(20)]
+    chebyshev = np.polynomial.Polynomial(taylor).convert(domain=[0, 0.25], kind=np.polynomial.Chebyshev)
+    dropped = (chebyshev - chebyshev.truncate(terms)).convert(kind=np.polynomial.Polynomial)
+    return tuple(float(taylor[n] - dropped.coef[n]) for n in reversed(range(terms)))
+
+
+COS_32 = tl.constexpr(_series(odd=0, terms=7))
+SIN_32 = tl.constexpr(_series(odd=1, terms=7))
+COS_64 = tl.constexpr(_series(odd=0, terms=12))
+SIN_64 = tl.constexpr(_series(odd=1, terms=12))
+
+
+@step
+def polynomial(x: tl.tensor, COEFFICIENTS: tl.constexpr, TERMS: tl.constexpr) -> tl.tensor:
+    """By Horner's rule."""
+    total = filled(x, COEFFICIENTS[0])
+    for n in tl.static_range(1, TERMS):
+        total = total * x + COEFFICIENTS[n]
+    return total
+
+
+@step
+def phasor(turns: tl.tensor) -> Complex:
+    """exp(j2π turns) for |turns| ≤ 1/2. The library's sine has a slow branch, and is other code in the interpreter."""
+    square = turns * turns
+    if turns.dtype == tl.float32:
+        cos = polynomial(square, COS_32, 7)
+        sin = polynomial(square, SIN_32, 7) * turns
     else:
-        first, second = tl.load(pointer), tl.load(pointer + 1)
-    return first, second
-
-
-@triton.jit
-def rotation(high: tl.tensor, low: tl.tensor, delay: tl.tensor) -> tl.tuple:
-    """exp(j2π (high + low) delay). The fused multiply-add takes off whole turns before any rounding."""
-    return phasor(tl.fma(high, delay, -tl.floor(high * delay + 0.5)) + low * delay)
-
-
-@triton.jit
-def across(x: tl.tensor, N: tl.constexpr) -> tl.tensor:
-    """Each particle's sum over its lanes, in all of them."""
-    index = tl.arange(0, x.shape[0])
-    for bit in tl.static_range(6):
-        if (1 << bit) < N:
-            x += tl.gather(x, index ^ (1 << bit), 0)
-    return x
-
-
-@triton.jit
-def copies(x: tl.tensor, COUNT: tl.constexpr) -> tl.tuple:
-    many = ()
-    for _ in tl.static_range(COUNT):
-        many = many + (x,)  # type: ignore[assignment]
-    return many
-
-
-@triton.jit
-def pivot_of(diagonal: tl.tensor) -> tl.tensor:
-    """Rounding can take a pivot to zero or below."""
-    return tl.maximum(
-        tl.abs(diagonal), tl.full(diagonal.shape, 1.2e-7 if diagonal.dtype == tl.float32 else 2.3e-16, diagonal.dtype)
-    )
+        cos = polynomial(square, COS_64, 12)
+        sin = polynomial(square, SIN_64, 12) * turns
+    return Complex(cos, sin)
