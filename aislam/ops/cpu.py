@@ -25,7 +25,7 @@ def instruction_sets() -> list[str]:
 
 def instruction_set() -> str:
     """The build in use: the fastest, unless AISLAM_ISA names another."""
-    return os.environ.get("AISLAM_ISA") or instruction_sets()[0]
+    return str(extension().instruction_set())
 
 
 def unavailable(device: torch.device) -> str | None:
@@ -46,6 +46,6 @@ def run(x: Inputs, sizes: Sizes, outputs: Outputs, geometry: Any = None) -> None
 
     AISLAM_LANES, for tests and benchmarks, forces the kernel with "particles" or with "paths" in a vector's lanes.
     """
-    loudness = extension().run(instruction_set(), torch.get_num_threads(), x, sizes, outputs, geometry)
+    loudness = extension().run(torch.get_num_threads(), x, sizes, outputs, geometry)
     if loudness > LOUDEST and x.z.dtype == torch.complex64:
         warn_of_loud_signal()

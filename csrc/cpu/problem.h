@@ -1,4 +1,4 @@
-// What Python hands to the CPU kernels. Every array is contiguous, and complex numbers are (re, im) pairs.
+// What Python hands to the CPU kernels. aislam/ops/inputs.py defines the arrays, which are all contiguous.
 #pragma once
 #include <cstdint>
 
@@ -7,38 +7,98 @@ namespace aislam {
 // An address from Python. Zero means that the array is absent.
 using Address = std::uintptr_t;
 
-struct Problem {
-  bool is_double = false, project_los = true;
-  int threads = 1;
-  int64_t batch = 0, particles = 0, paths = 0, bins = 0, antennas = 0, dims = 0;
+constexpr int kMostAxes = 4;
 
-  // The radio, always in double: [F] Hz, [F] complex, [A] complex, [A, d] wavelengths.
-  Address frequencies = 0, spectrum = 0, gains = 0, positions = 0;
-  // In the working precision: [B, F, A] complex and [B, P].
-  Address z = 0, noise = 0;
-
-  // Either the paths themselves: [B, P, R], [B, P, R, d], [B, P, R] ...
-  Address delays = 0, directions = 0, variances = 0;
-  // ... or the geometry that makes them. Items b of the batch with equal b / stations share their poses.
-  // `Scene` in aislam/ops/traced.py gives the shapes.
-  int64_t stations = 1;
-  Address places = 0, angles = 0, los_variances = 0, sources = 0;
-  double near_field = 0;
-
-  Address value = 0;  // [B, P, 2], written by the forward pass
-
-  // Setting `d_value` selects the backward pass.
-  Address d_value = 0, d_delays = 0, d_directions = 0, d_variances = 0, d_noise = 0;
-  // Optional sums over particles, zeroed by the caller, in double. `aislam/ops/partials.py` defines them.
-  Address d_matched = 0, d_power = 0, d_array = 0;  // [B, F, A] complex, [F], [A, 1 + d]
+// One of the radio's arrays, in the type that the caller keeps it in.
+struct Numbers {
+  Address at = 0;
+  bool is_double = false;
+  bool is_complex = false;
 };
 
-// One build of the same source per instruction set. `peak` does 2^20 rounds of independent multiply-adds
-// and returns how many scalar ones that was.
-#define AISLAM_DECLARE(isa) \
-  namespace isa {           \
-  void run(const Problem&); \
-  double peak();            \
+// One factor of each response: gains[e] exp(j 2 pi scale paths[n] . positions[e]), or else paths[n, e].
+struct Axis {
+  int64_t length = 0;     // N
+  int64_t dims = 0;       // d, or 0 where the responses are given
+  bool per_item = false;  // whether each item has positions of its own
+  double scale = 0;
+  Address paths = 0;  // [B, P, R, d], or [B, P, R, N] complex
+  Numbers positions;  // [N, d] or [B, N, d]
+  Numbers gains;      // [N]
+  Address d_paths = 0;
+  Address d_positions = 0;  // in double
+  Address d_gains = 0;      // complex, in double
+
+  bool is_given() const { return dims == 0; }
+  // Real numbers that one path has in `paths`.
+  int64_t width() const { return is_given() ? 2 * length : dims; }
+};
+
+// What makes the paths, where they are not given. `Scene` in aislam/ops/traced.py has the shapes.
+struct Geometry {
+  Address places = 0;
+  Address angles = 0;
+  Address sources = 0;
+  Address los_variances = 0;
+  int64_t stations = 1;  // items b with equal b / stations share their poses
+  double near_field = 0;
+};
+
+enum class Los { kProjected, kUnprojected, kNone };
+
+// What the lanes of a vector hold.
+enum class Lanes { kFastest, kParticles, kPaths };
+
+struct Problem {
+  bool is_double = false;
+  int threads = 1;
+  Lanes lanes = Lanes::kFastest;
+  Los los = Los::kProjected;
+  int64_t batch = 0;      // B
+  int64_t particles = 0;  // P
+  int64_t snapshots = 0;  // S
+  int64_t paths = 0;      // R
+  int axis_count = 0;
+  Axis axes[kMostAxes];
+  Geometry geometry;
+
+  Address z = 0;          // [B, S, M] complex
+  Address variances = 0;  // [B, P, R]
+  Address noise = 0;      // [B, P]
+
+  // One of these three is set, and selects the pass.
+  Address value = 0;       // [B, P, S, H]
+  Address amplitudes = 0;  // [B, P, S, 2, R] complex
+  Address d_value = 0;     // [B, P, S, H]
+
+  Address d_z = 0;
+  Address d_variances = 0;
+  Address d_noise = 0;
+
+  int64_t models() const { return batch * particles; }
+  int64_t hypotheses() const { return los == Los::kNone ? 1 : 2; }
+  bool is_traced() const { return geometry.places != 0; }
+
+  // The product of the lengths of this axis and those after it. For the first axis that is M.
+  int64_t samples(int first_axis = 0) const {
+    int64_t product = 1;
+    for (int k = first_axis; k < axis_count; ++k) product *= axes[k].length;
+    return product;
+  }
+};
+
+template <class T>
+inline __attribute__((always_inline)) T* as(Address address) {
+  return reinterpret_cast<T*>(address);
+}
+
+// One build of the same source per instruction set. `run` returns the largest |z|^2 / noise that a value
+// was computed for. `peak` does 2^20 rounds of independent multiply-adds, and returns how many scalar ones
+// that was.
+#define AISLAM_DECLARE(isa)   \
+  namespace isa {             \
+  double run(const Problem&); \
+  double peak();              \
   }
 AISLAM_DECLARE(portable)
 AISLAM_DECLARE(avx2)

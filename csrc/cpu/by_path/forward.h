@@ -1,0 +1,152 @@
+// The likelihood of one model at a time, for a range of its item's snapshots. Form is one of forms.h.
+#pragma once
+#include "forms.h"
+#include "los.h"
+
+namespace aislam::ISA::by_path {
+
+template <class T, class Form>
+class Forward {
+ public:
+  using V = Vec<T>;
+
+  Forward(const Problem& p, const AllElements& elements, Range range, int threads)
+      : p(p),
+        R(p.paths),
+        N(Form::size(p)),
+        has_los(p.los != Los::kNone),
+        range(range),
+        snapshots(p, range),
+        form(p, elements, snapshots.width, threads),
+        cholesky(N, !p.value, threads),
+        snr(R),
+        sides(N, snapshots.width + has_los),
+        sums(3, snapshots.width + has_los),
+        quadratic(snapshots.width) {
+    sides.zero();
+  }
+
+  double loudest = 0;  // the largest |z|^2 / noise so far
+
+  void run(int64_t index) {
+    const int64_t H = p.hypotheses();
+    T* values = as<T>(p.value) + index * p.snapshots * H;
+    if (!factorise(index)) return std::fill(values + range.first * H, values + range.end * H, T(NAN));
+    const double constant = -log_determinant - p.samples() * std::log(kPi * noise);
+    for (int64_t b = 0; b < snapshots.blocks(); ++b) {
+      const Block<T> block = solve(b);
+      T* own = values + block.first * H;
+      if (!has_los) {
+        for (int64_t s = 0; s < block.count; ++s) own[s] = constant - quadratic[s];
+        continue;
+      }
+      const LineOfSight los = add_los(block);
+      for (int64_t s = 0; s < block.count; ++s) {
+        const double blocked = constant - quadratic[s] + los.blocked(alone(s), left(s));
+        own[2 * s] = blocked;
+        own[2 * s + 1] = blocked + los.gain(alone(s), left(s));
+      }
+    }
+  }
+
+ protected:
+  // Returns whether the model is legal.
+  bool factorise(int64_t index) {
+    if (!load_paths(index)) return false;
+    los_energy = form.gram(model, cholesky.matrix);
+    // Anything that is not finite, in a path or in the radio, shows on the diagonal.
+    const T* scales = form.scales(model);
+    T poison = los_snr * T(los_energy) * 0;
+    for (int64_t n = 0; n < N; ++n) poison += scales[n] * cholesky.matrix(n, n).re * 0;
+    if (poison != 0) return false;
+    log_determinant = cholesky.factorise(scales);
+    return true;
+  }
+
+  // Leaves y = L^-1 c in `sides`, and z^H C^-1 z in `quadratic`. That is NaN for a snapshot that is not finite.
+  Block<T> solve(int64_t b) {
+    const Block<T> block = snapshots.block(model.index / p.particles, b);
+    const int64_t columns = block.count + has_los;
+    form.project(model, block, sides, sums.row(kAlone));
+    cholesky.forward(sides, columns);
+    for (int64_t v = 0; v < divide_up(columns, kPairs<T>); ++v) {
+      V squares{};
+      V crossed{};
+      for (int64_t n = 0; n < N; ++n) {
+        const V y = sides.vectors(n)[v];
+        const V weighted = y * cholesky.weight[n];
+        squares = fma(weighted, y, squares);
+        if (has_los) crossed += times(conj(sides(n, block.count)), weighted);
+      }
+      sums.vectors(kSquares)[v] = squares;
+      sums.vectors(kCrossed)[v] = crossed;
+    }
+    const double inverse_noise = 1 / noise;
+    const Complex<T>* squares = sums.row(kSquares);
+    for (int64_t s = 0; s < block.count; ++s) {
+      const double energy = block.energy[s] * inverse_noise;
+      const double form_value = double(squares[s].re) + squares[s].im;
+      const double poison = T(energy) * T(0);
+      quadratic[s] = (Form::kSubtracts ? energy - form_value : form_value) + poison;
+    }
+    if (block.loudest * inverse_noise < std::numeric_limits<T>::max()) {
+      loudest = std::max(loudest, block.loudest * inverse_noise);
+    }
+    return block;
+  }
+
+  LineOfSight add_los(const Block<T>& block) const {
+    const Complex<T> squares = sums(kSquares, block.count);
+    const double form_value = double(squares.re) + squares.im;
+    const double pivot = Form::kSubtracts ? los_energy - form_value : form_value;
+    // Rounding can take the pivot to zero or below.
+    return {p.los, los_snr, los_energy, std::max(std::abs(pivot), kEpsilon<T> * los_energy)};
+  }
+
+  // h_0^H z and h_0^H C^-1 z, for a snapshot of the block.
+  Complex<double> alone(int64_t s) const { return converted<double>(sums(kAlone, s)); }
+  Complex<double> left(int64_t s) const {
+    const Complex<double> crossed = converted<double>(sums(kCrossed, s));
+    return Form::kSubtracts ? alone(s) - crossed : crossed;
+  }
+
+  // The rows of `sums`: h_0^H z; sum w |y|^2, in two parts; and sum w conj(y of h_0) y.
+  enum { kAlone, kSquares, kCrossed };
+
+  const Problem& p;
+  const int64_t R;
+  const int64_t N;  // rows of the matrix
+  const bool has_los;
+  const Range range;
+  Snapshots<T> snapshots;
+  Form form;
+  Cholesky<T> cholesky;
+  Buffer<T> snr;     // [R], with zero for a line of sight
+  Scratch<T> sides;  // [N, snapshots and then h_0]
+  Scratch<T> sums;
+  Buffer<double> quadratic;
+
+  Model<T> model;
+  double noise;
+  double log_determinant;
+  double los_energy;
+  T los_snr;
+
+ private:
+  bool load_paths(int64_t index) {
+    noise = as<T>(p.noise)[index];
+    if (!(noise > 0 && std::isfinite(noise))) return false;
+    const T* variances = as<T>(p.variances) + index * R;
+    const double inverse_noise = 1 / noise;
+    int negative = 0;
+    for (int64_t n = 0; n < R; ++n) {
+      negative |= variances[n] < 0;
+      snr[n] = variances[n] * inverse_noise;
+    }
+    los_snr = has_los ? std::exchange(snr[0], 0) : 0;
+    model = {index, snr.data(), T(std::sqrt(inverse_noise))};
+    return !negative;
+  }
+};
+
+}  // namespace aislam::ISA::by_path

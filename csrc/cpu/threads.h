@@ -1,0 +1,138 @@
+// Threads, and the gradients that several of them add to. Fixed shares, added in a fixed order, make every
+// sum repeatable.
+#pragma once
+#include <exception>
+#include <vector>
+
+#include "memory.h"
+#include "problem.h"
+
+namespace aislam::ISA {
+
+// [first, end)
+struct Range {
+  int64_t first;
+  int64_t end;
+  int64_t size() const { return end - first; }
+};
+
+// One of `shares` nearly equal parts of [0, count), cut at multiples of `grain`.
+inline Range share_of(int64_t count, int share, int shares, int64_t grain = 1) {
+  const int64_t grains = divide_up(count, grain);
+  return {grains * share / shares * grain, std::min(count, grains * (share + 1) / shares * grain)};
+}
+
+// Waking a thread costs about as much as this many vector operations.
+constexpr double kWorthAThread = 6e4;
+
+inline int threads_for(double operations, int64_t most) {
+  return std::max(1.0, std::min<double>(most, operations / kWorthAThread));
+}
+
+template <class Work>
+void in_parallel(int threads, Work work) {
+  if (threads == 1) return work(0);  // a forked process must not touch its parent's OpenMP pool
+  std::vector<std::exception_ptr> errors(threads);
+#pragma omp parallel for num_threads(threads) schedule(static, 1)
+  for (int thread = 0; thread < threads; ++thread) {
+    try {
+      work(thread);
+    } catch (...) {
+      errors[thread] = std::current_exception();
+    }
+  }
+  for (const auto& error : errors) {
+    if (error) std::rethrow_exception(error);
+  }
+}
+
+// A copy of a problem, some of whose gradients go to zeroed arrays of its own until `finish` adds them.
+template <class T>
+class Private {
+ public:
+  explicit Private(const Problem& shared) : problem(shared) {}
+
+  // For the radio's gradients, which every model adds to.
+  void take_radio() {
+    for (int k = 0; k < problem.axis_count; ++k) {
+      Axis& axis = problem.axes[k];
+      take(axis.d_positions, (axis.per_item ? problem.batch : 1) * axis.length * axis.dims, doubles_);
+      take(axis.d_gains, 2 * axis.length, doubles_);
+    }
+  }
+
+  // For the models' own gradients, where another pass has the other snapshots.
+  void take_models() {
+    const int64_t paths = problem.models() * problem.paths;
+    take(problem.d_noise, problem.models(), working_);
+    take(problem.d_variances, paths, working_);
+    for (int k = 0; k < problem.axis_count; ++k) {
+      take(problem.axes[k].d_paths, paths * problem.axes[k].width(), working_);
+    }
+  }
+
+  // For the gradient of one item's snapshots, where another thread has some of its models.
+  void take_item(int64_t item) {
+    if (!problem.d_z) return;
+    own_item_ = item;
+    own_d_z_ = reinterpret_cast<Address>(as<Complex<T>>(problem.d_z) + item * item_size());
+    take(own_d_z_, 2 * item_size(), working_);
+  }
+
+  // [S, M], to be added to.
+  Complex<T>* d_z(int64_t item) const {
+    return item == own_item_ ? as<Complex<T>>(own_d_z_) : as<Complex<T>>(problem.d_z) + item * item_size();
+  }
+
+  void finish() const {
+    for (const auto& array : working_) array.add();
+    for (const auto& array : doubles_) array.add();
+  }
+
+  Problem problem;
+
+ private:
+  template <class Number>
+  struct Array {
+    Number* shared;
+    Buffer<Number> own;
+    void add() const {
+      for (int64_t i = 0; i < own.size(); ++i) shared[i] += own[i];
+    }
+  };
+
+  template <class Number>
+  static void take(Address& address, int64_t size, std::vector<Array<Number>>& arrays) {
+    if (!address) return;
+    arrays.push_back({as<Number>(address), Buffer<Number>(size)});
+    arrays.back().own.zero();
+    address = reinterpret_cast<Address>(arrays.back().own.data());
+  }
+
+  int64_t item_size() const { return problem.snapshots * problem.samples(); }
+
+  std::vector<Array<T>> working_;
+  std::vector<Array<double>> doubles_;
+  int64_t own_item_ = -1;
+  Address own_d_z_ = 0;
+};
+
+// Calls work(own, thread) on each thread, and adds up what they kept to themselves. Returns the largest result.
+template <class T, class Work>
+double with_private_sums(const Problem& p, int threads, Work work) {
+  if (threads == 1) {
+    Private<T> own(p);
+    return work(own, 0);
+  }
+  std::vector<Private<T>> owns;
+  for (int thread = 0; thread < threads; ++thread) owns.emplace_back(p);
+  std::vector<double> results(threads);
+  in_parallel(threads, [&](int thread) {
+    if (thread) owns[thread].take_radio();
+    results[thread] = work(owns[thread], thread);
+  });
+  for (const Private<T>& own : owns) own.finish();
+  return *std::max_element(results.begin(), results.end());
+}
+
+}  // namespace aislam::ISA
