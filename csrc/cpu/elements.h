@@ -32,7 +32,7 @@ class Elements {
   int64_t dims = 0;
   bool per_item = false;
   int64_t items = 0;  // that have positions of their own
-  double reach = 0;  // the largest rate
+  double reach = 0;   // the largest rate
   std::vector<Complex<double>> gains;
 
  private:
@@ -51,7 +51,8 @@ class Elements {
         const double middle = (double(low) + high) / 2;
         centres_[item * dims + d] = axis.scale * middle;
         reach = std::max(reach, std::abs(axis.scale * (high - middle)));
-        for (int64_t e = 0; e < length; ++e) rates_[first + e * dims] = axis.scale * (position[e * dims] - middle);
+        for (int64_t e = 0; e < length; ++e)
+          rates_[first + e * dims] = axis.scale * (position[e * dims] - middle);
       }
     }
   }

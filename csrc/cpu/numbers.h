@@ -33,7 +33,7 @@ REAL V conj(V a) { return a; }
 REAL V norm(V a) { return a * a; }
 REAL V madd(V a, V b, V c) { return fma(a, b, c); }  // a b + c
 REAL V real(V a) { return a; }
-REAL V dot(V a, V b) { return a * b; }  // Re(conj(a) b)
+REAL V dot(V a, V b) { return a * b; }                    // Re(conj(a) b)
 REAL V real_madd(V a, V b, V c) { return fma(a, b, c); }  // Re(a b) + c
 COMPLEX Complex<V> conj(Complex<V> a) { return {a.re, -a.im}; }
 COMPLEX V norm(Complex<V> a) { return fma(a.re, a.re, a.im * a.im); }

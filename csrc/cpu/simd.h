@@ -164,7 +164,9 @@ INLINE Floats permute(Floats v, Floats index) { return _mm512_permutexvar_ps((__
 INLINE Doubles permute(Doubles v, Doubles index) { return _mm512_permutexvar_pd((__m512i)index, v); }
 INLINE Floats round(Floats x) { return _mm512_roundscale_ps(x, 8); }
 INLINE Doubles round(Doubles x) { return _mm512_roundscale_pd(x, 8); }
-INLINE Floats load_first(const float* from, int count) { return _mm512_maskz_loadu_ps((1 << count) - 1, from); }
+INLINE Floats load_first(const float* from, int count) {
+  return _mm512_maskz_loadu_ps((1 << count) - 1, from);
+}
 INLINE Doubles load_first(const double* from, int count) {
   return _mm512_maskz_loadu_pd((1 << count) - 1, from);
 }

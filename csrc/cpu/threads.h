@@ -117,7 +117,8 @@ class Private {
   Address own_d_z_ = 0;
 };
 
-// Calls work(own, thread) on each thread, and adds up what they kept to themselves. Returns the largest result.
+// Calls work(own, thread) on each thread, and adds up what they kept to themselves. Returns the largest
+// result.
 template <class T, class Work>
 double with_private_sums(const Problem& p, int threads, Work work) {
   if (threads == 1) {

@@ -91,7 +91,8 @@ class Backward : Forward<T, E> {
       blocked[paths.source(n)] = own_blocked * unit;
       visible[paths.source(n)] = own_visible * unit;
     }
-    from_lanes(outgoing.data(), 4 * R, group.lanes, as<T>(p.amplitudes) + this->place(0) * 4 * R, p.snapshots * 4 * R);
+    from_lanes(outgoing.data(), 4 * R, group.lanes, as<T>(p.amplitudes) + this->place(0) * 4 * R,
+               p.snapshots * 4 * R);
   }
 
  private:
@@ -108,17 +109,19 @@ class Backward : Forward<T, E> {
     this->template project<true>(filtered.data(), slope.data());
     E* const* rows = matrix.row_pointers();
     for (int64_t j = 0; j < R; j += matrix.kWidth) {
-      auto set = [rows, values = pulse(), slopes = pulse_slope()](int64_t i, int64_t column, Sample<E> rho) INLINE_LAMBDA {
-        rows[i][column] = rho.value;
-        values[i][column] = rho.value;
-        slopes[i][column] = rho.slope;
-      };
+      auto set = [rows, values = pulse(), slopes = pulse_slope()](int64_t i, int64_t column, Sample<E> rho)
+                     INLINE_LAMBDA {
+                       rows[i][column] = rho.value;
+                       values[i][column] = rho.value;
+                       slopes[i][column] = rho.slope;
+                     };
       factors.template autocorrelate<true, 0>(j, set);
       for (size_t k = 0; k < model.arrays.size(); ++k) {
-        factors.overlap(model.arrays[k], j, [rows, kept = overlaps(k)](int64_t i, int64_t column, E by) INLINE_LAMBDA {
-          rows[i][column] = rows[i][column] * by;
-          kept[i][column] = by;
-        });
+        factors.overlap(model.arrays[k], j,
+                        [rows, kept = overlaps(k)](int64_t i, int64_t column, E by) INLINE_LAMBDA {
+                          rows[i][column] = rows[i][column] * by;
+                          kept[i][column] = by;
+                        });
       }
       this->cholesky(j);
     }
@@ -144,7 +147,8 @@ class Backward : Forward<T, E> {
       if constexpr (kInvert) {
         const V share = n == los ? share_with : share_with + share_without;
         const V shrink = matrix.shrink[n];
-        const V form = matrix.invert(n, share) + share_without * norm(left_without) + share_with * norm(left_with);
+        const V form =
+            matrix.invert(n, share) + share_without * norm(left_without) + share_with * norm(left_with);
         d_snr[n] = shrink * (shrink * form - share * matrix.pivot[n]);
         d_correlation[n] = without[n] * (2 * share_without) + with[n] * (2 * share_with);
         d_diagonal[n] = -(real(matrix[n][n]) + share_without * norm(without[n]) + share_with * norm(with[n]));
@@ -214,7 +218,8 @@ class Backward : Forward<T, E> {
       const Array<T>& array = model.arrays[k];
       if (!array.axis->d_paths) continue;
       int64_t a = 0;
-      for (; a + kAtOnce <= array.length; a += kAtOnce) overlap_backward<kAtOnce>(overlaps(k), array.offset + a);
+      for (; a + kAtOnce <= array.length; a += kAtOnce)
+        overlap_backward<kAtOnce>(overlaps(k), array.offset + a);
       for (; a < array.length; ++a) overlap_backward<1>(overlaps(k), array.offset + a);
     }
   }
@@ -244,7 +249,8 @@ class Backward : Forward<T, E> {
     }
   }
 
-  // The diagonal of K changes with a response's size but not with its phase, so phases are spared its rounding.
+  // The diagonal of K changes with a response's size but not with its phase, so phases are spared its
+  // rounding.
   INLINE E with_diagonal(int64_t n, int64_t element) const {
     return madd(2 * d_diagonal[n], paths.responses(n)[element], d_response(n)[element]);
   }
@@ -278,7 +284,8 @@ class Backward : Forward<T, E> {
       }
       for (int64_t d = 0; d < axis.dims; ++d) {
         V sum{};
-        for (const Term term : array.terms) sum = fma(d_angle(n, array, term), paths.rates(k, term.element)[d], sum);
+        for (const Term term : array.terms)
+          sum = fma(d_angle(n, array, term), paths.rates(k, term.element)[d], sum);
         out[d] = sum * T(2 * kPi);
       }
     }
@@ -297,7 +304,8 @@ class Backward : Forward<T, E> {
         for (int64_t n = 0; n < R; ++n) sum = fma(d_angle(n, array, term), paths.coordinates(k, n)[d], sum);
         for (int l = 0; l < paths.group.lanes; ++l) {
           const int64_t item = axis.per_item ? paths.group.particle(l) / p.particles : 0;
-          as<double>(axis.d_positions)[(item * axis.length + term.element) * axis.dims + d] += 2 * kPi * axis.scale * sum[l];
+          as<double>(axis.d_positions)[(item * axis.length + term.element) * axis.dims + d] +=
+              2 * kPi * axis.scale * sum[l];
         }
       }
     }
@@ -307,7 +315,8 @@ class Backward : Forward<T, E> {
   void sum_gains(int k, const Array<T>& array) const {
     for (int64_t a = 0; a < array.length; ++a) {
       C sum{};
-      for (int64_t n = 0; n < R; ++n) sum = madd(conj(paths.wave(k, n, a)), with_diagonal(n, array.offset + a), sum);
+      for (int64_t n = 0; n < R; ++n)
+        sum = madd(conj(paths.wave(k, n, a)), with_diagonal(n, array.offset + a), sum);
       const Complex<double> total = {sum_lanes(sum.re), sum_lanes(sum.im)};
       as<Complex<double>>(p.axes[k].d_gains)[a] += total * array.phase[a] * (1 / array.gain);
     }

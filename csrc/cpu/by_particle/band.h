@@ -49,7 +49,8 @@ class Band {
     // A response turns by exp(j 2 pi rate delay), and its matched filter turns back.
     std::vector<double> frequency(bins);
     for (int64_t f = 0; f < bins; ++f) frequency[f] = -elements.rates()[f];
-    const bool finite = std::all_of(frequency.begin(), frequency.end(), [](double f) { return std::isfinite(f); });
+    const bool finite =
+        std::all_of(frequency.begin(), frequency.end(), [](double f) { return std::isfinite(f); });
     if (!finite || !std::isfinite(cells_per_second)) {
       gain = NAN;
       cells_per_second = 1;
@@ -94,7 +95,8 @@ class Band {
       const int64_t upper = rank[f];
       const int64_t lower = mirrored ? rank[bins - 1 - f] : -1;
       const double own = lower == upper ? 0 : frequency[upper];
-      pairs.push_back({upper, lower == upper ? -1 : lower, own, Split<T>(own), T(2 * kPi * own / cells_per_second)});
+      pairs.push_back(
+          {upper, lower == upper ? -1 : lower, own, Split<T>(own), T(2 * kPi * own / cells_per_second)});
     }
   }
 

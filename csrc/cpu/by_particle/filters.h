@@ -1,4 +1,5 @@
-// The matched filter of each channel e, g_e(tau) = sum_f matched[f, e] exp(j 2 pi f tau), for a group's snapshots.
+// The matched filter of each channel e, g_e(tau) = sum_f matched[f, e] exp(j 2 pi f tau), for a group's
+// snapshots.
 #pragma once
 #include "paths.h"
 
@@ -66,7 +67,8 @@ class Filters {
   // Calls use(e, sample) for each channel.
   template <bool kSlope, class Use>
   INLINE void matched_filter(V delay, Span span, Use use) const {
-    if (tabled_) return typename Outputs::Reader(table_).template read_all<kSlope>(delay, span, channels_, use);
+    if (tabled_)
+      return typename Outputs::Reader(table_).template read_all<kSlope>(delay, span, channels_, use);
     turn_to(delay);
     for (int64_t e = 0; e < channels_; e += 2) {
       Sample<C> samples[2];

@@ -111,8 +111,10 @@ class Forward {
   NOINLINE void gram(int64_t j) {
     constexpr int kUsual = 4;  // elements of the paper's array
     E* const* rows = matrix.row_pointers();
-    auto set = [rows](int64_t i, int64_t column, Sample<E> rho) INLINE_LAMBDA { rows[i][column] = rho.value; };
-    auto multiply = [rows](int64_t i, int64_t column, E by) INLINE_LAMBDA { rows[i][column] = rows[i][column] * by; };
+    auto set = [rows](int64_t i, int64_t column, Sample<E> rho)
+                   INLINE_LAMBDA { rows[i][column] = rho.value; };
+    auto multiply = [rows](int64_t i, int64_t column, E by)
+                        INLINE_LAMBDA { rows[i][column] = rows[i][column] * by; };
     const bool fused = model.arrays[0].length == kUsual;
     if (fused) {
       factors.template autocorrelate<false, kUsual>(j, set);

@@ -1,4 +1,5 @@
-// The factors of the Gram matrix below its diagonal: K_ij = rho(delay_i - delay_j) times each array's overlap.
+// The factors of the Gram matrix below its diagonal: K_ij = rho(delay_i - delay_j) times each array's
+// overlap.
 #pragma once
 #include "cholesky.h"
 #include "paths.h"
@@ -104,11 +105,13 @@ class Gram {
           spans[e] = span[i + e / kColumns] - own_span[e % kColumns];
         }
       }
-      if constexpr (kReach != kBeyond) table.template read_each<kReach == kNarrow, kSlope, kCount>(gaps, spans, rho);
+      if constexpr (kReach != kBeyond)
+        table.template read_each<kReach == kNarrow, kSlope, kCount>(gaps, spans, rho);
       UNROLL for (int e = 0; kFused && e < kCount; ++e) {
         const E* row = responses + (i + e / kColumns) * stride;
         E array = conj(row[0]) * own_response[e % kColumns][0];
-        UNROLL for (int a = 1; a < kFused; ++a) array = madd(conj(row[a]), own_response[e % kColumns][a], array);
+        UNROLL for (int a = 1; a < kFused; ++a) array =
+            madd(conj(row[a]), own_response[e % kColumns][a], array);
         rho[e].value = rho[e].value * array;
       }
       UNROLL for (int e = 0; e < kCount; ++e) use(i + e / kColumns, j + e % kColumns, rho[e]);

@@ -22,8 +22,8 @@ struct Array {
   const Axis* axis;
   const Elements* elements;
   int64_t length;
-  int64_t offset;  // among a path's responses, which hold one axis after another
-  int64_t stride;  // of its elements in a snapshot's bin
+  int64_t offset;                      // among a path's responses, which hold one axis after another
+  int64_t stride;                      // of its elements in a snapshot's bin
   double gain = 1;                     // the gains' norm
   std::vector<Complex<double>> phase;  // [N] of the gains
   std::vector<T> magnitude;            // [N] of the responses
@@ -77,7 +77,8 @@ struct Array {
 template <class T>
 class Model {
  public:
-  Model(const Problem& p, const AllElements& elements) : band(elements[0]), channels(p.samples(1)), gain(band.gain) {
+  Model(const Problem& p, const AllElements& elements)
+      : band(elements[0]), channels(p.samples(1)), gain(band.gain) {
     for (int k = 1; k < p.axis_count; ++k) {
       arrays.emplace_back(p.axes[k], elements[k], width, p.samples(k + 1));
       width += p.axes[k].length;
@@ -89,7 +90,8 @@ class Model {
     is_real = !for_radio && band.is_symmetric && std::isfinite(gain) && mirror_arrays();
     phases.assign(channels, {1, 0});
     for (const Array<T>& array : arrays) {
-      for (int64_t e = 0; e < channels; ++e) phases[e] = phases[e] * array.phase[e / array.stride % array.length];
+      for (int64_t e = 0; e < channels; ++e)
+        phases[e] = phases[e] * array.phase[e / array.stride % array.length];
     }
     for (const Complex<double>& phase : phases) channel_filter_.push_back(converted<T>(conj(phase)));
   }
@@ -102,8 +104,9 @@ class Model {
   bool is_real;
   std::vector<Complex<double>> phases;  // [E] the product of the arrays' phases
 
-  // Writes conj(spectrum phase) z / |z| as [pairs, E], in the basis of the responses. z [F, E] is overwritten.
-  // V is T, or a vector with a snapshot in each lane. Where the scale 1 / |z| is zero, so is the result.
+  // Writes conj(spectrum phase) z / |z| as [pairs, E], in the basis of the responses. z [F, E] is
+  // overwritten. V is T, or a vector with a snapshot in each lane. Where the scale 1 / |z| is zero, so is the
+  // result.
   template <class V>
   void match(Complex<V>* z, V scale, Folded<V>* matched) const {
     for (int64_t f = 0; f < band.bins; ++f) {

@@ -44,10 +44,10 @@ class Paths {
   }
 
   Group group;
-  Bits<V> good;   // lanes whose input is legal; the others hold harmless numbers
-  V noise;        // eta
-  V amplitude;    // |z| / sqrt(eta)
-  V root_snr;     // model.gain / sqrt(eta)
+  Bits<V> good;  // lanes whose input is legal; the others hold harmless numbers
+  V noise;       // eta
+  V amplitude;   // |z| / sqrt(eta)
+  V root_snr;    // model.gain / sqrt(eta)
   Buffer<V> delay;
   Buffer<V> snr;     // variance |h|^2 / eta
   Buffer<V> energy;  // |h|^2 / model.gain^2
@@ -64,7 +64,9 @@ class Paths {
   // [model.width], of unit norm on each axis
   INLINE E* responses(int64_t n) const { return &responses_[n * stride]; }
   // [d] on axis k
-  INLINE const V* coordinates(int k, int64_t n) const { return &arguments_[k][source(n) * p.axes[k].width()]; }
+  INLINE const V* coordinates(int k, int64_t n) const {
+    return &arguments_[k][source(n) * p.axes[k].width()];
+  }
   // [d] of an element of axis k
   INLINE const V* rates(int k, int64_t element) const { return &rates_[k][element * p.axes[k].dims]; }
   // What a given response was multiplied by.
@@ -122,7 +124,8 @@ class Paths {
     __builtin_prefetch(as<T>(p.variances + offset), 0, 2);
     for (int k = 0; k < p.axis_count; ++k) {
       const int64_t width = p.axes[k].width();
-      for (int64_t d = 0; d < width; ++d) __builtin_prefetch(as<T>(p.axes[k].paths + offset * width + d * kBytes), 0, 2);
+      for (int64_t d = 0; d < width; ++d)
+        __builtin_prefetch(as<T>(p.axes[k].paths + offset * width + d * kBytes), 0, 2);
     }
   }
 
@@ -256,7 +259,8 @@ class Paths {
     for (int64_t n = 0; n < R; ++n) {
       const V* parts = coordinates(k, n);
       E* out = responses(n) + array.offset;
-      for (int64_t a = 0; a < array.length; ++a) out[a] = Complex<V>{parts[2 * a], parts[2 * a + 1]} * normaliser(k, n);
+      for (int64_t a = 0; a < array.length; ++a)
+        out[a] = Complex<V>{parts[2 * a], parts[2 * a + 1]} * normaliser(k, n);
     }
   }
 

@@ -50,7 +50,8 @@ struct Cost {
     const double filter_table = blocks * pairs * (10 + 24 * channels) * kTerms<T> / 8 + 30 * pairs * channels;
     const double looked_up = group + R * channels * 4.5 * kTerms<T>;
     const double summed = group + pairs * (R * (25 + 5 * channels) + 60 * channels);
-    within_items = p.snapshots * (pulse_table + p.batch * filter_table + Groups<T>(p, false).count * looked_up);
+    within_items =
+        p.snapshots * (pulse_table + p.batch * filter_table + Groups<T>(p, false).count * looked_up);
     across_items = p.snapshots * (pulse_table + Groups<T>(p, true).count * summed);
     if (p.is_traced() || 6 * pairs * channels * 2 * kBytes > kMostBytes) across_items = INFINITY;
     if (R * (2 * R + channels + 2 * width) * 2 * kBytes > kMostBytes) within_items = across_items = INFINITY;

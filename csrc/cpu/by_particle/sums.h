@@ -22,7 +22,8 @@ class SnapshotSums {
         d_matched_(p_.samples()),
         lane_d_matched_(pass.across_items ? p_.samples() : 0) {}
 
-  // Adds d_matched[f, e] = sum_n d_filtered[n, e] exp(-j 2 pi f delay_n). `d_energy` is the gradient of |z|^2.
+  // Adds d_matched[f, e] = sum_n d_filtered[n, e] exp(-j 2 pi f delay_n). `d_energy` is the gradient of
+  // |z|^2.
   void sum_matched(Group group, const V* delay, const C* d_filtered, V d_energy) {
     const int64_t channels = model_.channels;
     const int64_t R = p_.paths;

@@ -98,7 +98,8 @@ class Table {
         from_windows<kSlope, kCount>(places, out);
       } else {
         UNROLL for (int c = 0; c < kCount; ++c) {
-          read_all<kSlope>(delays[c], spans[c], 1, [&](int64_t, Sample<E> sample) INLINE_LAMBDA { out[c] = sample; });
+          read_all<kSlope>(delays[c], spans[c], 1,
+                           [&](int64_t, Sample<E> sample) INLINE_LAMBDA { out[c] = sample; });
         }
       }
     }
@@ -126,14 +127,16 @@ class Table {
         }
       }
       const Place place = within_cell(delay);
-      const Bits<V> offsets = ((Bits<V>)place.cell - (Bits<V>)splat(kRounder<T>) - first_cell_) * Integer(rows);
+      const Bits<V> offsets =
+          ((Bits<V>)place.cell - (Bits<V>)splat(kRounder<T>) - first_cell_) * Integer(rows);
       Integer offset[W];
       std::memcpy(offset, &offsets, sizeof offset);
       const Integer* in_memory = offset;
       asm("" : "+r"(in_memory) : "m"(offset));  // reloading beats extracting lane by lane
       for (int64_t k = 0; k < functions; ++k) {
         V terms[kParts * N];
-        UNROLL for (int d = 0; d < kParts * N; d += kPiece<T>) gather(cells_ + k * kParts * N + d, in_memory, terms + d);
+        UNROLL for (int d = 0; d < kParts * N; d += kPiece<T>)
+            gather(cells_ + k * kParts * N + d, in_memory, terms + d);
         Sample<E> sample;
         horner<kSlope, 1>(&place, &sample, [&](int, int row) INLINE_LAMBDA { return terms[row]; });
         use(k, sample);
@@ -237,7 +240,8 @@ class Table {
       turn_ = Buffer<Complex<V>>(count);
       lane_turn_ = Buffer<Complex<V>>(count);
       const V lanes = lane_numbers<T>() - T(W / 2);
-      for (int64_t f = 0; f < count; ++f) lane_turn_[f] = phasor(turns_of(Split<T>(band_.pairs[f].frequency * width), lanes));
+      for (int64_t f = 0; f < count; ++f)
+        lane_turn_[f] = phasor(turns_of(Split<T>(band_.pairs[f].frequency * width), lanes));
     }
     const double middle = (block * W + W / 2) * width;
     for (int64_t first = 0; first < count; first += W) {
@@ -271,7 +275,8 @@ class Table {
             const E even = part_of<E>(madd(turn_[f].im, x_odd, x_even * turn_[f].re));
             const E odd = part_of<E>(madd(-turn_[f].im, x_even, x_odd * turn_[f].re));
             const T* expansion = &band_.expansion[f * N + from];
-            UNROLL for (int d = 0; d < kAtOnce; ++d) sum[d] = madd(splat(expansion[d]), d % 2 ? odd : even, sum[d]);
+            UNROLL for (int d = 0; d < kAtOnce; ++d) sum[d] =
+                madd(splat(expansion[d]), d % 2 ? odd : even, sum[d]);
           }
           V* rows = out + k * kParts * N + from;
           UNROLL for (int d = 0; d < kAtOnce; ++d) {

@@ -100,7 +100,8 @@ class Backward : Forward<T, Form> {
     double d_energy = 0;
     for (int64_t s = 0; s < block.count; ++s) {
       if (std::isnan(quadratic[s])) continue;
-      LineOfSight::Gradients d = los.backward(alone(s), left(s), -shares(kDiagonal, s).re, d_value[2 * s + 1]);
+      LineOfSight::Gradients d =
+          los.backward(alone(s), left(s), -shares(kDiagonal, s).re, d_value[2 * s + 1]);
       sum.d_los_snr += d.snr;
       sum.d_log_scale += (dot(d.left.correlation, left(s)) + dot(d.alone.correlation, alone(s))) / 2;
       if (Form::kSubtracts) {  // what is left starts from what it has alone
@@ -149,7 +150,8 @@ class Backward : Forward<T, Form> {
       if (Form::kSubtracts) d_snr[n] -= sum_lanes(d_scale);
     }
     transpose<T>(sides, N, columns, turned);
-    multiply_upper<T>({d_matrix, Into::kAdd, -0.5, plain(d_sides), conjugate(turned), N, columns, N}, threads);
+    multiply_upper<T>({d_matrix, Into::kAdd, -0.5, plain(d_sides), conjugate(turned), N, columns, N},
+                      threads);
   }
 
   // Back through the |z|^2 / noise that Woodbury's identity starts from.

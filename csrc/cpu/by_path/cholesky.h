@@ -12,7 +12,13 @@ class Cholesky {
 
  public:
   Cholesky(int64_t size, bool for_inverse, int threads)
-      : size(size), matrix(size, size), pivot(size), shrink(size), weight(size), scaled_(size, size), threads_(threads) {
+      : size(size),
+        matrix(size, size),
+        pivot(size),
+        shrink(size),
+        weight(size),
+        scaled_(size, size),
+        threads_(threads) {
     if (!for_inverse) return;
     reduced_ = Scratch<T>(size, size);
     weighted_ = Scratch<T>(size, size);
@@ -42,7 +48,8 @@ class Cholesky {
         weight[n] = snr[n] / growth;
         product *= growth;
         if (product > 1e100) logarithm += std::log(std::exchange(product, 1));
-        for (int64_t v = vectors.first; v < vectors.end; ++v) scaled_.vectors(n)[v] = matrix.vectors(n)[v] * weight[n];
+        for (int64_t v = vectors.first; v < vectors.end; ++v)
+          scaled_.vectors(n)[v] = matrix.vectors(n)[v] * weight[n];
         eliminate_row(matrix, vectors, n, band.end);
       }
     }
@@ -51,7 +58,9 @@ class Cholesky {
 
   // Turns columns c into y = L^-1 c: what the rows before each row leave of it. Then c^H A c = sum w |y|^2,
   // where A is the matrix's inverse.
-  void forward(const Scratch<T>& sides, int64_t columns) const { substitute(sides, {0, columns}, 0, threads_); }
+  void forward(const Scratch<T>& sides, int64_t columns) const {
+    substitute(sides, {0, columns}, 0, threads_);
+  }
 
   // Readies `backward` and `inverse`, by t = L^-1 (U^H below its diagonal), so that L^-1 = I - t diag(w).
   // Unlike L^-1, t still says something of a row whose weight is zero.
@@ -68,7 +77,8 @@ class Cholesky {
       }
     });
     for (int64_t i = 0; i < size; ++i) {
-      for (int64_t v = 0; v < reduced_.width; ++v) weighted_.vectors(i)[v] = reduced_.vectors(i)[v] * weight[i];
+      for (int64_t v = 0; v < reduced_.width; ++v)
+        weighted_.vectors(i)[v] = reduced_.vectors(i)[v] * weight[i];
     }
   }
 
@@ -114,7 +124,8 @@ class Cholesky {
   }
 
   // row_i -= sum_k L_ik row_k, for the rows i of a band and the rows k from `start` up to it.
-  INLINE void eliminate_earlier(Matrix<T> rows, int64_t columns, int64_t start, Range band, int threads) const {
+  INLINE void eliminate_earlier(Matrix<T> rows, int64_t columns, int64_t start, Range band,
+                                int threads) const {
     if (band.first == start) return;
     multiply<T>({rows.from(band.first, 0), Into::kAdd, -1, adjoint(scaled_.from(start, band.first)),
                  plain(rows.from(start, 0)), band.size(), band.first - start, columns},

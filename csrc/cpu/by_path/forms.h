@@ -71,11 +71,13 @@ class Woodbury {
   }
 
   // c = H^H z, first over the first axis and then over the others.
-  void project(const Model<T>& model, const Block<T>& block, const Scratch<T>& sides, Complex<T>* los_correlation) {
+  void project(const Model<T>& model, const Block<T>& block, const Scratch<T>& sides,
+               Complex<T>* los_correlation) {
     const int64_t count = block.count;
     if (E * count == 1) {  // a row of paths fills the vectors, where a column of one snapshot would not
       const Matrix<T> row = {filtered_.data(), R};
-      multiply<T>({row, Into::kSet, model.root, transposed(block.samples), conjugate(first().response), 1, F, R});
+      multiply<T>(
+          {row, Into::kSet, model.root, transposed(block.samples), conjugate(first().response), 1, F, R});
       for (int64_t n = 0; n < R; ++n) {
         sides(n, 0) = has_others() ? conj(others_.product()(0, n)) * row(0, n) : row(0, n);
       }
@@ -104,9 +106,10 @@ class Woodbury {
     if (has_others()) others_.d_product().zero();
   }
 
-  // Adds to the responses' gradients, to d_matrix's upper triangle, and to d_z [count, M] if that is not null.
-  void project_backward(const Model<T>& model, const Block<T>& block, const Scratch<T>& d_sides, Alone<T> d_los,
-                        Matrix<T> d_matrix, Complex<T>* d_z) {
+  // Adds to the responses' gradients, to d_matrix's upper triangle, and to d_z [count, M] if that is not
+  // null.
+  void project_backward(const Model<T>& model, const Block<T>& block, const Scratch<T>& d_sides,
+                        Alone<T> d_los, Matrix<T> d_matrix, Complex<T>* d_z) {
     const int64_t count = block.count;
     if (p_.los != Los::kNone) {
       for (int64_t s = 0; s < count; ++s) d_sides(0, s) += d_los.correlation[s];
@@ -122,13 +125,15 @@ class Woodbury {
     const Matrix<T> samples = {block.samples.data, E * count};
     if (first().has_gradient()) {
       transpose<T>(d_filtered, R, E * count, turned_);
-      multiply<T>({first().d_response, Into::kAdd, model.root, plain(samples), conjugate(turned_), F, E * count, R},
-                  threads_);
+      multiply<T>(
+          {first().d_response, Into::kAdd, model.root, plain(samples), conjugate(turned_), F, E * count, R},
+          threads_);
     }
     if (!d_z) return;
     const Matrix<T> d_samples = {count > 1 ? d_samples_.data() : d_z, E * count};
     const Into into = count > 1 ? Into::kSet : Into::kAdd;
-    multiply<T>({d_samples, into, model.root, plain(first().response), plain(d_filtered), F, R, E * count}, threads_);
+    multiply<T>({d_samples, into, model.root, plain(first().response), plain(d_filtered), F, R, E * count},
+                threads_);
     if (count == 1) return;
     Complex<T>* rows = d_samples.row(F);
     transpose<T>({d_samples.data, count}, F * E, count, {rows, F * E});
@@ -149,8 +154,9 @@ class Woodbury {
         pull_.vectors(i)[v] = entries;
       });
       mirror<T>(pull_, R);
-      multiply<T>({factor.d_response, Into::kAdd, 2, plain(factor.response), plain(pull_), factor.length, R, R},
-                  threads_);
+      multiply<T>(
+          {factor.d_response, Into::kAdd, 2, plain(factor.response), plain(pull_), factor.length, R, R},
+          threads_);
       factor.steering_backward(model.index);
     }
   }
@@ -171,14 +177,16 @@ class Woodbury {
 
   void overlap(int k, Matrix<T> out) const {
     const Scratch<T>& response = factors_[k].response;
-    multiply_upper<T>({out, Into::kSet, 1, adjoint(response), plain(response), R, response.rows, R}, threads_);
+    multiply_upper<T>({out, Into::kSet, 1, adjoint(response), plain(response), R, response.rows, R},
+                      threads_);
   }
 
   // g[n, e, s] = sum_f conj(response[f, n]) z[f, e, s] / sqrt(noise)
   void matched_filter(const Model<T>& model, const Block<T>& block, Matrix<T> out) {
     const Matrix<T> samples = {block.samples.data, E * block.count};
-    multiply<T>({out, Into::kSet, model.root, adjoint(first().response), plain(samples), R, F, E * block.count},
-                threads_);
+    multiply<T>(
+        {out, Into::kSet, model.root, adjoint(first().response), plain(samples), R, F, E * block.count},
+        threads_);
   }
 
   // Back through c[n, s] = sum_e conj(others[e, n]) g[n, e, s]. The gradient of g takes its place.
@@ -248,11 +256,13 @@ class Dense {
       responses_ = formed_;
     }
     for (int64_t n = 0; n < R; ++n) set_multiple(weighted_.row(n), model.snr[n], responses_.row(n), M);
-    multiply_upper<T>({matrix, Into::kSet, 1, transposed(weighted_), conjugate(responses_), M, R, M}, threads_);
+    multiply_upper<T>({matrix, Into::kSet, 1, transposed(weighted_), conjugate(responses_), M, R, M},
+                      threads_);
     return energy_of(responses_.row(0), M);
   }
 
-  void project(const Model<T>& model, const Block<T>& block, const Scratch<T>& sides, Complex<T>* los_correlation) {
+  void project(const Model<T>& model, const Block<T>& block, const Scratch<T>& sides,
+               Complex<T>* los_correlation) {
     const int64_t count = block.count;
     for (int64_t m = 0; m < M; ++m) set_multiple(sides.row(m), model.root, block.samples.row(m), count);
     if (p_.los == Los::kNone) return;
@@ -268,8 +278,8 @@ class Dense {
 
   void start_backward() { d_los_.zero(); }
 
-  void project_backward(const Model<T>& model, const Block<T>& block, const Scratch<T>& d_sides, Alone<T> d_los,
-                        Matrix<T>, Complex<T>* d_z) {
+  void project_backward(const Model<T>& model, const Block<T>& block, const Scratch<T>& d_sides,
+                        Alone<T> d_los, Matrix<T>, Complex<T>* d_z) {
     const int64_t count = block.count;
     for (int64_t m = 0; p_.los != Los::kNone && m < M; ++m) {
       const Complex<T> response = responses_(0, m);

@@ -63,7 +63,8 @@ class Forward {
     return true;
   }
 
-  // Leaves y = L^-1 c in `sides`, and z^H C^-1 z in `quadratic`. That is NaN for a snapshot that is not finite.
+  // Leaves y = L^-1 c in `sides`, and z^H C^-1 z in `quadratic`. That is NaN for a snapshot that is not
+  // finite.
   Block<T> solve(int64_t b) {
     const Block<T> block = snapshots.block(model.index / p.particles, b);
     const int64_t columns = block.count + has_los;

@@ -37,7 +37,9 @@ class LineOfSight {
   }
 
   // Its posterior mean amplitude when it is visible.
-  Complex<double> amplitude(Complex<double> alone, Complex<double> left) const { return seen(alone, left) * weight_; }
+  Complex<double> amplitude(Complex<double> alone, Complex<double> left) const {
+    return seen(alone, left) * weight_;
+  }
 
   // The amplitude that the other paths see taken out of z.
   Complex<double> taken(Complex<double> left, bool visible) const {

@@ -190,7 +190,8 @@ NOINLINE void multiply_tile(const Product<T>& x, int64_t i, int64_t j, int tail)
   auto accumulate = [&](auto load_last) INLINE_LAMBDA {
     for (int64_t k = x.depth; k > 0; --k) {
       V row[kVectors];
-      UNROLL for (int v = 0; v < kVectors; ++v) row[v] = v + 1 < kVectors ? load(right + v * W) : load_last(right + v * W);
+      UNROLL for (int v = 0; v < kVectors; ++v) row[v] =
+          v + 1 < kVectors ? load(right + v * W) : load_last(right + v * W);
       UNROLL for (int r = 0; r < kRows; ++r) {
         const V re = splat(left[r * row_step].re);
         UNROLL for (int v = 0; v < kVectors; ++v) by_real[r][v] = fma(re, row[v], by_real[r][v]);

@@ -45,9 +45,8 @@ class Factor {
       const Range own = share_of(length, thread, threads);
       const Complex<double>* gains = elements_.gains.data();
       const Matrix<T> out = response;
-      for_phasors(own, [&](int64_t e, int64_t v, V wave) INLINE_LAMBDA {
-        out.vectors(e)[v] = times(converted<T>(gains[e]), wave);
-      });
+      for_phasors(own, [&](int64_t e, int64_t v, V wave)
+                           INLINE_LAMBDA { out.vectors(e)[v] = times(converted<T>(gains[e]), wave); });
     });
   }
 
@@ -85,7 +84,8 @@ class Factor {
       const Split<T> first_rate(rates[e * dims]);
       for (int64_t v = 0; v < width; ++v) {
         V turns = turns_of(first_rate, coordinates.vectors(0)[v]);
-        for (int64_t d = 1; d < dims; ++d) turns += turns_of(Split<T>(rates[e * dims + d]), coordinates.vectors(d)[v]);
+        for (int64_t d = 1; d < dims; ++d)
+          turns += turns_of(Split<T>(rates[e * dims + d]), coordinates.vectors(d)[v]);
         // A cosine is the sine a quarter turn on.
         use(e, v, near_phasor(turns - round(turns) + alternating<T>(0.25, 0)).im);
       }
@@ -102,7 +102,8 @@ class Factor {
     for (int64_t e = 0; e < length; ++e) {
       for (int64_t d = 0; d < axis_.dims; ++d) {
         V sum{};
-        for (int64_t v = 0; v < response.width; ++v) sum = fma(d_turns(e, v), coordinates_.vectors(d)[v], sum);
+        for (int64_t v = 0; v < response.width; ++v)
+          sum = fma(d_turns(e, v), coordinates_.vectors(d)[v], sum);
         d_positions[e * axis_.dims + d] += axis_.scale * sum_lanes(sum);
       }
     }
@@ -152,7 +153,8 @@ class Kronecker {
       for (int64_t i = 0; i < earlier.rows; ++i) {
         for (int64_t e = 0; e < factor.rows; ++e) {
           Vec<T>* out = products_[k].vectors(i * factor.rows + e);
-          for (int64_t v = 0; v < factor.width; ++v) out[v] = times(earlier.vectors(i)[v], factor.vectors(e)[v]);
+          for (int64_t v = 0; v < factor.width; ++v)
+            out[v] = times(earlier.vectors(i)[v], factor.vectors(e)[v]);
         }
       }
     }
@@ -169,14 +171,16 @@ class Kronecker {
           for (int64_t v = 0; v < earlier.width; ++v) {
             const Vec<T> incoming = d_products_[k].vectors(i * factor.length + e)[v];
             d_products_[k - 1].vectors(i)[v] += times(conjugated(factor.response.vectors(e)[v]), incoming);
-            if (factor.has_gradient()) factor.d_response.vectors(e)[v] += times(conjugated(earlier.vectors(i)[v]), incoming);
+            if (factor.has_gradient())
+              factor.d_response.vectors(e)[v] += times(conjugated(earlier.vectors(i)[v]), incoming);
           }
         }
       }
     }
     Factor<T>& factor = factors_[first_];
     for (int64_t e = 0; factor.has_gradient() && e < factor.length; ++e) {
-      for (int64_t v = 0; v < factor.response.width; ++v) factor.d_response.vectors(e)[v] += d_products_[first_].vectors(e)[v];
+      for (int64_t v = 0; v < factor.response.width; ++v)
+        factor.d_response.vectors(e)[v] += d_products_[first_].vectors(e)[v];
     }
   }
 

@@ -21,7 +21,8 @@ struct Cost {
     for (int k = 0; k < p.axis_count; ++k) lengths += p.axes[k].length;
     const double steering = 1500 + 20 * lengths * path_vectors;
     const double matched_filter = 2 * R * p.axes[0].length * divide_up(p.samples(1) * p.snapshots, kPairs<T>);
-    woodbury = steering + lengths * R * (path_vectors + 1) + matched_filter + solving(R, path_vectors, side_vectors);
+    woodbury =
+        steering + lengths * R * (path_vectors + 1) + matched_filter + solving(R, path_vectors, side_vectors);
     dense = steering + R * M * (sample_vectors + 2) + solving(M, sample_vectors, side_vectors);
   }
 
@@ -36,7 +37,8 @@ struct Cost {
 };
 
 template <class T, class Form>
-double run_share(const Private<T>& own, const AllElements& elements, Range models, Range snapshots, int threads) {
+double run_share(const Private<T>& own, const AllElements& elements, Range models, Range snapshots,
+                 int threads) {
   const Problem& p = own.problem;
   if (p.value) {
     Forward<T, Form> kernel(p, elements, snapshots, threads);

@@ -28,7 +28,8 @@ class Snapshots {
     return std::min({p.snapshots, most, std::max<int64_t>(fitting, 2 * kPairs<T>)});
   }
 
-  Snapshots(const Problem& p, Range range) : width(block_width(p)), p_(p), range_(range), length_(p.samples()) {
+  Snapshots(const Problem& p, Range range)
+      : width(block_width(p)), p_(p), range_(range), length_(p.samples()) {
     // An item's blocks are kept for all its models, if they are small.
     const bool small = range.size() * length_ * int64_t(sizeof(Complex<T>)) <= kKeptBytes;
     slots_ = p.particles > 1 && (small || width == 1) ? blocks() : 1;
