@@ -21,6 +21,7 @@ from .inputs import NO_LOS, PROJECTED, AxisSizes, Inputs, Outputs, Sizes
 TERMS = {torch.float32: 6, torch.float64: 12}  # of a cell's Taylor series
 HALF_CELL = 0.18  # radians that the band's edge turns in half a cell, at most
 BINS_AT_ONCE = 3  # that one turn of the kernels' loop takes
+TABLE_BINS = 1024  # that go into the table at once; each takes about 30 KB on the way
 ROWS = 4096  # pieces of work, each with private partial sums, that keep a GPU busy
 BAND_SUMS = 1 << 25  # numbers that the rows of a band call's sums may hold, if there are several to an item
 LOW_RANK_SUMS = 1 << 21  # the same for each of a low-rank call's sums, unless the inputs hold more
@@ -58,10 +59,15 @@ def autocorrelate(power: Tensor, turns: Tensor, terms: int) -> Tensor:
     # series[f, k] = power[f] (j2π turns[f])^k / k!
     factors = 2j * math.pi * turns[:, None] / steps[1:terms]
     series = torch.cat([power[:, None].to(factors.dtype), factors], 1).cumprod(1)
-    # A cell's phasor is that of its block times that of its place in the block.
-    coarse = phasor(64 * (steps[:blocks, None] - blocks // 2) * turns)
-    fine = phasor(steps[:64, None] * turns)
-    return (coarse @ (fine.T[..., None] * series[:, None]).flatten(1)).view(-1, terms)
+    table = None
+    for own_turns, own_series in zip(turns.split(TABLE_BINS), series.split(TABLE_BINS), strict=True):
+        # A cell's phasor is that of its block times that of its place in the block.
+        coarse = phasor(64 * (steps[:blocks, None] - blocks // 2) * own_turns)
+        fine = phasor(steps[:64, None] * own_turns)
+        part = coarse @ (fine.T[..., None] * own_series[:, None]).flatten(1)
+        table = part if table is None else table + part
+    assert table is not None
+    return table.view(-1, terms)
 
 
 def band_arguments(x: Inputs, sizes: Sizes, outputs: Outputs, units: Units, tile: int) -> Band:

@@ -68,8 +68,8 @@ class AxisResponse {
     for (int element = 0; element < axis->length; ++element) d_given()[element] = {};
   }
 
-  // Takes in a part of the gradients for e = steering(element) and for its weight. All threads call it at
-  // once.
+  // Takes in a part of the gradients for e = steering(element) and for its weight.
+  // All threads call it at once.
   DEVICE void steering_backward(int element, C e, C d_e, T d_weight, T* slots) {
     const C turned = d_e * conj(e);
     if (is_given()) {

@@ -68,6 +68,16 @@ DEVICE T evidence(T snr, Remainder<T> left) {
   return abs2(left.correlation) * (snr / (1 + snr * left.norm)) - log1p(snr * left.norm);
 }
 
+// The last hypothesis is the visible one.
+template <class T, bool kPlain>
+DEVICE void store(const Path<T, kPlain>& path, T blocked, T los_evidence) {
+  const Band& band = path.band;
+  if (!path.legal) blocked = T(NAN);
+  T* value = as<T>(band.value) + path.particle * band.hypotheses;
+  if (band.hypotheses == 2) value[0] = blocked;
+  value[band.hypotheses - 1] = blocked + los_evidence;
+}
+
 template <class T, bool kPlain>
 DEVICE void forward(const Band& band, const Workspace<T>& shared, int64_t particle) {
   typename Path<T, kPlain>::Axes axes;
@@ -86,11 +96,7 @@ DEVICE void forward(const Band& band, const Workspace<T>& shared, int64_t partic
   blocked -= T(band.samples) * log(T(kPi) * path.noise);
   // Projecting is the same as giving the line of sight infinite variance, then taking it back out.
   if (band.project_los) blocked += abs2(left.correlation) / left.norm - log(left.norm) - abs2(c);
-  if (!path.legal) blocked = T(NAN);
-
-  T* value = as<T>(band.value) + particle * band.hypotheses;
-  if (band.hypotheses == 2) value[0] = blocked;
-  value[band.hypotheses - 1] = blocked + own_evidence;
+  store(path, blocked, own_evidence);
 }
 
 }  // namespace aislam::gpu

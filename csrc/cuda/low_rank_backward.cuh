@@ -2,24 +2,9 @@
 // share's snapshots and their sum W, the covariance's gradient is D = sum_s w y y^H - W C^-1. Then
 //     d_z = -2 w y,   d_gamma = h^H D h,   d_h = 2 gamma D h,   d_eta = tr D.
 #pragma once
-#include "low_rank_forward.cuh"
+#include "low_rank_snapshots.cuh"
 
 namespace aislam::gpu {
-
-// This row of v = A^-1 c = X^H X c. It is y in the covariance's form, and a^H y in Woodbury's.
-template <class T>
-DEVICE Tile<T> solve(const Model<T>& model, const Tile<T>& c) {
-  publish(model.shared.tiles, whiten(model, c));
-  Tile<T> v{};
-#pragma unroll 1
-  for (int k = model.n; k < model.rows; ++k) {
-    const Complex<T> inverse = conj(model.shared.entry(model.n, k));  // conj(X[k, n])
-    const Tile<T> other = model.shared.tiles[k];
-#pragma unroll
-    for (int s = 0; s < kTile; ++s) v[s] = madd(inverse, other[s], v[s]);
-  }
-  return v;
-}
 
 template <class T>
 class ModelBackward {
@@ -42,8 +27,9 @@ class ModelBackward {
 #pragma unroll 1
     for (int j = 0; j < before; ++j) shared.entry(n, j) = {};
 #pragma unroll 1
-    for (int64_t first = piece.first_snapshot; first < piece.end_snapshot; first += kTile)
+    for (int64_t first = piece.first_snapshot; first < piece.end_snapshot; first += kTile) {
       add_snapshots(first);
+    }
     store();
   }
 
@@ -82,24 +68,13 @@ class ModelBackward {
     }
   }
 
-  // Woodbury's form: y = z - a v, and gamma y^H h = scale conj(v). The threads are samples here.
+  // Woodbury's form, where gamma y^H h is the conjugate of the path's amplitude.
+  // The threads are samples here.
   DEVICE void project_backward(const Weighted& tile, const Tile<T>& v) {
-    Tile<T> amplitudes;
-#pragma unroll
-    for (int s = 0; s < kTile; ++s) amplitudes[s] = v[s] * model.scale;
-    publish(shared.tiles, amplitudes);
+    publish_amplitudes(model, v);
 #pragma unroll 1
     for (int64_t m = n; m < problem.samples; m += blockDim.x) {
-      Tile<T> y;
-#pragma unroll
-      for (int s = 0; s < kTile; ++s) y[s] = tile.snapshots.sample(s, m);
-#pragma unroll 1
-      for (int r = 0; r < model.rows; ++r) {
-        const C response = model.responses[r * problem.samples + m];
-        const Tile<T> other = shared.tiles[r];
-#pragma unroll
-        for (int s = 0; s < kTile; ++s) y[s] = madd(-response, other[s], y[s]);
-      }
+      const Tile<T> y = residual(model, tile.snapshots, m);
       const Tile<T> weighted = sum_residual(tile, m, y);
       if (!d_responses) continue;
 #pragma unroll 1
@@ -164,8 +139,9 @@ class ModelBackward {
     for (int j = 0; j < before; ++j) {
       C inverse{};
 #pragma unroll 1
-      for (int k = n; k < model.rows; ++k)
+      for (int k = n; k < model.rows; ++k) {
         inverse = madd(conj(shared.entry(n, k)), shared.entry(j, k), inverse);
+      }
       shared.entry(n, j) = shared.entry(n, j) + inverse * -total;
     }
     __syncthreads();  // X is not read again

@@ -112,8 +112,8 @@ struct PathGradient {
 
 // With A = (K + diag(1 / snr))^-1 and the amplitudes v = A c, a hypothesis has
 //     dL = -tr((A + v v^H) dK) + 2 Re(v^H dc),   dL/dsnr = |q|^2 - h^H C^-1 h.
-// Returns the gradients for c and the snr, and turns the matrix into the Z with dL = Re sum_{i > j} Z_ij
-// dK_ij.
+// Returns the gradients for c and the snr, and turns the matrix into the Z with
+//     dL = Re sum_{i > j} Z_ij dK_ij.
 template <class T, bool kPlain>
 DEVICE PathGradient<T> add_los_backward(const Path<T, kPlain>& path, Complex<T> c, const Solved<T>& own,
                                         const WithLos<T>& with) {

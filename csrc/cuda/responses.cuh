@@ -124,8 +124,8 @@ DEVICE void gram(const Path<T, kPlain>& path, const Steering<T>& own) {
 // gathered in registers, for a few columns at a time.
 template <class T, bool kPlain>
 DEVICE void multiply_by_overlap(const Path<T, kPlain>& path, int axis) {
-  constexpr int kColumns =
-      8;  // it divides the number of threads, so a column past the last path has a thread
+  // It divides the number of threads, so a column past the last path has a thread.
+  constexpr int kColumns = 8;
   const int tiles = path.band.axes[axis].tiles;
   Steering<T> own{};
 #pragma unroll 1

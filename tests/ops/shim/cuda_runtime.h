@@ -41,18 +41,28 @@ struct dim3 {
 namespace shim {
 
 constexpr int kMostThreads = 64;
-constexpr size_t kStack = 1 << 18, kSharedLimit = 99 << 10;  // what sm_86 allows a block
+constexpr size_t kStack = 1 << 18;
+constexpr size_t kSharedLimit = 99 << 10;  // what sm_86 allows a block
+
+enum Meeting { kBarrier, kShuffle };
 
 struct Fiber {
   ucontext_t context;
   void* sanitizer;
-  long arrivals[2];  // at block barriers, and at warp shuffles
+  long arrivals[2];  // at each kind of Meeting
   double lane[2];
   bool done;
 };
-inline Fiber host, fibers[kMostThreads];
-inline char stacks[kMostThreads][kStack], clocks[4];
-inline unsigned current, block, threads;
+inline Fiber host;
+inline Fiber fibers[kMostThreads];
+inline char stacks[kMostThreads][kStack];
+// ThreadSanitizer orders what happens through the addresses of these.
+inline char barrier_clocks[2];
+inline char start_clock;
+inline char end_clock;
+inline unsigned current;  // the thread that is running
+inline unsigned block;
+inline unsigned threads;
 inline size_t allowed = 48 << 10;
 inline const void* kernel;
 inline const void* argument;
@@ -67,30 +77,36 @@ UNWATCHED inline void jump(Fiber& from, Fiber& to) {
 }
 
 // Yields until threads [first, last) have all come as far.
-UNWATCHED inline void meet(int kind, unsigned first, unsigned last) {
+UNWATCHED inline void meet(Meeting kind, unsigned first, unsigned last) {
   Fiber& self = fibers[current];
   const long wanted = ++self.arrivals[kind];
   for (unsigned t = first; t < last; ++t) {
     for (int turns = 0; fibers[t].arrivals[kind] < wanted; ++turns) {
-      if (fibers[t].done || turns > 100000) fputs("shim: threads diverged at a barrier\n", stderr), abort();
+      if (fibers[t].done || turns > 100000) {
+        fputs("shim: threads diverged at a barrier\n", stderr);
+        abort();
+      }
       jump(self, host);
     }
   }
 }
 
 UNWATCHED inline void start() {
-  TSAN(__tsan_acquire(&clocks[2]));
+  TSAN(__tsan_acquire(&start_clock));
   call(kernel, argument);
-  TSAN(__tsan_release(&clocks[3]));
+  TSAN(__tsan_release(&end_clock));
   fibers[current].done = true;
   jump(fibers[current], host);
 }
 
 UNWATCHED inline void run_block() {
-  TSAN(host.sanitizer = __tsan_get_current_fiber(); __tsan_release(&clocks[2]));
+  TSAN(host.sanitizer = __tsan_get_current_fiber());
+  TSAN(__tsan_release(&start_clock));
   for (unsigned t = 0; t < threads; ++t) {
     Fiber& fiber = fibers[t];
-    fiber.arrivals[0] = fiber.arrivals[1] = fiber.done = 0;
+    fiber.arrivals[kBarrier] = 0;
+    fiber.arrivals[kShuffle] = 0;
+    fiber.done = false;
     getcontext(&fiber.context);
     fiber.context.uc_stack = {stacks[t], 0, kStack};
     makecontext(&fiber.context, start, 0);
@@ -100,11 +116,13 @@ UNWATCHED inline void run_block() {
   for (bool busy = true; busy;) {
     busy = false;
     for (current = 0; current < threads; ++current) {
-      if (!fibers[current].done) busy = true, jump(host, fibers[current]);
+      if (fibers[current].done) continue;
+      busy = true;
+      jump(host, fibers[current]);
     }
   }
-  TSAN(__tsan_acquire(&clocks[3]);
-       for (unsigned t = 0; t < threads; ++t) __tsan_destroy_fiber(fibers[t].sanitizer));
+  TSAN(__tsan_acquire(&end_clock));
+  TSAN(for (unsigned t = 0; t < threads; ++t) __tsan_destroy_fiber(fibers[t].sanitizer));
 }
 
 UNWATCHED inline unsigned thread() { return current; }
@@ -117,17 +135,19 @@ UNWATCHED inline unsigned thread() { return current; }
 
 UNWATCHED inline void __syncthreads() {
   // Two clocks in turn: a fiber that runs ahead to the next barrier must not lend its writes to this one.
-  [[maybe_unused]] char* clock = &shim::clocks[shim::fibers[shim::current].arrivals[0] % 2];
+  const long passed = shim::fibers[shim::current].arrivals[shim::kBarrier];
+  [[maybe_unused]] char* clock = &shim::barrier_clocks[passed % 2];
   TSAN(__tsan_release(clock));
-  shim::meet(0, 0, shim::threads);
+  shim::meet(shim::kBarrier, 0, shim::threads);
   TSAN(__tsan_acquire(clock));
 }
 
 template <class T>
 UNWATCHED T __shfl_xor_sync(unsigned, T x, int bits) {
-  const unsigned self = shim::current, side = shim::fibers[self].arrivals[1] % 2;
+  const unsigned self = shim::current;
+  const unsigned side = shim::fibers[self].arrivals[shim::kShuffle] % 2;
   shim::fibers[self].lane[side] = x;
-  shim::meet(1, self / 32 * 32, self / 32 * 32 + 32);
+  shim::meet(shim::kShuffle, self / 32 * 32, self / 32 * 32 + 32);
   return shim::fibers[self ^ (bits % 32)].lane[side];
 }
 
@@ -143,7 +163,10 @@ using cudaStream_t = void*;
 
 inline const char* cudaGetErrorString(cudaError_t) { return "invalid argument"; }
 inline cudaError_t cudaSetDevice(int) { return cudaSuccess; }
-inline cudaError_t cudaDeviceGetAttribute(int* value, int, int) { return *value = 8, cudaSuccess; }
+inline cudaError_t cudaDeviceGetAttribute(int* value, int, int) {
+  *value = 8;
+  return cudaSuccess;
+}
 
 inline cudaError_t cudaFuncSetAttribute(const void*, int, size_t bytes) {
   shim::allowed = bytes;

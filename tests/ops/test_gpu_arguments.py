@@ -1,0 +1,107 @@
+"""What the Python around the GPU kernels promises: no reads from the device, bounded sums, and matching names."""
+
+import math
+from unittest import mock
+
+import pytest
+import torch
+from torch._subclasses import FakeTensorMode
+
+import aislam
+from aislam.ops import cuda, gpu
+from aislam.ops.inputs import Inputs, Outputs
+
+from . import shim
+from .cases import call, drawer, make, make_low_rank, with_gradients
+
+EVERY_AXIS = {"given": True, "station_antennas": 5, "own_arrays": True, "symbols": 2}
+CALLS = {
+    "plain": lambda: with_gradients(make(), backend="cuda"),
+    "every axis": lambda: with_gradients(make(**EVERY_AXIS), backend="cuda"),
+    "amplitudes": lambda: call(make(**EVERY_AXIS), aislam.path_amplitudes, backend="cuda"),
+    "low rank": lambda: with_gradients(make_low_rank((9, 1), (3,)), backend="cuda"),
+}
+
+
+def recorded(function):
+    """The arguments of each `cuda.run` that the function leads to. No kernel runs."""
+    with shim.installed(None), mock.patch.object(cuda, "run") as run:
+        function()
+    assert run.called
+    return [record.args for record in run.call_args_list]
+
+
+def launches(x, sizes, outputs):
+    """What `gpu.run` hands to the kernels."""
+    found = []
+    gpu.run(x, sizes, outputs, found.append, found.append, cuda.TILE)
+    return found
+
+
+def on_meta(tensors):
+    """A tensor, an Inputs or None, with the same shapes and no values."""
+    if isinstance(tensors, Inputs):
+        axes = [axis._make([*map(on_meta, axis[:3]), axis.scale]) for axis in tensors.axes]
+        return Inputs(on_meta(tensors.z), on_meta(tensors.variances), on_meta(tensors.noise), tuple(axes))
+    return None if tensors is None else torch.empty(tensors.shape, dtype=tensors.dtype, device="meta")
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_launches_need_no_values_from_the_device(name):
+    """Fake tensors raise at anything that would synchronise, and at a mix of devices."""
+    for x, sizes, outputs in recorded(CALLS[name]):
+        with FakeTensorMode():
+            (arguments,) = launches(on_meta(x), sizes, Outputs(*map(on_meta, outputs)))
+        tensors = [value for value in cuda.flatten(arguments).values() if isinstance(value, torch.Tensor)]
+        assert {tensor.device.type for tensor in tensors} == {"meta"}
+        assert all(tensor.is_contiguous() for tensor in tensors)
+
+
+@pytest.mark.parametrize(
+    ("snapshots", "models", "paths", "samples"), [(3000, 1, 200, 64), (500, 300, 2, 40), (1, 4000, 1, 700)]
+)
+def test_low_rank_sums_stay_of_the_order_of_the_inputs(snapshots, models, paths, samples):
+    x = make_low_rank((snapshots, 1), (models,), paths, samples, torch.cfloat)
+    (arguments,) = launches(*recorded(lambda: with_gradients(x, backend="cuda"))[-1])
+    room = max(gpu.LOW_RANK_SUMS, x["z"].numel() + x["responses"].numel())
+    assert max(arguments.d_z.numel(), arguments.d_responses.numel()) <= 2 * room  # they are complex
+    assert arguments.model_shares * arguments.snapshot_shares >= 100  # and there is still work for a GPU
+
+
+def test_a_table_that_is_made_in_pieces_is_the_autocorrelation():
+    draw = drawer(0)
+    power = draw(2 * gpu.TABLE_BINS + 5)
+    turns = (draw(len(power)) - 0.5) / 20
+    table = gpu.autocorrelate(power, turns, terms=2)
+    cells = torch.arange(0, len(table), 997)
+    terms = power * torch.exp(2j * math.pi * turns * (cells[:, None] - len(table) // 2))
+    wanted = torch.stack([terms.sum(1), (2j * math.pi * turns * terms).sum(1)], 1)
+    torch.testing.assert_close(table[cells], wanted)
+
+
+@pytest.mark.parametrize("name", ["spectrum", "antenna_gains", "station_antenna_gains"])
+def test_gains_that_are_all_zero_leave_noise_alone(shim_program, name):
+    x = make(station_antennas=2)
+    x[name] = torch.zeros_like(x[name])
+    with shim.installed(shim_program):
+        found = with_gradients(x, backend="cuda")
+        amplitudes = call(x, aislam.path_amplitudes, backend="cuda")
+    noise = x["noise_variance"]
+    energy = x["z"].abs().square().flatten(1).sum(1, keepdim=True)
+    wanted = -energy / noise - x["z"][0].numel() * (math.pi * noise).log()
+    torch.testing.assert_close(found.pop("value"), wanted[..., None].expand(-1, -1, 2))
+    assert not amplitudes.any()
+    assert all(gradient.abs().max() < 1e-30 for key, gradient in found.items() if key not in ("z", "noise_variance"))
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_the_cuda_module_takes_the_wrappers_fields_and_needs_no_driver(name):
+    extension = pytest.importorskip("aislam._cuda", exc_type=ImportError, reason="the CUDA extension was not built")
+    (arguments,) = launches(*recorded(CALLS[name])[-1])
+    fields = cuda.addresses(cuda.flatten(arguments))
+    with pytest.raises(ValueError, match="no field colour"):
+        extension.run(fields | {"colour": 1}, 0, 0)
+    if not torch.cuda.is_available():
+        assert extension.unavailable(0)
+        with pytest.raises(RuntimeError, match="CUDA: "):
+            extension.run(fields, 0, 0)
