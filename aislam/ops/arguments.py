@@ -1,14 +1,68 @@
 """The checks of the public functions' arguments. Each error starts with the name of the argument at fault."""
 
-from typing import Any
+import functools
+import numbers
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..axes import Axis
-from ..radio import COORDINATES, Radio, axes_of, check_given
+from ..radio import COORDINATES, TENSORS, Radio, axes_of, check_given
 from .precision import NOISE_RANGE, check_16_bits
 from .shapes import broadcast
+
+Shapes = dict[str, tuple[int, ...]]  # each argument's leading axes
+REMEMBERED = 256  # signatures for each check
+
+_radio_tensors = operator.attrgetter(*TENSORS)
+
+
+class PathArguments(NamedTuple):
+    """The paths as the caller gave them."""
+
+    delays: Tensor
+    directions: Tensor | None
+    variances: Tensor
+    departures: Tensor | None
+    dopplers: Tensor | None
+    array_responses: Tensor | None
+
+    def axes(self, radio: Radio, particle_axis: bool) -> tuple[Axis, ...]:
+        """For arguments that passed `check_paths`."""
+        given = None if self.array_responses is None else as_complex(self.array_responses)
+        return axes_of(radio, self.delays, self.directions, self.departures, self.dopplers, given, int(particle_axis))
+
+
+def once_per_signature(check: Callable[..., None]) -> Callable[..., None]:
+    """Skips `check(radio, *tensors)` where the same shapes, types and devices have passed before.
+
+    A small call would otherwise spend longer on its checks than in its kernel. They must read no tensor's values.
+    """
+    passed: set[tuple[Any, ...]] = set()
+
+    @functools.wraps(check)
+    def checked(radio: Radio, *tensors: Tensor | None) -> None:
+        if torch.compiler.is_compiling() or not isinstance(radio, Radio):
+            return check(radio, *tensors)
+        everything = (*tensors, *_radio_tensors(radio))
+        try:
+            forms = [None if x is None else (type(x), x.shape, x.dtype, x.device) for x in everything]
+            signature = (radio.carrier_frequency, *forms)
+            if signature in passed:
+                return None
+        except (AttributeError, TypeError):  # something is no tensor, or has a symbolic size
+            return check(radio, *tensors)
+        check(radio, *tensors)
+        if len(passed) >= REMEMBERED:
+            passed.clear()
+        if all(x is None or x.itemsize >= 4 for x in everything):  # the others are warned of every time
+            passed.add(signature)
+        return None
+
+    return checked
 
 
 def check_radio(radio: Radio) -> None:
@@ -33,9 +87,11 @@ def check_signal(z: Tensor, radio: Radio) -> None:
     check_samples(z)
     shape = radio.snapshot_shape
     if z.shape[-len(shape) :] != shape:
-        names = (
-            "F, A" + ", B" * (radio.station_antenna_positions is not None) + ", T" * (radio.symbol_times is not None)
-        )
+        names = "F, A"
+        if radio.station_antenna_positions is not None:
+            names += ", B"
+        if radio.symbol_times is not None:
+            names += ", T"
         raise ValueError(
             f"z must have shape [..., {names}] with {names} = {shape} as in the radio, not {list(z.shape)}"
         )
@@ -47,85 +103,89 @@ def check_real(name: str, x: Any, form: str, rank: int, device: torch.device, ta
     """Raises unless x is a real tensor on the device, with at least `rank` axes that end in `tail`."""
     if not isinstance(x, Tensor) or not x.is_floating_point():
         raise TypeError(f"{name} must be a real floating-point tensor, not {_describe(x)}")
+    _check_form(name, x, form, rank, device, tail)
+    if x.itemsize < 4:
+        check_16_bits(name, x.dtype)
+
+
+def check_responses(name: str, x: Any, form: str, rank: int, device: torch.device, tail: tuple[int, ...]) -> None:
+    """`check_real`, for a tensor that may also be complex."""
+    if not isinstance(x, Tensor) or not (x.is_complex() or x.is_floating_point()):
+        raise TypeError(f"{name} must be a complex or real floating-point tensor, not {_describe(x)}")
+    _check_form(name, x, form, rank, device, tail)
+    if x.itemsize < (8 if x.is_complex() else 4):
+        check_16_bits(name, x.dtype)
+
+
+def as_complex(x: Tensor) -> Tensor:
+    """In complex64, or complex128 if it has that precision."""
+    if x.dtype in (torch.complex64, torch.complex128):
+        return x
+    return x.to(torch.complex128 if x.dtype == torch.float64 else torch.complex64)
+
+
+def checked_noise(noise_variance: Tensor | float, real: torch.dtype, device: torch.device) -> Tensor:
+    """A tensor [...] from a tensor, or from a number for a call at this precision."""
+    if isinstance(noise_variance, Tensor):
+        check_real("noise_variance", noise_variance, "[...]", 0, device)
+        return noise_variance
+    if not isinstance(noise_variance, numbers.Real) or isinstance(noise_variance, bool):
+        raise TypeError(f"noise_variance must be a float or a real tensor, not {_describe(noise_variance)}")
+    fits_single = real == torch.float32 and NOISE_RANGE[0] < noise_variance < NOISE_RANGE[1]
+    dtype = torch.float32 if fits_single or device.type == "mps" else torch.float64
+    return torch.full((), float(noise_variance), dtype=dtype, device=device)
+
+
+def check_paths(radio: Radio, paths: PathArguments, particle_axis: bool) -> Shapes:
+    """Raises unless the paths suit the radio, which must have been checked."""
+    front = "[..., P, R" if particle_axis else "[..., R"
+    rank = 2 if particle_axis else 1
+    device = radio.frequencies.device
+    check_real("delays", paths.delays, front + "]", rank, device)
+    count = paths.delays.shape[-1]
+    check_given(radio, paths.directions, paths.departures, paths.dopplers, paths.array_responses)
+    leading: Shapes = {"delays": paths.delays.shape[:-1]}
+    antennas, dims = radio.antenna_positions.shape
+    if paths.directions is not None:
+        check_real("directions", paths.directions, front + ", d]", rank + 1, device, (count, dims))
+        leading["directions"] = paths.directions.shape[:-2]
+    if paths.array_responses is not None:
+        check_responses("array_responses", paths.array_responses, front + ", A]", rank + 1, device, (count, antennas))
+        leading["array_responses"] = paths.array_responses.shape[:-2]
+    check_real("variances", paths.variances, front + "]", rank, device, (count,))
+    leading["variances"] = paths.variances.shape[:-1]
+    if paths.departures is not None and radio.station_antenna_positions is not None:
+        *stations, _, dims = radio.station_antenna_positions.shape
+        check_real("departures", paths.departures, front + ", d]", rank + 1, device, (count, dims))
+        leading["departures"] = paths.departures.shape[:-2]
+        if stations:
+            leading["station_antenna_positions"] = (*stations, 1) if particle_axis else (*stations,)
+    if paths.dopplers is not None:
+        check_real("dopplers", paths.dopplers, front + "]", rank, device, (count,))
+        leading["dopplers"] = paths.dopplers.shape[:-1]
+    return leading
+
+
+@once_per_signature
+def check_particles(radio: Radio, z: Tensor, noise_variance: Tensor, *given: Any) -> None:
+    """The arguments of `path_log_likelihood`. The last ones are `PathArguments`."""
+    check_signal(z, radio)
+    paths = PathArguments(*given)
+    leading = check_paths(radio, paths, particle_axis=True)
+    if paths.delays.shape[-1] == 0:
+        raise ValueError("delays must hold at least one path, the line of sight")
+    check_real("noise_variance", noise_variance, "[..., P]", 1, z.device)
+    snapshots = z.shape[: -len(radio.snapshot_shape)]
+    broadcast(z=(*snapshots, 1), **leading, noise_variance=noise_variance.shape)
+
+
+def _check_form(name: str, x: Tensor, form: str, rank: int, device: torch.device, tail: tuple[int, ...]) -> None:
     shape = x.shape
     if len(shape) < rank or (tail and shape[-len(tail) :] != tail):
         ending = f" ending in {list(tail)}" if tail else ""
         raise ValueError(f"{name} must have shape {form}{ending}, not {list(shape)}")
     if x.device != device:
         raise ValueError(f"{name} is on {x.device}, but the call's other tensors are on {device}")
-    if x.itemsize < 4:
-        check_16_bits(name, x.dtype)
-
-
-def checked_responses(name: str, x: Any, form: str, rank: int, device: torch.device, tail: tuple[int, ...]) -> Tensor:
-    """Complex responses, from real or complex ones that pass `check_real`."""
-    if not isinstance(x, Tensor) or not (x.is_complex() or x.is_floating_point()):
-        raise TypeError(f"{name} must be a complex or real floating-point tensor, not {_describe(x)}")
-    if x.dtype in (torch.complex64, torch.complex128) and x.dim() >= rank and x.device == device:
-        if x.shape[-len(tail) :] == tail:
-            return x
-    check_real(name, x.real, form, rank, device, tail)
-    return x.to(torch.complex128 if x.dtype == torch.float64 else torch.complex64)
-
-
-def checked_noise(noise_variance: Tensor | float, like: Tensor) -> Tensor:
-    """A tensor [...] beside the variances, from a tensor or a number."""
-    if isinstance(noise_variance, Tensor):
-        check_real("noise_variance", noise_variance, "[...]", 0, like.device)
-        return noise_variance
-    if not isinstance(noise_variance, int | float) or isinstance(noise_variance, bool):
-        raise TypeError(f"noise_variance must be a float or a real tensor, not {_describe(noise_variance)}")
-    fits_single = like.dtype == torch.float32 and NOISE_RANGE[0] < noise_variance < NOISE_RANGE[1]
-    return like.new_full((), noise_variance, dtype=torch.float32 if fits_single or like.is_mps else torch.float64)
-
-
-def checked_paths(
-    radio: Radio,
-    delays: Tensor,
-    directions: Tensor | None,
-    variances: Tensor,
-    departures: Tensor | None,
-    dopplers: Tensor | None,
-    array_responses: Tensor | None,
-    *,
-    particle_axis: bool,
-) -> tuple[tuple[Axis, ...], dict[str, tuple[int, ...]]]:
-    """The paths' axes, and each argument's leading shape. The radio must have been checked."""
-    front = "[..., P, R" if particle_axis else "[..., R"
-    rank = 2 if particle_axis else 1
-    device = radio.frequencies.device
-    check_real("delays", delays, front + "]", rank, device)
-    paths = delays.shape[-1]
-    check_given(radio, directions, departures, dopplers, array_responses)
-    leading = {"delays": delays.shape[:-1]}
-    antennas, dims = radio.antenna_positions.shape
-    if directions is not None:
-        check_real("directions", directions, front + ", d]", rank + 1, device, (paths, dims))
-        leading["directions"] = directions.shape[:-2]
-    else:
-        form = front + ", A]"
-        array_responses = checked_responses(
-            "array_responses", array_responses, form, rank + 1, device, (paths, antennas)
-        )
-        leading["array_responses"] = array_responses.shape[:-2]
-    check_real("variances", variances, front + "]", rank, device, (paths,))
-    leading["variances"] = variances.shape[:-1]
-    if departures is not None and radio.station_antenna_positions is not None:
-        *stations, _, dims = radio.station_antenna_positions.shape
-        check_real("departures", departures, front + ", d]", rank + 1, device, (paths, dims))
-        leading["departures"] = departures.shape[:-2]
-        if stations:
-            leading["station_antenna_positions"] = (*stations, 1) if particle_axis else tuple(stations)  # type: ignore[assignment]
-    if dopplers is not None:
-        check_real("dopplers", dopplers, front + "]", rank, device, (paths,))
-        leading["dopplers"] = dopplers.shape[:-1]
-    axes = axes_of(radio, delays, directions, departures, dopplers, array_responses, inner_axes=rank - 1)
-    return axes, leading  # type: ignore[return-value]
-
-
-def check_leading(shapes: dict[str, tuple[int, ...]]) -> None:
-    """Raises unless the shapes broadcast."""
-    broadcast(**shapes)
 
 
 def _describe(x: object) -> str:

@@ -11,9 +11,10 @@ from torch.distributions import Distribution, constraints
 
 from ..axes import Axis, kronecker
 from ..radio import Radio
-from .arguments import check_radio, check_signal, checked_noise, checked_paths
+from .arguments import PathArguments, check_paths, check_radio, check_signal, checked_noise, once_per_signature
 from .inputs import NO_LOS, Inputs
 from .likelihood import evaluate
+from .precision import precision
 from .shapes import broadcast, common_shape, leading_shapes
 
 FORMED_ELEMENTS = 1 << 24  # of the responses that a GPU call may form, where z is smaller than that
@@ -65,8 +66,8 @@ class MultipathNormal(Distribution):
         self.dopplers = dopplers
         self.array_responses = array_responses
         check_radio(radio)
-        _, leading = self._paths()
-        batch_shape = broadcast(**leading, noise_variance=checked_noise(noise_variance, variances).shape)
+        leading = check_paths(radio, self._paths(), particle_axis=False)
+        batch_shape = broadcast(**leading, noise_variance=self._noise(self._precision()).shape)
         super().__init__(torch.Size(batch_shape), torch.Size(radio.snapshot_shape), validate_args=False)
 
     @property
@@ -92,10 +93,10 @@ class MultipathNormal(Distribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         """[...] log CN(z; 0, C) in nats, for complex z [..., *event_shape], whose type sets the precision."""
-        check_signal(value, self.radio)
-        axes, _ = self._paths()
+        _check_sample(self.radio, value, *self._paths())
+        axes = self._axes()
         leading = broadcast(batch_shape=self.batch_shape, z=value.shape[: -len(axes)])
-        x = Inputs(value, self.variances, checked_noise(self.noise_variance, value.real), axes)
+        x = Inputs(value, self.variances, self._noise(precision(value)), axes)
         if not value.is_cpu and _is_better_formed(x):
             x = _formed(x)
         result = evaluate(x, NO_LOS, self.backend)
@@ -117,7 +118,7 @@ class MultipathNormal(Distribution):
         deviations = torch.where(silent, 0, torch.where(silent, 1, self.variances).sqrt())
         amplitudes = deviations * draw(deviations.shape[-1])
         signal = torch.einsum("...nf,...ne->...fe", first, amplitudes[..., None] * others)
-        noise = self._noise().sqrt()[..., None, None] * draw(*signal.shape[-2:])
+        noise = self._noise(self._precision()).sqrt()[..., None, None] * draw(*signal.shape[-2:])
         return (signal + noise.to(signal.dtype)).reshape(*leading, *self.event_shape)
 
     def sample(self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None) -> Tensor:
@@ -137,24 +138,34 @@ class MultipathNormal(Distribution):
         first, others = self._factors()
         weighted = self.variances[..., None] * others.abs().square()
         power = torch.einsum("...nf,...ne->...fe", first.abs().square(), weighted)
-        total = (power + self._noise()[..., None, None]).to(power.dtype)
+        total = (power + self._noise(self._precision())[..., None, None]).to(power.dtype)
         return total.expand(*self.batch_shape, *total.shape[-2:]).unflatten(-1, self.event_shape[1:])
 
-    def _paths(self) -> tuple[tuple[Axis, ...], dict[str, tuple[int, ...]]]:
+    def _paths(self) -> PathArguments:
+        further = (self.departures, self.dopplers, self.array_responses)
+        return PathArguments(self.delays, self.directions, self.variances, *further)
+
+    def _axes(self) -> tuple[Axis, ...]:
         """Made anew for each use, so that a change to any tensor counts."""
-        given = (self.departures, self.dopplers, self.array_responses)
-        return checked_paths(self.radio, self.delays, self.directions, self.variances, *given, particle_axis=False)
+        return self._paths().axes(self.radio, particle_axis=False)
 
     def _precision(self) -> torch.dtype:
         return torch.float64 if torch.float64 in (self.delays.dtype, self.variances.dtype) else torch.float32
 
-    def _noise(self) -> Tensor:
-        return checked_noise(self.noise_variance, self.variances.new_empty((), dtype=self._precision()))
+    def _noise(self, real: torch.dtype) -> Tensor:
+        return checked_noise(self.noise_variance, real, self.variances.device)
 
     def _factors(self) -> tuple[Tensor, Tensor]:
         """The responses over the frequencies [..., R, F], and over all the other axes [..., R, E]."""
-        first, *others = (axis.precise_factor(self._precision()) for axis in self._paths()[0])
+        first, *others = (axis.precise_factor(self._precision()) for axis in self._axes())
         return first, kronecker(others)
+
+
+@once_per_signature
+def _check_sample(radio: Radio, z: Tensor, *given: Any) -> None:
+    """The distribution's attributes, which are the `PathArguments`, may have changed since it was made."""
+    check_signal(z, radio)
+    check_paths(radio, PathArguments(*given), particle_axis=False)
 
 
 def _is_better_formed(x: Inputs) -> bool:

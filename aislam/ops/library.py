@@ -251,10 +251,11 @@ def _gradients_vmap(info: Any, in_dims: Any, d_value: Tensor, tensors: list[Tens
 
 
 def _register(op: Any, compute: Any, fake: Any, autograd: Any, vmap: Any) -> None:
-    LIBRARY.impl(op, compute, "CompositeExplicitAutograd")
-    LIBRARY.impl(op, autograd, "Autograd")
+    # Where torch.compile falls back to eager code, it would go on to trace whatever that code calls.
+    LIBRARY.impl(op, torch._disable_dynamo(compute), "CompositeExplicitAutograd")
+    LIBRARY.impl(op, torch._disable_dynamo(autograd), "Autograd")
     torch.library.register_fake(op, fake, lib=LIBRARY)
-    torch.library.register_vmap(op, vmap, lib=LIBRARY)
+    torch.library.register_vmap(op, torch._disable_dynamo(vmap), lib=LIBRARY)
 
 
 _register(VALUE, _value, _value_fake, _value_autograd, functools.partial(_forward_vmap, VALUE))

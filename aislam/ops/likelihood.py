@@ -7,17 +7,18 @@ from ..axes import Axis
 from ..radio import Radio
 from . import backends, twin
 from .arguments import (
-    check_leading,
+    PathArguments,
+    as_complex,
+    check_particles,
     check_real,
+    check_responses,
     check_samples,
-    check_signal,
     checked_noise,
-    checked_paths,
-    checked_responses,
 )
 from .inputs import NO_LOS, PROJECTED, UNPROJECTED, Inputs
 from .library import fused_amplitudes, fused_value
-from .shapes import matrix_rows
+from .precision import precision
+from .shapes import broadcast, matrix_rows
 
 
 def path_log_likelihood(
@@ -67,7 +68,8 @@ def path_log_likelihood(
     Returns:
         [..., P, 2] in nats: LOS blocked, LOS visible.
     """
-    x = _particles(z, delays, directions, variances, noise_variance, radio, departures, dopplers, array_responses)
+    paths = PathArguments(delays, directions, variances, departures, dopplers, array_responses)
+    x = _particles(z, paths, noise_variance, radio)
     return evaluate(x, PROJECTED if project_los else UNPROJECTED, backend)
 
 
@@ -93,7 +95,8 @@ def path_amplitudes(
     Returns:
         [..., P, 2, R] complex, in the units of z / h: LOS blocked, LOS visible.
     """
-    x = _particles(z, delays, directions, variances, noise_variance, radio, departures, dopplers, array_responses)
+    paths = PathArguments(delays, directions, variances, departures, dopplers, array_responses)
+    x = _particles(z, paths, noise_variance, radio)
     los = PROJECTED if project_los else UNPROJECTED
     name = chosen_backend(x, backend)
     return twin.amplitudes(x, los) if name == "torch" else fused_amplitudes(x, los, name)
@@ -121,12 +124,12 @@ def low_rank_log_likelihood(
     check_samples(z)
     if z.dim() == 0 or z.shape[-1] == 0:
         raise ValueError(f"z must have shape [..., M] with M >= 1, not {list(z.shape)}")
-    responses = checked_responses("responses", responses, "[..., R, M]", 2, z.device, (z.shape[-1],))
+    check_responses("responses", responses, "[..., R, M]", 2, z.device, (z.shape[-1],))
     check_real("variances", variances, "[..., R]", 1, z.device, (responses.shape[-2],))
-    noise = checked_noise(noise_variance, z.real)
+    noise = checked_noise(noise_variance, precision(z), z.device)
     leading = {"z": z.shape[:-1], "responses": responses.shape[:-2], "variances": variances.shape[:-1]}
-    check_leading({**leading, "noise_variance": noise.shape})
-    return evaluate(Inputs(z, variances, noise, (Axis(responses),)), NO_LOS, backend)
+    broadcast(**leading, noise_variance=noise.shape)
+    return evaluate(Inputs(z, variances, noise, (Axis(as_complex(responses)),)), NO_LOS, backend)
 
 
 def chosen_backend(x: Inputs, backend: str) -> str:
@@ -147,22 +150,10 @@ def _with_a_silent_path(x: Inputs) -> Inputs:
     return Inputs(x.z, pad(x.variances, (0, 1)), x.noise, tuple(axes))
 
 
-def _particles(
-    z: Tensor,
-    delays: Tensor,
-    directions: Tensor | None,
-    variances: Tensor,
-    noise_variance: Tensor,
-    radio: Radio,
-    *optional: Tensor | None,
-) -> Inputs:
+def _particles(z: Tensor, paths: PathArguments, noise_variance: Tensor, radio: Radio) -> Inputs:
     """The arguments of `path_log_likelihood`, checked, with P as the last leading axis."""
-    check_signal(z, radio)
-    axes, leading = checked_paths(radio, delays, directions, variances, *optional, particle_axis=True)
-    if delays.shape[-1] == 0:
-        raise ValueError("delays must hold at least one path, the line of sight")
-    check_real("noise_variance", noise_variance, "[..., P]", 1, z.device)
+    check_particles(radio, z, noise_variance, *paths)
+    axes = paths.axes(radio, particle_axis=True)
     if z.dim() > len(axes):
         z = z.unsqueeze(-1 - len(axes))
-    check_leading({"z": z.shape[: -len(axes)], **leading, "noise_variance": noise_variance.shape})
-    return Inputs(z, variances, noise_variance, axes)
+    return Inputs(z, paths.variances, noise_variance, axes)

@@ -48,7 +48,11 @@ class Cholesky {
   INLINE void factorise(int64_t j, const V* snr) {
     diagonal_tile(j, snr);
     int64_t i = j + kWidth;
-    for (; i + kHeight <= rows; i += kHeight) tile<kHeight>(i, j);
+    for (; i + kHeight <= rows; i += kHeight) {
+      // A last row on its own would have too few sums to keep the arithmetic units busy.
+      if (kRegisters > 16 && i + kHeight + 1 == rows) return tile<kHeight + 1>(i, j);
+      tile<kHeight>(i, j);
+    }
     for (; i + 2 <= rows; i += 2) tile<2>(i, j);
     if (i < rows) tile<1>(i, j);
   }

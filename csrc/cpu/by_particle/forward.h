@@ -125,7 +125,7 @@ class Forward {
   }
 
   // A path with pivot k and solved correlation q adds w |q|^2 - log(1 + snr k).
-  void store(Group group) {
+  NOINLINE void store(Group group) {
     const int64_t los = R - 1;
     V explained{};
     LogProduct<T> determinant;

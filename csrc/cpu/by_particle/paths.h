@@ -81,7 +81,7 @@ class Paths {
   }
 
   // `length` is |z| for each lane.
-  void load_paths(Group particles, const double* length) {
+  NOINLINE void load_paths(Group particles, const double* length) {
     group = particles;
     to_lanes(as<T>(p.noise) + group.first, 1, group.lanes, 1, &noise);
     T amplitudes[W];
@@ -103,7 +103,7 @@ class Paths {
     bound();
   }
 
-  void steering() {
+  NOINLINE void steering() {
     for (int k = 1; k < p.axis_count; ++k) {
       const Array<T>& array = model.arrays[k - 1];
       if (array.axis->is_given()) {
@@ -134,8 +134,18 @@ class Paths {
     to_lanes(as<T>(from) + group.first * width, width, group.lanes, width, to.data());
   }
 
+  // max |x| in each lane. As integers, the bits of infinity and NaN are above those of every finite number.
+  static INLINE V largest_size(const Buffer<V>& values) {
+    Bits<V> most{};
+    for (int64_t i = 0; i < values.size(); ++i) {
+      const Bits<V> bits = (Bits<V>)abs(values[i]);
+      most = bits > most ? bits : most;
+    }
+    return (V)most;
+  }
+
   // Zero times x is NaN unless x is finite.
-  void validate() {
+  NOINLINE void validate() {
     V poison = noise * 0 + amplitude * amplitude * 0;
     std::fill_n(energy.data(), R, splat(T(1)));
     for (int k = 0; k < p.axis_count; ++k) {
@@ -144,13 +154,7 @@ class Paths {
         continue;
       }
       const double reach = k ? model.arrays[k - 1].elements->reach : model.band.cells_per_second;
-      V largest_argument{};
-      for (int64_t i = 0; i < arguments_[k].size(); ++i) {
-        // As integers, the bits of infinity and NaN are above those of every finite number.
-        const Bits<V> bits = (Bits<V>)abs(arguments_[k][i]);
-        largest_argument = (V)(bits > (Bits<V>)largest_argument ? bits : (Bits<V>)largest_argument);
-      }
-      poison += largest_argument * T(4 * reach) * 0;  // nor may its phases overflow
+      poison += largest_size(arguments_[k]) * T(4 * reach) * 0;  // nor may its phases overflow
     }
     V least_variance{};
     for (int64_t n = 0; n < R; ++n) {
@@ -158,8 +162,8 @@ class Paths {
       least_variance = select(variance < least_variance, variance, least_variance);
       delay[n] = arguments_[0][source(n)];
       snr[n] = variance * energy[n] * root_snr * root_snr;
-      poison += snr[n] * 0;
     }
+    poison += largest_size(snr) * 0;
     good = (poison == 0) & (least_variance >= 0) & (noise > 0);
     if (largest(select(good, V{}, splat(T(1)))) != 0) make_harmless();
   }
@@ -191,7 +195,7 @@ class Paths {
   }
 
   // Finds the spans, for a vector of paths at a time.
-  void bound() {
+  NOINLINE void bound() {
     // Past this limit rounding could move a delay out of its span, and a look-up out of the table.
     constexpr T limit = kSingle<T> ? 1 << 21 : 1 << 29;
     const T scale = 16 * model.band.cells_per_second;

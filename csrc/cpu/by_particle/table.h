@@ -87,6 +87,7 @@ class Table {
         : windows_(table.windows_.data()),
           cells_(table.cells_.data()),
           first_cell_(table.first_ * W),
+          first_bound_(16 * first_cell_ - 8),
           scale_(splat(table.band_.cells_per_second)) {}
 
     // kCount look-ups in a table of one function. If kNarrow, each span must fit a window.
@@ -158,7 +159,7 @@ class Table {
 
     INLINE Place locate(V delay, Span span, int64_t rows) const {
       Place place = within_cell(delay);
-      place.window = windows_ + ((span.first_cell() - first_cell_) >> kHopBits) * rows;
+      place.window = windows_ + (uint32_t(span.low - first_bound_) >> (4 + kHopBits)) * uint32_t(rows);
       return place;
     }
 
@@ -196,6 +197,7 @@ class Table {
     const V* windows_;
     const T* cells_;
     int first_cell_;
+    int first_bound_;  // where that cell starts, in a span's units
     V scale_;
   };
 
