@@ -68,10 +68,17 @@ class Launch(NamedTuple):
     options: dict[str, Any]
 
 
+class Resources(NamedTuple):
+    """Of one thread."""
+
+    registers: int
+    spilled: int  # bytes of stack and local memory
+
+
 class Usage(NamedTuple):
     registers: int
-    shared: int
-    spilled: int  # bytes of stack and local memory
+    shared: int  # bytes of a block
+    spilled: int
     instructions: int
 
 
@@ -122,7 +129,9 @@ def compile_triton(launch, target):
     source, options = specialise(launch, target)
     with tempfile.TemporaryDirectory() as cache, mock.patch.dict("os.environ", TRITON_CACHE_DIR=cache):
         start = time.perf_counter()
-        return triton.compile(source, target=target, options=options), time.perf_counter() - start
+        compiled = triton.compile(source, target=target, options=options)
+        seconds = time.perf_counter() - start
+    return compiled, seconds
 
 
 def compile_cuda():
@@ -139,15 +148,21 @@ def _inspect(cubin, tool, *options):
         return subprocess.check_output([TOOLS / tool, *options, file.name], text=True, stderr=subprocess.DEVNULL)
 
 
+def resources(cubin, function):
+    """Of the function whose symbol contains `function`."""
+    line = re.search(rf"Function \S*{function}\S*:\n(.*)", _inspect(cubin, "cuobjdump", "-res-usage"))[1]
+    numbers = {key: int(number) for key, number in re.findall(r"(\w+):(\d+)", line)}
+    return Resources(registers=numbers["REG"], spilled=numbers["STACK"] + numbers["LOCAL"])
+
+
 def usage(cubin, function, name, shared):
     """Of the function whose symbol contains `function`, in one of `PASSES`."""
-    line = re.search(rf"Function \S*{function}\S*:\n(.*)", _inspect(cubin, "cuobjdump", "-res-usage"))[1]
-    resources = {key: int(number) for key, number in re.findall(r"(\w+):(\d+)", line)}
+    used = resources(cubin, function)
     sections = _inspect(cubin, "nvdisasm", "-c", "-gi").split("\t.section\t")[1:]
     listing = next(section for section in sections if function in section.split(",")[0])
     wanted = PASSES[name]
     trips = TRIPS | {"z_chunks": 3 * wanted.for_z, "radio": int(wanted.for_radio), "radio_quads": 21 * wanted.for_radio}
-    return Usage(resources["REG"], shared, resources["STACK"] + resources["LOCAL"], executed(listing, trips))
+    return Usage(used.registers, shared, used.spilled, instructions=executed(listing, trips))
 
 
 def cuda_usage(cubin, name):

@@ -123,7 +123,7 @@ class LowRank(NamedTuple):
     value: Tensor | None = None  # [B, P, S]
 
     d_value: Tensor | None = None  # [B, P, S]. With it come the next two
-    d_variances: Tensor | None = None  # [snapshot_shares, B, P, R], unset
-    d_noise: Tensor | None = None  # [snapshot_shares, B, P], unset
+    d_variances: Tensor | None = None  # [snapshot_shares, B, P, R], zeroed if there are several shares
+    d_noise: Tensor | None = None  # [snapshot_shares, B, P], likewise
     d_responses: Tensor | None = None  # [snapshot_shares, B, P, R, M] complex, zeroed
     d_z: Tensor | None = None  # [model_shares, B, S, M] complex, zeroed

@@ -10,7 +10,7 @@ from .language import step
 from .memory import store_complex
 from .numbers import Complex, filled, only_where, real_inner, scale, select
 from .paths import Paths, load_paths
-from .posterior import Sensitivity, Solution, WithLos, add_los, gram_matrix, solve, weigh_hypotheses
+from .posterior import Sensitivity, Solution, WithLos, add_los, add_los_backward, gram_matrix, solve
 from .products import Projection, project
 from .products_backward import gram_backward, project_backward
 from .pulse import beyond_table
@@ -77,7 +77,7 @@ def differentiate(
     d_values = out.d_value + place.particle * band.hypotheses
     d_blocked = tl.load(d_values, paths.legal, 0) if band.hypotheses == 2 else filled(paths.snr, 0)
     d_visible = tl.load(d_values + (band.hypotheses - 1), paths.legal, 0)
-    sensitivity = weigh_hypotheses(band, place, projection.correlation, solution, los, d_blocked, d_visible)
+    sensitivity = add_los_backward(band, place, projection.correlation, solution, los, d_blocked, d_visible)
     store(band, counts, out, place, paths, projection.correlation, sensitivity)
 
     for k in tl.static_range(len(band.axes)):
@@ -85,7 +85,7 @@ def differentiate(
     d_delay = project_backward(band, counts, out, place, paths, projection.last, sensitivity.d_correlation)
     for k in tl.static_range(len(band.axes)):
         if k == 0 or band.axes[k].for_paths:
-            d_delay += gram_backward(band, counts, out, place, paths, solution, sensitivity, far, k)
+            d_delay += gram_backward(band, counts, out, place, paths, sensitivity, far, AXIS=k)
         normalise_backward(band.axes[k], place, paths.responses[k], paths.snr * sensitivity.d_snr)
     tl.store(out.d_delays + place.path, d_delay * tl.load(band.scales), place.has_path)
 

@@ -39,19 +39,15 @@ def adjoint(x: Complex) -> Complex:
 
 @step
 def real_matmul(total: tl.tensor, x: tl.tensor, y: tl.tensor) -> tl.tensor:
-    """total + x y, by ordinary multiply-adds. In float64 `tl.dot` would take tensor cores, which not every GPU has."""
-    if x.dtype == tl.float32:
-        total = tl.dot(x, y, total, input_precision="ieee")
-    else:
-        total += tl.sum(tl.trans(x)[:, :, None] * y[:, None, :], 0)
-    return total
+    """total + x y. By default a GPU would round float32 operands to ten bits."""
+    return tl.dot(x, y, total, input_precision="ieee", out_dtype=total.dtype)
 
 
 @step
 def add_matmul(total: Complex, x: Complex, y: Complex) -> Complex:
-    """total + x y."""
-    re = real_matmul(total.re, x.re, y.re)
-    re = real_matmul(re, x.im * -1, y.im)
+    """total + x y. The minus sign goes to the sum, since a negated operand would be one more in shared memory."""
+    minus_re = real_matmul(total.re * -1, x.im, y.im)
+    re = real_matmul(minus_re * -1, x.re, y.re)
     im = real_matmul(total.im, x.re, y.im)
     im = real_matmul(im, x.im, y.re)
     return Complex(re, im)

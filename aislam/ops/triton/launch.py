@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,6 +24,17 @@ from . import (
 FEWEST_LANES = 8  # for a particle
 LOW_RANK_TILE = 16  # the shortest sum that `tl.dot` takes
 WARPS = {16: 1, 32: 4, 64: 8}  # by the size of a low-rank matrix, so that a thread holds at most 16 of its entries
+MOST_REGISTERS = 255  # of a thread on an NVIDIA GPU
+LONGEST_ROW = 256  # bytes, of a matrix that fits them: 32 paths in single precision
+
+
+class Grid(NamedTuple):
+    """Where a kernel runs."""
+
+    device: torch.device
+    programs: int
+    warps: int  # of each program
+    row_bytes: int  # of the matrix, as it is padded
 
 
 def band(given: gpu_arguments.Band) -> None:
@@ -36,11 +47,12 @@ def band(given: gpu_arguments.Band) -> None:
         block = max(lanes, 64 if torch.version.hip else 32)
     programs = math.ceil(shares / (block // lanes))
     inputs = _band_inputs(given, lanes, block)
+    grid = Grid(given.noise.device, programs, warps=1, row_bytes=2 * lanes * given.noise.element_size())
     counts = [getattr(given, name) for name in band_arguments.Counts._fields]
     if given.value is not None:
-        _start(band_forward.forward, programs, 1, given.noise.device, inputs, given.value, *counts)
+        _start(band_forward.forward, grid, inputs, given.value, *counts)
     else:
-        _start(band_backward.backward, programs, 1, given.noise.device, inputs, _band_gradients(given), *counts)
+        _start(band_backward.backward, grid, inputs, _band_gradients(given), *counts)
 
 
 def _band_inputs(given: gpu_arguments.Band, lanes: int, block: int) -> band_arguments.Band:
@@ -114,6 +126,7 @@ def low_rank(given: gpu_arguments.LowRank) -> None:
     size = max(LOW_RANK_TILE, triton.next_power_of_2(min(given.paths, given.samples)))
     given = _with_longer_shares(given, size)
     programs = given.snapshot_shares * given.batch * given.model_shares
+    grid = Grid(given.noise.device, programs, WARPS[size], row_bytes=2 * size * given.noise.element_size())
     inputs = low_rank_arguments.LowRank(
         z=_aligned(given.z),
         responses=_aligned(given.responses),
@@ -125,7 +138,7 @@ def low_rank(given: gpu_arguments.LowRank) -> None:
     )
     counts = [getattr(given, name) for name in low_rank_arguments.Counts._fields]
     if given.d_value is None:
-        _start(low_rank_forward.forward, programs, WARPS[size], given.noise.device, inputs, given.value, *counts)
+        _start(low_rank_forward.forward, grid, inputs, given.value, *counts)
         return
     gradients = low_rank_arguments.Gradients(
         d_value=_aligned(given.d_value),
@@ -136,26 +149,30 @@ def low_rank(given: gpu_arguments.LowRank) -> None:
         for_responses=constexpr(given.d_responses is not None),
         for_z=constexpr(given.d_z is not None),
     )
-    _start(low_rank_backward.backward, programs, WARPS[size], given.noise.device, inputs, gradients, *counts)
+    _start(low_rank_backward.backward, grid, inputs, gradients, *counts)
 
 
 def _with_longer_shares(given: gpu_arguments.LowRank, size: int) -> gpu_arguments.LowRank:
-    """Factorising costs about as much as solving for `size` snapshots, so a share gets a multiple of that many."""
+    """Factorising costs about as much as solving for `size` snapshots, so a share gets a multiple of that many.
+
+    The rows of the shares that this leaves over stay zero.
+    """
     snapshots_per_share = size * math.ceil(given.snapshots_per_share / size)
     shares = math.ceil(given.snapshots / snapshots_per_share)
-    for rows in (given.d_variances, given.d_noise):
-        if rows is not None and shares < given.snapshot_shares:
-            rows.zero_()  # the last rows stay unwritten
     return given._replace(snapshot_shares=shares, snapshots_per_share=snapshots_per_share)
 
 
-def _start(kernel: Any, programs: int, warps: int, device: torch.device, *arguments: Any) -> None:
-    if programs >= 1 << 31:
-        raise ValueError(f"backend 'triton' takes fewer than 2^31 particles in a call, not {programs} or more")
-    on_device = torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
+def _start(kernel: Any, grid: Grid, *arguments: Any) -> None:
+    if grid.programs >= 1 << 31:
+        raise ValueError(f"backend 'triton' takes fewer than 2^31 particles in a call, not {grid.programs} or more")
+    options = {"num_warps": grid.warps, "num_stages": 1, "enable_fp_fusion": True}
+    if grid.row_bytes > LONGEST_ROW and not torch.version.hip:
+        # Left to itself, NVIDIA's assembler may give a large kernel 32 registers, and spill tens of kilobytes a thread.
+        options["maxnreg"] = MOST_REGISTERS
+    on_device = torch.cuda.device(grid.device) if grid.device.type == "cuda" else contextlib.nullcontext()
     # Illegal inputs give NaN by design, of which the interpreter's NumPy would warn.
     with on_device, np.errstate(all="ignore"):
-        kernel[(programs,)](*arguments, num_warps=warps, num_stages=1, enable_fp_fusion=True)
+        kernel[(grid.programs,)](*arguments, **options)
 
 
 def _aligned(tensor: Tensor) -> Tensor:

@@ -74,10 +74,12 @@ def weigh_snapshots(
 ) -> Weighted:
     """Applying L⁻¹ and then L⁻ᴴ keeps more of the residual's precision than applying their product would."""
     solved = solve(problem, counts, model, products, factor, snapshots)
+    # L⁻ᴴx = (xᴴL⁻¹)ᴴ. In that form shared memory needs no second copy of L⁻¹.
+    solution = adjoint(matmul(adjoint(solved.whitened), factor.inverse_root))
     return Weighted(
         snapshots=Span(snapshots.index, solved.legal),
         weights=tl.load(out.d_value + model.number * counts.snapshots + snapshots.index, solved.legal, 0),
-        solution=matmul(adjoint(factor.inverse_root), solved.whitened),
+        solution=solution,
         quadratic=solved.quadratic,
     )
 
@@ -102,7 +104,6 @@ def project_backward(
     """In Woodbury's form, what a tile's residuals add to the gradients of z and H."""
     paths = span(0, tl.where(products.legal, counts.paths, 0), problem.size)
     amplitudes = scale(tile.solution, products.root[:, None])
-    pull = adjoint(scale(amplitudes, 2 * tile.weights[None, :] * products.kept[:, None]))
     for start in tl.range(0, counts.samples, problem.tile):
         samples = span(start, counts.samples, problem.tile)
         explained = matmul(steering(counts, model, samples, paths), amplitudes)
@@ -110,7 +111,9 @@ def project_backward(
         if out.for_z:
             add_to_z(counts, rows, model, samples, tile, residual)
         if out.for_responses:
-            add_block(counts, rows.d_responses, samples, paths, matmul(residual, pull))
+            # 2 Σ w evᴴ = (2 Σ w veᴴ)ᴴ. In that form shared memory needs no second copy of v.
+            outer = matmul(amplitudes, adjoint(scale(residual, tile.weights[None, :] * 2)))
+            add_block(counts, rows.d_responses, samples, paths, scale(adjoint(outer), products.kept[None, :]))
     tl.debug_barrier()
 
 

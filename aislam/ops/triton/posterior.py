@@ -62,6 +62,8 @@ class Sensitivity(NamedTuple):
     """
 
     total: tl.tensor  # of both weights
+    snr: tl.tensor  # s, with 0 for the LOS
+    columns: list[Complex]  # of G
     outer: list[Outer]
     d_snr: tl.tensor
     d_correlation: Complex
@@ -136,7 +138,7 @@ def add_los(band: Band, place: Place, paths: Paths, solution: Solution) -> WithL
 
 
 @step
-def weigh_hypotheses(
+def add_los_backward(
     band: Band,
     place: Place,
     correlation: Complex,
@@ -170,4 +172,11 @@ def weigh_hypotheses(
         d_snr += d_blocked * power
         d_correlation = add_scaled(d_correlation, without_los.vector, 2 * d_blocked)
         outer = [without_los, with_los, change_of_inverse]
-    return Sensitivity(total, outer, tl.where(is_los, d_los_snr, d_snr), d_correlation)
+    return Sensitivity(
+        total=total,
+        snr=solution.snr,
+        columns=solution.columns,
+        outer=outer,
+        d_snr=tl.where(is_los, d_los_snr, d_snr),
+        d_correlation=d_correlation,
+    )

@@ -26,7 +26,7 @@ from .numbers import (
     scale,
 )
 from .paths import Paths
-from .posterior import Sensitivity, Solution
+from .posterior import Sensitivity
 from .products import Filtered, add_beam, matched_filter, piece_offset, slab_element, times_overlaps, times_slab
 from .pulse import autocorrelate, load_frequency, rotation
 
@@ -98,12 +98,12 @@ def project_backward(
 
 
 @step
-def gram_pull(place: Place, snr: tl.tensor, sensitivity: Sensitivity, column: Complex, row: tl.tensor) -> Complex:
+def gram_pull(place: Place, sensitivity: Sensitivity, column: Complex, row: tl.tensor) -> Complex:
     """Column j of Z = -2 conj(B), from that of G, so that dL = Σ_j Re(Z[i, j] dK[i, j]) for a change of path i.
 
     The factor 2 stands for the mirrored entry K[j, i]. The diagonal of K is constant.
     """
-    total = scale(column, -sensitivity.total * snr * from_lane(snr, row))
+    total = scale(column, -sensitivity.total * sensitivity.snr * from_lane(sensitivity.snr, row))
     for n in tl.static_range(len(sensitivity.outer)):
         term = sensitivity.outer[n]
         total = add_product(total, scale(term.vector, term.weight), conjugate(complex_from_lane(term.vector, row)))
@@ -116,23 +116,22 @@ def tile_backward(
     counts: Counts,
     place: Place,
     paths: Paths,
-    solution: Solution,
     sensitivity: Sensitivity,
     elements: list[Element],
     AXIS: tl.constexpr,
-    FAR: tl.constexpr,
     FOR_POWER: tl.constexpr,
+    FAR: tl.constexpr,
 ) -> TileGradients:
     """One pass over the columns of K, for these elements of one axis. The lists rotate as in `gram_matrix`."""
     UNROLLED: tl.constexpr = 1 if FAR else band.unrolled
-    columns = solution.columns
+    columns = sensitivity.columns
     d_delay = filled(paths.delay, 0)
     pulls = complex_zeros(paths.delay, band.axes[AXIS].width)
     hartley = [d_delay] * (band.lanes if FOR_POWER else 1)
     for start in tl.range(0, band.lanes, UNROLLED):  # trips: quads
         for k in tl.static_range(UNROLLED):
             row = place.first + (start + k)
-            pull = gram_pull(place, solution.snr, sensitivity, columns[0], row)
+            pull = gram_pull(place, sensitivity, columns[0], row)
             pull = times_overlaps(pull, band, paths, row, WITHOUT=AXIS)
             pulse = autocorrelate(band, counts, paths.delay - from_lane(paths.delay, row), FAR, SLOPE=AXIS == 0)
             if AXIS == 0:
@@ -172,7 +171,6 @@ def gram_backward(
     out: Gradients,
     place: Place,
     paths: Paths,
-    solution: Solution,
     sensitivity: Sensitivity,
     far: tl.tensor,
     AXIS: tl.constexpr,
@@ -183,9 +181,9 @@ def gram_backward(
     for tile in tl.range(band.axes[AXIS].tiles):
         elements = tile_of(band.axes[AXIS], paths.responses[AXIS], tile)
         if far:
-            part = tile_backward(band, counts, place, paths, solution, sensitivity, elements, AXIS, True, FOR_POWER)
+            part = tile_backward(band, counts, place, paths, sensitivity, elements, AXIS, FOR_POWER, FAR=True)
         else:
-            part = tile_backward(band, counts, place, paths, solution, sensitivity, elements, AXIS, False, FOR_POWER)
+            part = tile_backward(band, counts, place, paths, sensitivity, elements, AXIS, FOR_POWER, FAR=False)
         d_delay += part.d_delay
         if band.axes[AXIS].for_elements:
             for n in tl.static_range(len(elements)):
