@@ -108,8 +108,7 @@ def _gradients_in_chunks(
 
 def _plan(tensors: Sequence[Tensor], options: Options) -> Plan:
     signature = tuple([(tensor.shape, tensor.dtype) for tensor in tensors])
-    shares_models = options.backend == "cpu" or len(options.scales) == 1  # a GPU's band kernel takes one snapshot
-    return make_plan(signature, options.scales, options.los, shares_models)
+    return make_plan(signature, options.scales, options.los, options.backend == "cpu")
 
 
 def _needs_double(tensors: Sequence[Tensor], plan: Plan, options: Options) -> bool:

@@ -44,7 +44,7 @@ def unavailable(device: torch.device) -> str | None:
 def run(x: Inputs, sizes: Sizes, outputs: Outputs, geometry: Any = None) -> None:
     """Fills the outputs. With a `traced.Geometry`, the kernel makes the paths itself, and those of x are None.
 
-    AISLAM_LANES, for tests and benchmarks, forces the kernel with "particles" or with "paths" in a vector's lanes.
+    AISLAM_WAY, for tests and benchmarks, forces one of its ways: "particles", "factored" or "formed".
     """
     loudness = extension().run(torch.get_num_threads(), x, sizes, outputs, geometry)
     if loudness > LOUDEST and x.z.dtype == torch.complex64:

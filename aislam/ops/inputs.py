@@ -71,6 +71,7 @@ class Sizes(NamedTuple):
     paths: int
     axes: tuple[AxisSizes, ...]
     los: str
+    sharing: int = 1  # consecutive models with the same paths, which are then [B P / sharing, R, ...]; only on `cpu`
 
 
 class Outputs(NamedTuple):
@@ -84,6 +85,6 @@ class Outputs(NamedTuple):
     amplitudes: Tensor | None = None  # [B, P, S, 2, R] complex; only in a band call with a LOS
     d_value: Tensor | None = None  # [B, P, S, H]
     # Those of the variances and the noise are always wanted, and so are those of the plane waves' paths. They and
-    # those of given responses start unset. Those of z, positions and gains start at zero. None is wanted for the
-    # frequencies.
+    # those of given responses start unset. Those of z, positions, gains and shared paths start at zero. None is wanted
+    # for the frequencies.
     gradients: Inputs | None = None

@@ -1,6 +1,7 @@
-"""How the tensors of a call map to the items, models and snapshots of a launch. It depends on shapes and types alone."""
+"""How a call's tensors map to the items, models and snapshots of a launch. It depends on shapes and types alone."""
 
 import functools
+import itertools
 import math
 from typing import NamedTuple
 
@@ -49,18 +50,23 @@ Signature = tuple[tuple[torch.Size, torch.dtype], ...]
 
 
 @functools.lru_cache(maxsize=256)
-def make_plan(signature: Signature, scales: tuple[float, ...], los: str, shares_models: bool) -> Plan:
+def make_plan(signature: Signature, scales: tuple[float, ...], los: str, on_cpu: bool) -> Plan:
     """The plan for tensors of these shapes and types. No value enters it, so the cache cannot go stale.
 
-    Where the backend has no `shares_models`, each snapshot is an item of its own.
+    Only the `cpu` backend shares paths among models, and a band call's models among snapshots.
     """
     x = Inputs.from_row([torch.empty(shape, dtype=dtype, device="meta") for shape, dtype in signature], scales)
     axes = _axis_sizes(x, los)
     shapes = leading_shapes(x)
     leading = tuple(common_shape(shapes))
     padded = [(1,) * (len(leading) - len(shape)) + shape for shape in shapes]
-    roles = _roles(Inputs.from_row(padded, scales), padded, shares_models)
-    order = tuple(sorted(range(len(leading)), key=roles.__getitem__))
+    named = Inputs.from_row(padded, scales)
+    roles = _roles(named, padded, shares_models=on_cpu or len(scales) == 1)
+    same_paths = [on_cpu and _has_same_paths(named, axis) for axis in range(len(leading))]
+    order = tuple(sorted(range(len(leading)), key=lambda axis: (roles[axis], same_paths[axis])))
+    of_models = [axis for axis in order if roles[axis] != SNAPSHOT]
+    shared = list(itertools.takewhile(same_paths.__getitem__, reversed(of_models)))
+    sharing = math.prod(leading[axis] for axis in shared)
 
     def reordered(shape: tuple[int, ...]) -> bool:
         long = [axis for axis in order if shape[axis] != 1]
@@ -71,18 +77,21 @@ def make_plan(signature: Signature, scales: tuple[float, ...], los: str, shares_
 
     forms = []
     for tensor, rank, shape, need in zip(x.tensors(), ranks(x), padded, _needs(x, axes), strict=True):
-        full = tuple(size if role in need.roles else 1 for size, role in zip(leading, roles, strict=True))
+        is_shared = need.of_paths and sharing > 1
+        kept = [roles[axis] in need.roles and not (is_shared and axis in shared) for axis in range(len(leading))]
+        full = tuple(size if keep else 1 for size, keep in zip(leading, kept, strict=True))
         own_shape = tuple(tensor.shape[tensor.dim() - rank :])
         own_axes = range(len(leading), len(leading) + rank)
         rearranged = full != shape or reordered(full)
         memory_order = (*order, *own_axes) if rearranged else None
-        forms.append(Form(need.dtype, need.gradient_dtype, full + own_shape, memory_order, need.summed, need.optional))
+        summed = need.summed or is_shared
+        forms.append(Form(need.dtype, need.gradient_dtype, full + own_shape, memory_order, summed, need.optional))
 
     pairs = list(zip(x.tensors(), forms, strict=True))
     return Plan(
         leading=leading,
         order=order if reordered(leading) else None,
-        sizes=Sizes(count(ITEM), count(MODEL), count(SNAPSHOT), x.variances.shape[-1], axes, los),
+        sizes=Sizes(count(ITEM), count(MODEL), count(SNAPSHOT), x.variances.shape[-1], axes, los, sharing),
         forms=tuple(forms),
         ready=all(form.order is None and form.dtype == tensor.dtype for tensor, form in pairs),
         narrows=any(form.dtype.to_real().itemsize < _real_size(tensor.dtype) for tensor, form in pairs),
@@ -136,6 +145,12 @@ def _roles(named: Inputs, padded: list[tuple[int, ...]], shares_models: bool) ->
     return roles
 
 
+def _has_same_paths(named: Inputs, index: int) -> bool:
+    """Whether the responses stay the same along a leading axis, from the tensors' leading shapes."""
+    shapes = [shape for axis in named.axes for shape in (axis.paths, axis.positions) if shape is not None]
+    return all(shape[index] == 1 for shape in shapes)
+
+
 class _Need(NamedTuple):
     """The roles of the leading axes that a backend wants a tensor to have in full, and the rest of its `Form`."""
 
@@ -144,6 +159,7 @@ class _Need(NamedTuple):
     gradient_dtype: torch.dtype
     summed: bool = False
     optional: bool = True
+    of_paths: bool = False
 
 
 def _needs(x: Inputs, axes: tuple[AxisSizes, ...]) -> list[_Need]:
@@ -153,11 +169,11 @@ def _needs(x: Inputs, axes: tuple[AxisSizes, ...]) -> list[_Need]:
     needs = [_Need((ITEM, SNAPSHOT), complex_, complex_, summed=True), of_model, of_model]
     for axis, sizes in zip(x.axes, axes, strict=True):
         if axis.positions is None or axis.gains is None:
-            needs.append(_Need((ITEM, MODEL), complex_, complex_))
+            needs.append(_Need((ITEM, MODEL), complex_, complex_, of_paths=True))
             continue
         position_type = axis.positions.dtype if axis.positions.dtype in REAL_TYPES else torch.float64
         gain_type = axis.gains.dtype if axis.gains.dtype in REAL_TYPES + COMPLEX_TYPES else torch.complex128
-        needs.append(of_model)
+        needs.append(of_model._replace(of_paths=True))
         needs.append(_Need((ITEM,) if sizes.per_item else (), position_type, torch.float64, summed=True))
         needs.append(_Need((), gain_type, torch.complex128, summed=True))
     return needs

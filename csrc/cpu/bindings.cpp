@@ -56,12 +56,13 @@ const Build& chosen_build() {
   throw py::value_error("this processor cannot run the instruction set '" + name + "'");
 }
 
-Lanes chosen_lanes() {
-  const std::string name = environment("AISLAM_LANES");
-  if (name.empty()) return Lanes::kFastest;
-  if (name == "particles") return Lanes::kParticles;
-  if (name == "paths") return Lanes::kPaths;
-  throw py::value_error("AISLAM_LANES must be 'particles' or 'paths', not '" + name + "'");
+Way chosen_way() {
+  const std::string name = environment("AISLAM_WAY");
+  if (name.empty()) return Way::kFastest;
+  if (name == "particles") return Way::kParticles;
+  if (name == "factored") return Way::kFactored;
+  if (name == "formed") return Way::kFormed;
+  throw py::value_error("AISLAM_WAY must be 'particles', 'factored' or 'formed', not '" + name + "'");
 }
 
 py::object owned(PyObject* object) {
@@ -99,6 +100,7 @@ void read_sizes(Problem& p, py::handle sizes) {
   p.particles = integer(FIELD(sizes, particles));
   p.snapshots = integer(FIELD(sizes, snapshots));
   p.paths = integer(FIELD(sizes, paths));
+  p.sharing = integer(FIELD(sizes, sharing));
   const py::object los = FIELD(sizes, los);
   if (!PyUnicode_CompareWithASCIIString(los.ptr(), "unprojected")) p.los = Los::kUnprojected;
   if (!PyUnicode_CompareWithASCIIString(los.ptr(), "none")) p.los = Los::kNone;
@@ -159,7 +161,7 @@ void read_geometry(Geometry& to, py::handle geometry) {
 double run(int threads, py::handle x, py::handle sizes, py::handle outputs, py::handle geometry) {
   Problem p;
   p.threads = threads;
-  p.lanes = chosen_lanes();
+  p.way = chosen_way();
   read_sizes(p, sizes);
   read_inputs(p, x);
   read_outputs(p, outputs);

@@ -90,7 +90,7 @@ void undo_centring(const Problem& p, const AllElements& elements, int64_t model)
     double turns[W] = {};
     for (int k = 0; k < p.axis_count; ++k) {
       const int64_t dims = p.axes[k].dims;
-      const T* coordinates = as<T>(p.axes[k].paths) + (model * p.paths + first) * dims;
+      const T* coordinates = as<T>(p.axes[k].paths) + (model / p.sharing * p.paths + first) * dims;
       for (int64_t d = 0; d < dims; ++d) {
         const double centre = elements[k].centre(model / p.particles)[d];
         for (int l = 0; l < count; ++l) turns[l] -= centre * coordinates[l * dims + d];

@@ -8,8 +8,8 @@ namespace {
 template <class T>
 bool takes_particles(const Problem& p) {
   if (p.axis_count == 1) return false;
-  if (p.lanes != Lanes::kFastest) return p.lanes == Lanes::kParticles;
-  return by_particle::Cost<T>(p).least() < by_path::Cost<T>(p).of(p);
+  if (p.way != Way::kFastest) return p.way == Way::kParticles;
+  return by_particle::Cost<T>(p).least() < by_path::Cost<T>(p).least();
 }
 
 template <class T>

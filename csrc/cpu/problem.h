@@ -22,7 +22,7 @@ struct Axis {
   int64_t dims = 0;       // d, or 0 where the responses are given
   bool per_item = false;  // whether each item has positions of its own
   double scale = 0;
-  Address paths = 0;  // [B, P, R, d], or [B, P, R, N] complex
+  Address paths = 0;  // [sets, R, d], or [sets, R, N] complex
   Numbers positions;  // [N, d] or [B, N, d]
   Numbers gains;      // [N]
   Address d_paths = 0;
@@ -46,18 +46,19 @@ struct Geometry {
 
 enum class Los { kProjected, kUnprojected, kNone };
 
-// What the lanes of a vector hold.
-enum class Lanes { kFastest, kParticles, kPaths };
+// Tests and benchmarks can force by_particle/, or one of by_path/'s two ways to Woodbury's identity.
+enum class Way { kFastest, kParticles, kFactored, kFormed };
 
 struct Problem {
   bool is_double = false;
   int threads = 1;
-  Lanes lanes = Lanes::kFastest;
+  Way way = Way::kFastest;
   Los los = Los::kProjected;
   int64_t batch = 0;      // B
   int64_t particles = 0;  // P
   int64_t snapshots = 0;  // S
   int64_t paths = 0;      // R
+  int64_t sharing = 1;    // consecutive models that have the same set of paths
   int axis_count = 0;
   Axis axes[kMostAxes];
   Geometry geometry;
@@ -76,6 +77,7 @@ struct Problem {
   Address d_noise = 0;
 
   int64_t models() const { return batch * particles; }
+  int64_t sets() const { return models() / sharing; }
   int64_t hypotheses() const { return los == Los::kNone ? 1 : 2; }
   bool is_traced() const { return geometry.places != 0; }
 

@@ -63,20 +63,32 @@ class Private {
 
   // For the models' own gradients, where another pass has the other snapshots.
   void take_models() {
-    const int64_t paths = problem.models() * problem.paths;
     take(problem.d_noise, problem.models(), working_);
-    take(problem.d_variances, paths, working_);
+    take(problem.d_variances, problem.models() * problem.paths, working_);
     for (int k = 0; k < problem.axis_count; ++k) {
-      take(problem.axes[k].d_paths, paths * problem.axes[k].width(), working_);
+      take(problem.axes[k].d_paths, problem.sets() * set_size(k), working_);
     }
   }
 
-  // For the gradient of one item's snapshots, where another thread has some of its models.
-  void take_item(int64_t item) {
-    if (!problem.d_z) return;
-    own_item_ = item;
-    own_d_z_ = reinterpret_cast<Address>(as<Complex<T>>(problem.d_z) + item * item_size());
-    take(own_d_z_, 2 * item_size(), working_);
+  // For the gradients of the snapshots and the paths that this model shares with another thread's before it.
+  void take_shared(int64_t model) {
+    if (problem.d_z && model % problem.particles) {
+      own_d_z_ = reinterpret_cast<Address>(d_z(model / problem.particles));
+      own_item_ = model / problem.particles;
+      take(own_d_z_, 2 * item_size(), working_);
+    }
+    if (model % problem.sharing == 0) return;
+    for (int k = 0; k < problem.axis_count; ++k) {
+      own_d_paths_[k] = reinterpret_cast<Address>(d_paths(k, model / problem.sharing));
+      take(own_d_paths_[k], set_size(k), working_);
+    }
+    own_set_ = model / problem.sharing;
+  }
+
+  // [R, width] on axis k, or null if it is not wanted. Where models share it, it starts at zero.
+  T* d_paths(int k, int64_t set) const {
+    if (!problem.axes[k].d_paths) return nullptr;
+    return set == own_set_ ? as<T>(own_d_paths_[k]) : as<T>(problem.axes[k].d_paths) + set * set_size(k);
   }
 
   // [S, M], to be added to.
@@ -109,12 +121,15 @@ class Private {
     address = reinterpret_cast<Address>(arrays.back().own.data());
   }
 
+  int64_t set_size(int k) const { return problem.paths * problem.axes[k].width(); }
   int64_t item_size() const { return problem.snapshots * problem.samples(); }
 
   std::vector<Array<T>> working_;
   std::vector<Array<double>> doubles_;
   int64_t own_item_ = -1;
   Address own_d_z_ = 0;
+  int64_t own_set_ = -1;
+  Address own_d_paths_[kMostAxes] = {};
 };
 
 // Calls work(own, thread) on each thread, and adds up what they kept to themselves. Returns the largest

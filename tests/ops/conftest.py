@@ -11,17 +11,18 @@ GPU_KERNELS = [
     "triton-interpreted",
     *(pytest.param(f"{name}-gpu", marks=pytest.mark.gpu) for name in ("triton", "cuda")),
 ]
-LOW_RANK_KERNELS = [*(f"cpu-{name}" for name in INSTRUCTION_SETS), *GPU_KERNELS]
-KERNELS = [*(f"cpu-{name}-{lanes}" for name in INSTRUCTION_SETS for lanes in ("particles", "paths")), *GPU_KERNELS]
+BY_PATH = [f"cpu-{name}-{way}" for name in INSTRUCTION_SETS for way in ("factored", "formed")]
+LOW_RANK_KERNELS = [*BY_PATH, *GPU_KERNELS]
+KERNELS = [*(f"cpu-{name}-particles" for name in INSTRUCTION_SETS), *LOW_RANK_KERNELS]
 
 
 def _selected(request, monkeypatch):
-    backend, how, *lanes = request.param.split("-")
+    backend, how, *way = request.param.split("-")
     if backend == "cpu":
         if how not in cpu.instruction_sets():
             pytest.skip(f"this processor lacks {how}")
         monkeypatch.setenv("AISLAM_ISA", how)
-        monkeypatch.setenv("AISLAM_LANES", "".join(lanes))
+        monkeypatch.setenv("AISLAM_WAY", *way)
     elif how == "interpreted":
         if not triton.interpreted():
             pytest.skip("needs TRITON_INTERPRET=1")

@@ -81,6 +81,17 @@ def test_snapshots_that_share_their_models(kernel, function):
         assert_amplitudes_match_twin(x, **kernel)
 
 
+@pytest.mark.parametrize("sizes", [{"even": True}, {"paths": 9, "bins": 2}, EVERY_AXIS], ids=str)
+@pytest.mark.parametrize("shared", [(slice(None), slice(1)), (slice(1), slice(1))], ids=["by item", "by all"])
+def test_particles_that_share_their_paths(kernel, sizes, shared):
+    x = make(particles=3 if kernel["backend"] == "triton" else 11, **sizes)
+    for name in x.keys() & {"delays", "directions", "array_responses", "departures", "dopplers"}:
+        x[name] = x[name][shared]
+    x["variances"][0, 0, 1] = math.nan
+    assert_matches_twin(x, **kernel)
+    assert_amplitudes_match_twin(x, **kernel)
+
+
 def test_the_limits_of_size(kernel):
     assert_matches_twin(make(batch=(), particles=1, paths=64, bins=3, antennas=2), **kernel)
     assert_matches_twin(make(batch=(), particles=1, paths=2, bins=3, antennas=66), **kernel)

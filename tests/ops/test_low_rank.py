@@ -51,6 +51,18 @@ def test_a_dictionary_that_needs_no_gradient(low_rank_kernel, form):
 
 
 @forms
+@pytest.mark.parametrize("snapshots", [(), (2, 1), (2, 3), (66, 1, 1)], ids=str)
+@pytest.mark.parametrize("dictionaries", [(), (2, 1), (3,)], ids=str)
+def test_models_that_share_their_responses(low_rank_kernel, form, snapshots, dictionaries):
+
+    x = make_low_rank(snapshots, (2, 3), **form)
+    x["responses"] = make_low_rank((), dictionaries, **form)["responses"]
+    x["variances"][0, 0, 1] = math.nan
+    x["noise_variance"][1, 2] = 0
+    assert_matches_twin(x, **low_rank_kernel)
+
+
+@forms
 def test_models_that_share_a_row_of_sums(low_rank_kernel, form, monkeypatch):
     monkeypatch.setattr(gpu, "ROWS", 2)
     assert_matches_twin(make_low_rank((3, 1), (5,), **form), **low_rank_kernel)

@@ -29,6 +29,7 @@ class Backward : Forward<T, E> {
  public:
   Backward(const Private<T>& own, const Model<T>& model, Pass pass)
       : Base(own.problem, model, pass),
+        own(own),
         triangles((2 + model.arrays.size()) * Triangle<E>::size(R)),
         filtered(R * model.channels),
         slope(R),
@@ -289,7 +290,7 @@ class Backward : Forward<T, E> {
         out[d] = sum * T(2 * kPi);
       }
     }
-    send(axis.d_paths, R * width);
+    send_paths(k);
     if constexpr (!kReal) {
       if (axis.d_positions) sum_positions(k, array);
       if (axis.d_gains && array.gain > 0) sum_gains(k, array);
@@ -360,9 +361,20 @@ class Backward : Forward<T, E> {
     from_lanes(outgoing.data(), width, paths.group.lanes, as<T>(to) + paths.group.first * width, width);
   }
 
+  // The same for the paths on axis k. Particles that share them add up their gradients.
+  void send_paths(int k) const {
+    const int64_t width = R * p.axes[k].width();
+    if (p.sharing == 1) return send(p.axes[k].d_paths, width);
+    const Bits<V> counted = paths.good & (lane_numbers<T>() < T(paths.group.lanes));
+    paths.for_sets([&](int64_t set, Bits<V> lanes) {
+      T* d_paths = own.d_paths(k, set);
+      for (int64_t i = 0; i < width; ++i) d_paths[i] += sum_lanes(select(lanes & counted, outgoing[i], V{}));
+    });
+  }
+
   void store(V total) {
     for (int64_t n = 0; n < R; ++n) outgoing[paths.source(n)] = d_delay[n] * model.band.cells_per_second;
-    send(p.axes[0].d_paths, R);
+    send_paths(0);
     // Scaling the noise scales every snr, and every correlation by the square root.
     V d_log_noise = total * (paths.amplitude * paths.amplitude - T(p.samples()));
     for (int64_t n = 0; n < R; ++n) {
@@ -374,6 +386,7 @@ class Backward : Forward<T, E> {
     send(p.d_noise, 1);
   }
 
+  const Private<T>& own;
   V share_without;
   V share_with;
   Buffer<E> triangles;  // rho, its slope, and each array's overlaps

@@ -96,8 +96,8 @@ class Paths {
     if (p.is_traced()) {
       trace<T>(p, group.first, group.lanes, arguments_[0].data(), variances_.data(), arguments_[1].data());
     } else {
-      fetch(p.variances, R, variances_);
-      for (int k = 0; k < p.axis_count; ++k) fetch(p.axes[k].paths, R * p.axes[k].width(), arguments_[k]);
+      to_lanes(as<T>(p.variances) + group.first * R, R, group.lanes, R, variances_.data());
+      for (int k = 0; k < p.axis_count; ++k) fetch_paths(k);
     }
     validate();
     bound();
@@ -117,12 +117,23 @@ class Paths {
     }
   }
 
+  // Calls use(set, lanes) for each set of paths that some of the group's lanes share.
+  template <class Use>
+  INLINE void for_sets(Use use) const {
+    const int64_t last = group.particle(W) / p.sharing;
+    for (int64_t set = group.first / p.sharing; set <= last; ++set) {
+      const T begin = std::max<int64_t>(0, set * p.sharing - group.first);
+      const T end = set == last ? W : (set + 1) * p.sharing - group.first;
+      use(set, (lane_numbers<T>() >= begin) & (lane_numbers<T>() < end));
+    }
+  }
+
   // Asks for the n-th part of the next group's input, so that it arrives behind the arithmetic.
   INLINE void prefetch(int64_t n) const {
     if (p.is_traced()) return;
     const Address offset = ((group.first + W) * R + n * W) * sizeof(T);
     __builtin_prefetch(as<T>(p.variances + offset), 0, 2);
-    for (int k = 0; k < p.axis_count; ++k) {
+    for (int k = 0; p.sharing == 1 && k < p.axis_count; ++k) {
       const int64_t width = p.axes[k].width();
       for (int64_t d = 0; d < width; ++d)
         __builtin_prefetch(as<T>(p.axes[k].paths + offset * width + d * kBytes), 0, 2);
@@ -130,8 +141,14 @@ class Paths {
   }
 
  private:
-  void fetch(Address from, int64_t width, Buffer<V>& to) const {
-    to_lanes(as<T>(from) + group.first * width, width, group.lanes, width, to.data());
+  void fetch_paths(int k) const {
+    const int64_t width = arguments_[k].size();
+    const T* sets = as<T>(p.axes[k].paths);
+    V* to = arguments_[k].data();
+    if (p.sharing == 1) return to_lanes(sets + group.first * width, width, group.lanes, width, to);
+    for_sets([&](int64_t set, Bits<V> lanes) {
+      for (int64_t i = 0; i < width; ++i) to[i] = select(lanes, splat(sets[set * width + i]), to[i]);
+    });
   }
 
   // max |x| in each lane. As integers, the bits of infinity and NaN are above those of every finite number.

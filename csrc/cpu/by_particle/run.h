@@ -93,8 +93,7 @@ double backward(const Problem& p, const Model<T>& model, Pass pass, int threads)
   const Groups<T> groups(p, pass.across_items);
   return with_private_sums<T>(p, threads, [&](Private<T>& own, int thread) {
     const Range share = share_of(groups.count, thread, threads);
-    const int64_t first = groups[share.first].first;
-    if (first % p.particles) own.take_item(first / p.particles);
+    own.take_shared(groups[share.first].first);
     Backward<T, E> kernel(own, model, pass);
     for (int64_t index = share.first; index < share.end; ++index) {
       p.amplitudes ? kernel.amplitudes(groups[index]) : kernel.run(groups[index]);

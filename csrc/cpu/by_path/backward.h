@@ -15,18 +15,23 @@ class Backward : Forward<T, Form> {
   using typename Base::V;
 
  public:
-  Backward(const Private<T>& own, const AllElements& elements, Range range, int threads)
-      : Base(own.problem, elements, range, threads),
+  Backward(const Private<T>& own, const AllElements& elements, const Share& share)
+      : Base(own, elements, share),
         own(own),
-        threads(threads),
+        threads(share.threads),
         d_sides(N, snapshots.width + has_los),
         turned(snapshots.width + has_los, N),
         d_matrix(N, N),
         shares(3, snapshots.width + has_los),
         d_snr(R),
-        forms(N) {}
+        forms(N),
+        d_energy(p.d_z && Form::kSubtracts ? range.size() : 0) {
+    d_energy.zero();
+  }
 
   void run(int64_t index) {
+    if (index / p.particles != item) energy_backward(range);
+    item = index / p.particles;
     if (!this->factorise(index)) return store_zeros(index);
     cholesky.prepare_inverse();
     form.start_backward();
@@ -35,12 +40,12 @@ class Backward : Forward<T, Form> {
     sum = {};
     for (int64_t b = 0; b < snapshots.blocks(); ++b) {
       const Block<T> block = this->solve(b);
-      const double d_los_energy = add_los_backward(block);
+      const double d_los_energy = add_los_backward(index, block);
       cholesky.backward(sides, block.count + has_los, d_sides);
       solve_backward(block.count);
-      Complex<T>* d_z = p.d_z ? own.d_z(index / p.particles) + block.first * p.samples() : nullptr;
-      form.project_backward(model, block, d_sides, {shares.row(kAlone), d_los_energy}, d_matrix, d_z);
-      if (d_z && Form::kSubtracts) energy_backward(block, d_z);
+      form.project_backward(model, block, d_sides, {shares.row(kAlone), d_los_energy}, d_matrix);
+      if (p.particles == 1)
+        energy_backward({block.first, block.first + block.count});  // while it is in the cache
     }
     // d log det = tr(A dK) + sum_n (h_n^H C^-1 h_n) d s_n
     cholesky.add_inverse(-sum.total, d_matrix, forms.data());
@@ -49,6 +54,11 @@ class Backward : Forward<T, Form> {
     }
     form.gram_backward(model, d_matrix, d_snr.data());
     store(index);
+  }
+
+  void finish() {
+    energy_backward(range);
+    form.finish();
   }
 
   // The posterior mean s_n h_n^H C^-1 (z - taken h_0) of each amplitude, for the centred responses.
@@ -79,9 +89,9 @@ class Backward : Forward<T, Form> {
 
  private:
   // Fills `shares` with W and the gradient of h_0^H z. Returns the gradient of |h_0|^2.
-  double add_los_backward(const Block<T>& block) {
+  double add_los_backward(int64_t index, const Block<T>& block) {
     const int64_t H = p.hypotheses();
-    const T* d_value = as<T>(p.d_value) + (model.index * p.snapshots + block.first) * H;
+    const T* d_value = as<T>(p.d_value) + (index * p.snapshots + block.first) * H;
     shares.zero();
     for (int64_t s = 0; s < block.count; ++s) {
       if (std::isnan(quadratic[s])) {
@@ -90,6 +100,7 @@ class Backward : Forward<T, Form> {
       }
       const T total = has_los ? d_value[2 * s] + d_value[2 * s + 1] : d_value[s];
       shares(kDiagonal, s) = {-total, -total};
+      if (d_energy.size()) d_energy[block.first + s - range.first] -= total / noise;
       sum.total += total;
       sum.d_log_scale -= total * quadratic[s];
     }
@@ -154,12 +165,12 @@ class Backward : Forward<T, Form> {
                       threads);
   }
 
-  // Back through the |z|^2 / noise that Woodbury's identity starts from.
-  void energy_backward(const Block<T>& block, Complex<T>* d_z) const {
-    for (int64_t s = 0; s < block.count; ++s) {
-      if (std::isnan(quadratic[s])) continue;
-      const Complex<T>* z = snapshots.given(model.index / p.particles, block.first + s);
-      add_multiple<T>(d_z + s * p.samples(), {T(2 * shares(kDiagonal, s).re / noise), 0}, z, p.samples());
+  // Back through the |z|^2 that Woodbury's identity starts from, for some of the item's snapshots.
+  void energy_backward(Range some) {
+    for (int64_t s = some.first; d_energy.size() && s < some.end; ++s) {
+      const T twice = 2 * std::exchange(d_energy[s - range.first], 0);
+      if (twice == 0) continue;  // as for a snapshot that is not finite
+      add_multiple<T>(own.d_z(item) + s * p.samples(), {twice, 0}, snapshots.given(item, s), p.samples());
     }
   }
 
@@ -179,7 +190,7 @@ class Backward : Forward<T, Form> {
   void store_zeros(int64_t index) const {
     as<T>(p.d_noise)[index] = 0;
     std::fill_n(as<T>(p.d_variances) + index * R, R, 0);
-    for (int k = 0; k < p.axis_count; ++k) {
+    for (int k = 0; p.sharing == 1 && k < p.axis_count; ++k) {
       const int64_t count = R * p.axes[k].width();
       if (p.axes[k].d_paths) std::fill_n(as<T>(p.axes[k].d_paths) + index * count, count, 0);
     }
@@ -204,6 +215,8 @@ class Backward : Forward<T, Form> {
   Buffer<T> d_snr;
   Buffer<T> forms;
   Sums sum;
+  int64_t item = -1;
+  Buffer<double> d_energy;  // of its snapshots' |z|^2, summed over its models
 };
 
 }  // namespace aislam::ISA::by_path

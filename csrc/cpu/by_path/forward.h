@@ -1,6 +1,6 @@
-// The likelihood of one model at a time, for a range of its item's snapshots. Form is one of forms.h.
+// The likelihood of one model at a time, for a range of its item's snapshots. Form is as in form.h.
 #pragma once
-#include "forms.h"
+#include "form.h"
 #include "los.h"
 
 namespace aislam::ISA::by_path {
@@ -10,15 +10,15 @@ class Forward {
  public:
   using V = Vec<T>;
 
-  Forward(const Problem& p, const AllElements& elements, Range range, int threads)
-      : p(p),
+  Forward(const Private<T>& own, const AllElements& elements, const Share& share)
+      : p(own.problem),
         R(p.paths),
         N(Form::size(p)),
         has_los(p.los != Los::kNone),
-        range(range),
-        snapshots(p, range),
-        form(p, elements, snapshots.width, threads),
-        cholesky(N, !p.value, threads),
+        range(share.snapshots),
+        snapshots(p, range, share.layout),
+        form({own, elements, snapshots, share.threads}),
+        cholesky(N, !p.value, share.threads),
         snr(R),
         sides(N, snapshots.width + has_los),
         sums(3, snapshots.width + has_los),
@@ -66,7 +66,7 @@ class Forward {
   // Leaves y = L^-1 c in `sides`, and z^H C^-1 z in `quadratic`. That is NaN for a snapshot that is not
   // finite.
   Block<T> solve(int64_t b) {
-    const Block<T> block = snapshots.block(model.index / p.particles, b);
+    const Block<T> block = snapshots.block(model.item, b);
     const int64_t columns = block.count + has_los;
     form.project(model, block, sides, sums.row(kAlone));
     cholesky.forward(sides, columns);
@@ -145,7 +145,7 @@ class Forward {
       snr[n] = variances[n] * inverse_noise;
     }
     los_snr = has_los ? std::exchange(snr[0], 0) : 0;
-    model = {index, snr.data(), T(std::sqrt(inverse_noise))};
+    model = {index / p.particles, index / p.sharing, snr.data(), T(std::sqrt(inverse_noise))};
     return !negative;
   }
 };

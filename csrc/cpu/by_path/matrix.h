@@ -28,6 +28,16 @@ INLINE V conjugated(V v) {
   return v * alternating<Scalar<V>>(1, -1);
 }
 
+// The sum of a vector's complex numbers, by halves.
+template <class V, int kApart = kPairs<Scalar<V>>>
+INLINE Complex<Scalar<V>> sum_pairs(V v) {
+  if constexpr (kApart == 1) {
+    return {v[0], v[1]};
+  } else {
+    return sum_pairs<V, kApart / 2>(v + shuffled<63, kApart>(v));
+  }
+}
+
 // A view of rows that lie `stride` apart.
 template <class T>
 struct Matrix {
@@ -92,7 +102,47 @@ INLINE void set_multiple(Complex<T>* to, T factor, const Complex<T>* from, int64
   });
 }
 
-// Re sum conj(a) b, likewise.
+template <class T>
+INLINE void set_multiple(Complex<T>* to, Complex<T> factor, const Complex<T>* from, int64_t columns) {
+  for_vectors<T>(columns, [&](int64_t at, int count) INLINE_LAMBDA {
+    store_first(&to->re + at, times(factor, load_first(&from->re + at, count)), count);
+  });
+}
+
+// to[i] = factors[i] from[i], for each row.
+template <class T>
+void scale_rows(const Scratch<T>& to, const T* factors, Matrix<T> from, int64_t rows, int64_t columns) {
+  const Matrix<T> out = to;
+  for (int64_t i = 0; i < rows; ++i) {
+    for_vectors<T>(columns, [&](int64_t at, int count) INLINE_LAMBDA {
+      store(&out.row(i)->re + at, load_first(&from.row(i)->re + at, count) * factors[i]);
+    });
+  }
+}
+
+// sum conj(a) b, from the sums of the vectors a b and a swap_parts(b).
+template <class V>
+INLINE Complex<Scalar<V>> sum_products(V straight, V crossed) {
+  const auto is_real = alternating<Scalar<V>>(1, 0) > 0;
+  const V parts = select(is_real, straight + swap_parts(straight), swap_parts(crossed) - crossed);
+  return sum_pairs(parts);
+}
+
+// sum conj(a) b, on rows with no padding.
+template <class T>
+INLINE Complex<T> inner_product(const Complex<T>* a, const Complex<T>* b, int64_t columns) {
+  Vec<T> straight{};
+  Vec<T> crossed{};
+  for_vectors<T>(columns, [&](int64_t at, int count) INLINE_LAMBDA {
+    const Vec<T> left = load_first(&a->re + at, count);
+    const Vec<T> right = load_first(&b->re + at, count);
+    straight = fma(left, right, straight);
+    crossed = fma(left, swap_parts(right), crossed);
+  });
+  return sum_products(straight, crossed);
+}
+
+// Its real part.
 template <class T>
 INLINE T dot_rows(const Complex<T>* a, const Complex<T>* b, int64_t columns) {
   Vec<T> sum{};
@@ -287,6 +337,14 @@ void multiply_upper(const Product<T>& x, int most_threads) {
     const Product<T> layer = x.layer(k, kDeep);
     const int threads = most_threads > 1 ? threads_for(layer.operations() / 2, most_threads) : 1;
     for_bands(x.rows, threads, [&](Range rows) { multiply(layer.part(rows, {rows.first, x.columns})); });
+  }
+}
+
+// Calls use(row, vector) wherever `multiply_upper` writes.
+template <class T, class Use>
+INLINE void for_upper(int64_t size, Use use) {
+  for (int64_t i = 0; i < size; ++i) {
+    for (int64_t v = i / kBand * kBand / kPairs<T>; v < divide_up(size, kPairs<T>); ++v) use(i, v);
   }
 }
 

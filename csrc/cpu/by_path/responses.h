@@ -10,14 +10,16 @@ class Factor {
   using V = Vec<T>;
 
  public:
-  Factor(const Problem& p, const Axis& axis, const Elements& elements)
-      : length(axis.length),
-        response(length, p.paths),
-        p_(p),
-        axis_(axis),
+  Factor(const Private<T>& own, int k, const Elements& elements)
+      : length(elements.length),
+        response(length, own.problem.paths),
+        own_(own),
+        p_(own.problem),
+        k_(k),
+        axis_(p_.axes[k]),
         elements_(elements),
-        coordinates_(axis.dims, p.paths) {
-    if (axis.d_paths) d_response = Scratch<T>(length, p.paths);
+        coordinates_(axis_.dims, p_.paths) {
+    if (axis_.d_paths) d_response = Scratch<T>(length, p_.paths);
   }
 
   const int64_t length;
@@ -26,8 +28,10 @@ class Factor {
 
   bool has_gradient() const { return axis_.d_paths; }
 
-  void steering(int64_t model, int threads) {
-    const T* given = as<T>(axis_.paths) + model * p_.paths * axis_.width();
+  void steering(int64_t item, int64_t set, int threads) {
+    item_ = item;
+    set_ = set;
+    const T* given = as<T>(axis_.paths) + set * p_.paths * axis_.width();
     if (axis_.is_given()) {
       const auto* rows = reinterpret_cast<const Complex<T>*>(given);
       return ISA::transpose(rows, length, p_.paths, length, response.data, response.stride);
@@ -39,7 +43,7 @@ class Factor {
         coordinates_(d, n) = {coordinate, coordinate};
       }
     }
-    rates_ = elements_.rates(model / p_.particles);
+    rates_ = elements_.rates(item);
     threads = threads_for(20.0 * length * response.width, threads);
     in_parallel(threads, [&](int thread) {
       const Range own = share_of(length, thread, threads);
@@ -50,10 +54,10 @@ class Factor {
     });
   }
 
-  // Stores the gradient of the model's paths, and adds to those of the positions and the gains.
-  void steering_backward(int64_t model) const {
+  // Stores the gradient of those paths, and adds to those of the positions and the gains.
+  void steering_backward() const {
     if (!has_gradient()) return;
-    T* d_paths = as<T>(axis_.d_paths) + model * p_.paths * axis_.width();
+    T* d_paths = own_.d_paths(k_, set_);
     if (axis_.is_given()) {
       return transpose<T>(d_response, length, p_.paths, {reinterpret_cast<Complex<T>*>(d_paths), length});
     }
@@ -68,7 +72,7 @@ class Factor {
         }
       }
     }
-    if (axis_.d_positions) sum_positions(axis_.per_item ? model / p_.particles : 0);
+    if (axis_.d_positions) sum_positions(axis_.per_item ? item_ : 0);
     if (axis_.d_gains) sum_gains();
   }
 
@@ -122,10 +126,14 @@ class Factor {
     }
   }
 
+  const Private<T>& own_;
   const Problem& p_;
+  const int k_;
   const Axis& axis_;
   const Elements& elements_;
   Scratch<T> coordinates_;  // [d, R]
+  int64_t item_ = 0;
+  int64_t set_ = 0;
   const double* rates_ = nullptr;
 };
 
@@ -195,11 +203,71 @@ class Kronecker {
 };
 
 template <class T>
-std::vector<Factor<T>> factors_of(const Problem& p, const AllElements& elements) {
+std::vector<Factor<T>> factors_of(const Private<T>& own, const AllElements& elements) {
+  const Problem& p = own.problem;
   std::vector<Factor<T>> factors;
   factors.reserve(p.axis_count);
-  for (int k = 0; k < p.axis_count; ++k) factors.emplace_back(p, p.axes[k], elements[k]);
+  for (int k = 0; k < p.axis_count; ++k) factors.emplace_back(own, k, elements[k]);
   return factors;
 }
+
+// A set of paths' whole responses, as rows [R, M]. Those of a low-rank call are used where they lie.
+template <class T>
+class WholeResponses {
+ public:
+  WholeResponses(const Private<T>& own, const AllElements& elements)
+      : own_(own),
+        p_(own.problem),
+        R(p_.paths),
+        M(p_.samples()),
+        factors_(is_given() ? std::vector<Factor<T>>() : factors_of<T>(own, elements)),
+        all_(factors_, 0, R, p_.d_value) {
+    if (is_given()) return;
+    formed_ = Scratch<T>(R, M);
+    if (has_gradient()) d_formed_ = Scratch<T>(R, M);
+  }
+
+  bool has_gradient() const { return p_.axes[0].d_paths; }
+
+  Matrix<T> rows() const {
+    if (!is_given()) return formed_;
+    return {as<Complex<T>>(p_.axes[0].paths) + set_ * R * M, M};
+  }
+
+  // Their gradient, which the caller sets.
+  Matrix<T> d_rows() const {
+    if (!is_given()) return d_formed_;
+    return {reinterpret_cast<Complex<T>*>(own_.d_paths(0, set_)), M};
+  }
+
+  void steering(int64_t item, int64_t set, int threads) {
+    set_ = set;
+    if (is_given()) return;
+    for (Factor<T>& factor : factors_) factor.steering(item, set, threads);
+    all_.form();
+    transpose<T>(all_.product(), M, R, formed_);
+  }
+
+  void steering_backward() {
+    if (is_given()) return;
+    transpose<T>(d_formed_, R, M, all_.d_product());
+    for (Factor<T>& factor : factors_) factor.d_response.zero();
+    all_.form_backward();
+    for (const Factor<T>& factor : factors_) factor.steering_backward();
+  }
+
+ private:
+  bool is_given() const { return p_.axis_count == 1; }
+
+  const Private<T>& own_;
+  const Problem& p_;
+  const int64_t R;
+  const int64_t M;
+  std::vector<Factor<T>> factors_;
+  Kronecker<T> all_;
+  int64_t set_ = 0;
+  Scratch<T> formed_;
+  Scratch<T> d_formed_;
+};
 
 }  // namespace aislam::ISA::by_path
