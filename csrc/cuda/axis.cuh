@@ -117,8 +117,8 @@ class AxisResponse {
     if (threadIdx.x == 0) d_elements[element].weight += d_weight;
   }
 
-  const BandAxis* axis;
-  int64_t index;
+  const BandAxis* axis = nullptr;
+  int64_t index = 0;
   bool stores = false;
 
   // A plane wave's.
