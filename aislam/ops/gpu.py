@@ -28,6 +28,7 @@ LOW_RANK_SUMS = 1 << 21  # the same for each of a low-rank call's sums, unless t
 FEWEST_SNAPSHOTS = 4  # for which a share repeats a model's factorisation
 
 
+@torch.no_grad()
 def run(
     x: Inputs,
     sizes: Sizes,
