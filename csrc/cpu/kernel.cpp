@@ -6,23 +6,23 @@ namespace aislam::ISA {
 namespace {
 
 template <class T>
-bool takes_particles(const Problem& p) {
-  if (p.axis_count == 1) return false;
-  if (p.way != Way::kFastest) return p.way == Way::kParticles;
-  return by_particle::Cost<T>(p).least() < by_path::Cost<T>(p).least();
+double run_fastest(const Problem& p, const AllElements& elements) {
+  const by_path::Cost<T> by_paths(p);
+  if (p.axis_count > 1) {
+    const by_particle::Cost<T> by_particles(p, elements[0]);
+    const bool is_faster = by_particles.least() < by_paths.least();
+    if (p.way == Way::kFastest ? is_faster : p.way == Way::kParticles) {
+      return by_particle::run<T>(p, elements, by_particles);
+    }
+  }
+  if (p.is_traced()) return by_path::run<T>(Traced<T>(p).problem, elements, by_paths);
+  return by_path::run<T>(p, elements, by_paths);
 }
 
 template <class T>
 double run(const Problem& p) {
   const AllElements elements = elements_of(p);
-  double loudest;
-  if (takes_particles<T>(p)) {
-    loudest = by_particle::run<T>(p, elements);
-  } else if (p.is_traced()) {
-    loudest = by_path::run<T>(Traced<T>(p).problem, elements);
-  } else {
-    loudest = by_path::run<T>(p, elements);
-  }
+  const double loudest = run_fastest<T>(p, elements);
   for (int64_t model = 0; p.amplitudes && model < p.models(); ++model) undo_centring<T>(p, elements, model);
   return loudest;
 }
