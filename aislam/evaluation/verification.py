@@ -4,11 +4,12 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..ops import backends, path_log_likelihood
+from ..ops import backends, low_rank_log_likelihood, path_log_likelihood
 from ..radio import SPEED_OF_LIGHT, Radio
 from ..simulation.scenarios import paper_radio
 
@@ -18,23 +19,34 @@ TOLERANCES = {torch.complex64: 2e-4, torch.complex128: 1e-9}  # of the largest v
 def dense_log_likelihood(
     z: Tensor,
     delays: Tensor,
-    directions: Tensor,
+    directions: Tensor | None,
     variances: Tensor,
-    noise: Tensor,
+    noise_variance: Tensor,
     radio: Radio,
     project_los: bool = True,
+    **further: Tensor,
 ) -> Tensor:
     """`path_log_likelihood` by its definition, with every covariance formed, in double precision."""
-    h = radio.response(delays.double(), directions.double()).flatten(-2).mT
-    los, others, eye = h[..., :1], h[..., 1:], torch.eye(h.shape[-2], dtype=torch.float64, device=z.device)
+    axes = len(radio.snapshot_shape)
+    doubled = None if directions is None else directions.double()
+    responses = radio.response(delays.double(), doubled, **further).flatten(-axes)
+    los = responses[..., :1, :]
+    others = responses[..., 1:, :]
     if project_los:
-        others = others - los @ (los.mH @ others) / (los.mH @ los)
-    blocked = noise[..., None, None] * eye + (others * variances[..., None, 1:]) @ others.mH
-    covariances = torch.stack([blocked, blocked + variances[..., None, :1] * los @ los.mH], -3)
-    factor = torch.linalg.cholesky(covariances)
-    white = torch.linalg.solve_triangular(
-        factor, z.flatten(-2)[..., None, None, :, None].to(torch.cdouble), upper=False
-    )
+        others = others - (others @ los.mH) / (los @ los.mH) * los
+    samples = z.flatten(-axes)[..., None, :]
+    blocked = dense_low_rank(samples, others, variances[..., 1:], noise_variance)
+    visible = dense_low_rank(samples, torch.cat([los, others], -2), variances, noise_variance)
+    return torch.stack([blocked, visible], -1)
+
+
+def dense_low_rank(z: Tensor, responses: Tensor, variances: Tensor, noise_variance: Tensor) -> Tensor:
+    """`low_rank_log_likelihood` by its definition, in double precision."""
+    responses = responses.to(torch.cdouble)
+    eye = torch.eye(z.shape[-1], dtype=torch.float64, device=z.device)
+    covariance = noise_variance[..., None, None] * eye + (responses.mT * variances[..., None, :]) @ responses.conj()
+    factor = torch.linalg.cholesky(covariance)
+    white = torch.linalg.solve_triangular(factor, z[..., None].to(torch.cdouble), upper=False)
     logs = (math.pi * factor.diagonal(dim1=-2, dim2=-1).real.square()).log()
     return -torch.view_as_real(white).square().sum((-1, -2, -3)) - logs.sum(-1)
 
@@ -87,21 +99,72 @@ def check_backends() -> Iterator[Report]:
 
 
 def _error(name: str, device: torch.device, dtype: torch.dtype) -> float:
-    """The worst of the value and the gradients. The longer call takes the kernels' route for many particles."""
-    radio = paper_radio()
-    given = [x.requires_grad_() for x in example(1024 if device.type == "cuda" else 16, 31, dtype, radio)]
-    dense = dense_log_likelihood(given[0], *(x[:4].double() for x in given[1:]), radio)  # type: ignore[call-arg, arg-type]
-    wanted, errors = [dense, *torch.autograd.grad(dense.sum(), given)], []
-    for count in (4, None):
-        moved = [given[0].to(device), *(x[:count].to(device) for x in given[1:])]
-        value = path_log_likelihood(*moved, radio.to(device), backend=name)[:4].cpu()  # type: ignore[call-arg, arg-type]
-        found = [value, *torch.autograd.grad(value.sum(), given)]
-        errors += [(a - b).abs().max() / b.abs().max() for a, b in zip(found, wanted, strict=True)]
+    """The worst error of a value or a gradient, over each kind of kernel."""
+    particles = 1024 if device.type == "cuda" else 16
+    errors = [
+        *_paper_errors(name, device, dtype, particles),
+        *_further_axes_errors(name, device, dtype),
+        *_low_rank_errors(name, device, dtype, paths=5, samples=24),
+        *_low_rank_errors(name, device, dtype, paths=24, samples=5),
+    ]
     return float(torch.stack([error.detach().double() for error in errors]).max())
 
 
+def _differences(found: Tensor, wanted: Tensor, leaves: list[Tensor]) -> list[Tensor]:
+    """The relative errors of a value and of its gradients."""
+    own = [found.cpu(), *torch.autograd.grad(found.sum(), leaves)]
+    reference = [wanted, *torch.autograd.grad(wanted.sum(), leaves, retain_graph=True)]
+    return [(a - b).abs().max() / b.abs().max() for a, b in zip(own, reference, strict=True)]
+
+
+def _paper_errors(name: str, device: torch.device, dtype: torch.dtype, particles: int) -> list[Tensor]:
+    """Of four particles: alone, and among more, which takes the kernels' route for many."""
+    radio = paper_radio()
+    leaves = [x.requires_grad_() for x in example(particles, 31, dtype, radio)]
+    z, *of_particles = leaves
+    delays, directions, variances, noise = (x[:4].double() for x in of_particles)
+    wanted = dense_log_likelihood(z, delays, directions, variances, noise, radio)
+    errors = []
+    for count in (4, particles):
+        delays, directions, variances, noise = (x[:count].to(device) for x in of_particles)
+        found = path_log_likelihood(z.to(device), delays, directions, variances, noise, radio.to(device), backend=name)
+        errors += _differences(found[:4], wanted, leaves)
+    return errors
+
+
+def _drawn(dtype: torch.dtype, **shapes: tuple[int, ...]) -> dict[str, Tensor]:
+    """Seeded tensors from 0 to 1 that need gradients. Samples and responses are complex, about 0."""
+    generator = torch.Generator().manual_seed(0)
+    drawn = {}
+    for name, shape in shapes.items():
+        if name == "z" or name.endswith("responses"):
+            drawn[name] = torch.randn(shape, generator=generator, dtype=dtype).requires_grad_()
+        else:
+            drawn[name] = torch.rand(shape, generator=generator, dtype=dtype.to_real()).requires_grad_()
+    return drawn
+
+
+def _further_axes_errors(name: str, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+    """With given array responses, an array at the station, and Doppler, in units that make every phase about a turn."""
+    line = torch.tensor([[0.0, 0.0], [0.5, 0.0], [1.0, 0.3]])
+    radio = Radio(torch.arange(5.0), SPEED_OF_LIGHT, line[:2], station_antenna_positions=line, symbol_times=[0.0, 0.7])
+    of_paths = {"delays": (3, 4), "array_responses": (3, 4, 2), "departures": (3, 4, 2), "dopplers": (3, 4)}
+    x = _drawn(dtype, z=radio.snapshot_shape, **of_paths, variances=(3, 4), noise_variance=(3,))
+    moved: dict[str, Any] = {key: tensor.to(device) for key, tensor in x.items()}
+    found = path_log_likelihood(**moved, directions=None, radio=radio.to(device), backend=name)
+    doubled: dict[str, Any] = {key: t.to(torch.promote_types(t.dtype, torch.float64)) for key, t in x.items()}
+    return _differences(found, dense_log_likelihood(**doubled, directions=None, radio=radio), list(x.values()))
+
+
+def _low_rank_errors(name: str, device: torch.device, dtype: torch.dtype, paths: int, samples: int) -> list[Tensor]:
+    x = _drawn(dtype, z=(3, 1, samples), responses=(2, paths, samples), variances=(2, paths), noise_variance=(2,))
+    found = low_rank_log_likelihood(**{key: tensor.to(device) for key, tensor in x.items()}, backend=name)
+    return _differences(found, dense_low_rank(**x), list(x.values()))
+
+
 def _seconds(name: str, device: torch.device) -> float:
-    radio, times = paper_radio(), []
+    radio = paper_radio()
+    times = []
     z, delays, directions, variances, noise = (x.to(device) for x in example(5000, 31, torch.complex64, radio))
     radio = radio.to(device)
     for _ in range(3 if name == "torch" else 20):

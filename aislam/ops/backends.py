@@ -38,7 +38,8 @@ def require(name: str, device: torch.device, fits: bool) -> None:
     if name not in FUSED:
         raise ValueError(f"backend must be one of {', '.join(NAMES)}, not {name!r}")
     if name != "cpu" and not fits:
-        raise ValueError(f"backend {name!r} takes at most {GPU_LIMIT} paths; use 'torch'")
+        limits = f"at most {GPU_LIMIT} paths, or in low_rank_log_likelihood that many samples"
+        raise ValueError(f"backend {name!r} takes {limits}; use 'torch'")
     if reason := unavailable(name, device):
         raise RuntimeError(f"backend {name!r} cannot run: {reason}")
 

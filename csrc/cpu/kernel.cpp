@@ -7,7 +7,7 @@ namespace {
 
 template <class T>
 double run_fastest(const Problem& p, const AllElements& elements) {
-  const by_path::Cost<T> by_paths(p);
+  const auto by_paths = by_path::Cost<T>::of(p);
   if (p.axis_count > 1) {
     const by_particle::Cost<T> by_particles(p, elements[0]);
     const bool is_faster = by_particles.least() < by_paths.least();

@@ -6,6 +6,9 @@
 
 namespace aislam::ISA {
 
+// About how much longer a pass over so many bytes takes than it would in a core's own cache.
+inline double slowdown(double bytes) { return bytes < (1 << 20) ? 1 : 3; }
+
 // Uninitialised storage, aligned for vectors.
 template <class E>
 class Buffer {

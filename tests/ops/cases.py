@@ -1,5 +1,8 @@
 """Random inputs by name, and the comparison of two ways to compute the op."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import torch
 
 import aislam
@@ -107,6 +110,39 @@ def call(x, function=None, **options):
 def log_prob(z, **arguments):
     """`MultipathNormal` as a function for `call`."""
     return aislam.MultipathNormal(**arguments).log_prob(z)
+
+
+class Entry(NamedTuple):
+    """A public function, and what makes its arguments for given numbers of particles and paths."""
+
+    function: Callable
+    maker: Callable
+
+    def make(self, device="cpu", particles=3, **sizes):
+        return {name: tensor.to(device) for name, tensor in self.maker(particles=particles, **sizes).items()}
+
+    def __call__(self, x, **options):
+        return call(x, self.function, **options)
+
+
+def _with_all_axes(**sizes):
+    return make(**sizes, given=True, station_antennas=2, symbols=2)
+
+
+def _for_the_distribution(**sizes):
+    x = make(**sizes, station_antennas=2)
+    return x | {"z": x["z"][:, None]}
+
+
+ENTRIES = {
+    "paths": Entry(aislam.path_log_likelihood, make),
+    "all axes": Entry(aislam.path_log_likelihood, _with_all_axes),
+    "amplitudes": Entry(aislam.path_amplitudes, _with_all_axes),
+    "low rank": Entry(
+        aislam.low_rank_log_likelihood, lambda particles, **sizes: make_low_rank((2, 1), (2, particles), **sizes)
+    ),
+    "distribution": Entry(log_prob, _for_the_distribution),
+}
 
 
 def differentiable(x):

@@ -4,6 +4,7 @@ import torch
 from aislam.ops import backends, cpu, triton
 
 from . import shim
+from .cases import ENTRIES
 
 INSTRUCTION_SETS = ("avx512", "avx2", "portable")
 GPU_KERNELS = [
@@ -46,3 +47,20 @@ def kernel(request, monkeypatch):
 def low_rank_kernel(request, monkeypatch):
     """The same for low-rank calls."""
     yield from _selected(request, monkeypatch)
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
+def device(request):
+    return request.param
+
+
+@pytest.fixture(params=ENTRIES)
+def entry(request):
+    """Each way into the op."""
+    return ENTRIES[request.param]
+
+
+@pytest.fixture(params=[name for name in ENTRIES if name != "amplitudes"])
+def likelihood(request):
+    """Those that have gradients."""
+    return ENTRIES[request.param]

@@ -2,13 +2,11 @@ import warnings
 
 import pytest
 import torch
-from torch._subclasses import FakeTensorMode
 
-from aislam.ops import backends, cpu, cuda, gpu, triton
-from aislam.ops.inputs import Inputs
+from aislam.ops import backends, cpu, triton
 
 from . import shim
-from .cases import call, make
+from .cases import call, make, make_low_rank
 
 CPU = torch.device("cpu")
 
@@ -38,35 +36,20 @@ def test_unknown_names_and_sizes_past_the_limit():
         call(make(), backend="fast")
     with pytest.raises(ValueError, match="at most 64 paths"):
         call(make(paths=65), backend="triton")
-    assert backends.choose("auto", torch.device("cuda", 0), backends.within_limits(65, 4)) == "torch"
+    with pytest.raises(ValueError, match="at most 64 paths, or"):
+        call(make_low_rank(paths=65, samples=65), backend="cuda")
+    assert backends.choose("auto", torch.device("cuda", 0), backends.within_limits(65)) == "torch"
 
 
-def test_a_backend_that_fails_its_trial_is_passed_over(monkeypatch, shim_program):
+@pytest.mark.parametrize("low_rank", [False, True])
+def test_a_backend_that_fails_its_trial_is_passed_over(monkeypatch, shim_program, low_rank):
+    def one_percent_off(x, sizes, outputs):
+        cpu.run(x, sizes, outputs)
+        if outputs.value is not None:
+            outputs.value.mul_(1.01)
+
     monkeypatch.setitem(backends.PREFERENCE, "cpu", ("triton", "cuda"))
     monkeypatch.setattr(triton, "unavailable", lambda device: None)
-    monkeypatch.setattr(triton, "forward", lambda x, project: 1.01 * cpu.forward(x, project))
-    monkeypatch.setattr(triton, "backward", cpu.backward)
+    monkeypatch.setattr(triton, "run", one_percent_off)
     with shim.installed(shim_program), pytest.warns(RuntimeWarning, match="using backend 'cuda'.*trial run differs"):
-        assert backends.choose("auto", CPU, True) == "cuda"
-
-
-def test_launch_arguments_need_no_values_from_the_device():
-    """Fake tensors raise at anything that would synchronise, and at a mix of devices."""
-    with FakeTensorMode():
-        x = Inputs(*(torch.empty(t.shape, dtype=t.dtype, device="meta") for t in make()))
-        fields = gpu.arguments(x, True, cuda.TILE)
-        fields |= gpu.gradient_arguments(x, fields["matched"], True, True)
-        made = [*gpu.summed(x, fields), *(t for t in fields.values() if isinstance(t, torch.Tensor))]
-    assert {tensor.device.type for tensor in made} == {"meta"}
-
-
-def test_the_cuda_module_takes_the_wrappers_fields_and_needs_no_driver():
-    extension = pytest.importorskip("aislam._cuda", exc_type=ImportError, reason="the CUDA extension was not built")
-    x = Inputs(*make())
-    fields = cuda._arguments(x, True)
-    problem = cpu.fill(extension.Problem(), fields | gpu.gradient_arguments(x, fields["matched"], True, True))
-    assert (problem.paths, problem.table) == (5, fields["table"].data_ptr())
-    if not torch.cuda.is_available():
-        assert extension.unavailable(0)
-        with pytest.raises(RuntimeError, match="CUDA"):
-            extension.run(problem, 0, 0)
+        assert backends.choose("auto", CPU, True, low_rank) == "cuda"

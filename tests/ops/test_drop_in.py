@@ -1,4 +1,4 @@
-"""The op inside other people's PyTorch code."""
+"""Every entry point inside other people's PyTorch code."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,86 +8,115 @@ from torch.testing import assert_close
 
 import aislam
 from aislam.ops import library
+from aislam.ops.arguments import PathArguments
+from aislam.ops.inputs import NO_LOS, PROJECTED
 
-from .cases import call, make
-
-
-@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
-def tensors(request):
-    return [x.to(request.param) for x in make(particles=9)]
+from .cases import ENTRIES, UNITS, call, differentiable, make, make_low_rank, radio_of
 
 
-def test_opcheck():
-    *paths, array, frequencies = make()
-    leaves = [x.requires_grad_() for x in (*paths, array / 0.04)]
-    assert set(torch.library.opcheck(library.FORWARD, (*leaves, frequencies, True, "cpu")).values()) == {"SUCCESS"}
+def operator_arguments(kind):
+    if kind == "low rank":
+        x = make_low_rank()
+        return [x["z"], x["variances"], x["noise_variance"], x["responses"]], [0.0], NO_LOS, "cpu"
+    x = make(batch=(), given=True, station_antennas=2, symbols=2) if kind == "all axes" else make(batch=())
+    axes = PathArguments(*map(x.get, PathArguments._fields)).axes(radio_of(x), particle_axis=True)
+    inputs = library.Inputs(x["z"], x["variances"], x["noise_variance"], axes)
+    return inputs.tensors(), list(inputs.scales()), PROJECTED, "cpu"
 
 
-def test_gradcheck():
-    z, delays, *rest, frequencies = make(batch=(), particles=2, paths=3, bins=3, antennas=2)
-    leaves = [x.requires_grad_() for x in (z, 1e9 * delays, *rest)]
-    assert torch.autograd.gradcheck(lambda z, ns, *x: call([z, 1e-9 * ns, *x, frequencies], backend="cpu"), leaves)
+@pytest.mark.parametrize("kind", ["paths", "all axes", "low rank"])
+def test_opcheck(kind):
+    tensors, *options = operator_arguments(kind)
+    wanted = [index != 4 for index in range(len(tensors))]  # all but the frequencies
+    leaves = [tensor.clone().requires_grad_(needed) for tensor, needed in zip(tensors, wanted, strict=True)]
+    calls = {
+        library.VALUE: (leaves, *options),
+        library.GRADIENTS: (library.VALUE(tensors, *options), tensors, *options, wanted),
+    }
+    if kind != "low rank":
+        calls[library.AMPLITUDES] = (tensors, *options)
+    for op, arguments in calls.items():
+        assert set(torch.library.opcheck(op, arguments).values()) == {"SUCCESS"}
 
 
-@pytest.mark.parametrize("compiler", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
-def test_compile_with_changing_sizes(compiler):
-    *_, spectrum, gains, array, frequencies = make()
-    radio = aislam.Radio(frequencies, 7e9, array, spectrum, gains)
-
-    def loss(*paths):
-        return aislam.path_log_likelihood(*paths, radio).sum()
-
-    compiled = torch.compile(loss, fullgraph=True, dynamic=True, backend=compiler)
-    for particles, paths in [(4, 5), (11, 6), (20, 9)]:
-        given = make(particles=particles, paths=paths)[:5]
-        variances = given[3].requires_grad_()
-        assert_close(*(torch.autograd.grad(function(*given), variances) for function in (compiled, loss)))
+def test_an_operator_called_directly_checks_its_shapes():
+    tensors, *options = operator_arguments("paths")
+    for index, tensor in enumerate(tensors):
+        longer = [*tensors[:index], torch.cat([tensor, tensor], -1), *tensors[index + 1 :]]
+        with pytest.raises(ValueError, match="fit together|broadcast"):
+            library.VALUE(longer, *options)
 
 
-def test_vmap_and_func_grad(tensors):
-    def loss(z, delays, spectrum, backend):
-        return call([z, delays, *(x[0] for x in tensors[2:5]), spectrum, *tensors[6:]], backend=backend).sum()
+def test_gradcheck(likelihood):
+    x = likelihood.make(paths=3, particles=2)
+    names = differentiable(x)
 
-    for wanted in [(0, 1), (2,)]:
-        each = torch.func.vmap(torch.func.grad(loss, wanted), (0, 0, None, None))
-        assert_close(*(each(*tensors[:2], tensors[5], backend) for backend in ("auto", "torch")))
+    def value(*leaves):
+        scaled = {name: leaf / UNITS.get(name, 1) for name, leaf in zip(names, leaves, strict=True)}
+        return likelihood(x | scaled, backend="cpu")
 
-
-def test_autocast_and_inference_mode(tensors):
-    tensors[0] = tensors[0].cfloat()
-    plain = call(tensors)
-    with torch.autocast(tensors[0].device.type, torch.bfloat16), torch.inference_mode():
-        assert torch.equal(call(tensors), plain)
+    leaves = [(x[name] * UNITS.get(name, 1)).requires_grad_() for name in names]
+    assert torch.autograd.gradcheck(value, leaves, fast_mode=True)
 
 
-def test_broadcasting_and_strides(tensors):
-    z, delays, directions, variances, noise, *radio = tensors
-    strided = delays.mT.contiguous().mT
-    value = call([z[:, None], strided, directions[0], variances[0, :1], noise[0, :1], *radio])
-    one = call([z[1], delays[0], directions[0], variances[0, :1].expand(9, -1), noise[0, :1].expand(9), *radio])
+def test_autocast_and_inference_mode(entry, device):
+    x = entry.make(device, dtype=torch.cfloat)
+    plain = entry(x)
+    with torch.autocast(device, torch.bfloat16), torch.inference_mode():
+        assert torch.equal(entry(x), plain)
+
+
+def test_strides(entry, device):
+    x = entry.make(device)
+    strided = {name: torch.stack([tensor, tensor], -1)[..., 0] for name, tensor in x.items()}
+    assert torch.equal(entry(strided), entry(x))
+
+
+def test_broadcasting(device):
+    x = ENTRIES["paths"].make(device, particles=9)
+    shared = {"directions": x["directions"][0], "variances": x["variances"][0, :1]}
+    shared["noise_variance"] = x["noise_variance"][0, :1]
+    value = call(x | shared | {"z": x["z"][:, None]})
+    expanded = {name: tensor.expand_as(x[name][0]) for name, tensor in shared.items()}
     assert value.shape == (2, 2, 9, 2)
-    assert_close(value[1, 0], one)
+    assert_close(value[1, 0], call(x | expanded | {"z": x["z"][1], "delays": x["delays"][0]}))
 
 
-def test_a_conjugate_view_is_resolved(tensors):
-    assert_close(call([tensors[0].conj(), *tensors[1:]]), call([tensors[0].conj().resolve_conj(), *tensors[1:]]))
+def test_lazy_views_are_resolved(entry, device):
+    x = entry.make(device)
+    lazy = {name: tensor.conj().resolve_conj().conj() for name, tensor in x.items() if tensor.is_complex()}
+    lazy["variances"] = (-1j * x["variances"]).conj().imag
+    assert lazy["z"].is_conj() and lazy["variances"].is_neg()
+    assert_close(entry(x | lazy), entry(x))
 
 
-def test_second_derivatives_point_to_the_torch_backend(tensors):
-    variances = tensors[3].requires_grad_()
-    (slope,) = torch.autograd.grad(call(tensors).sum(), variances, create_graph=True)
-    with pytest.raises(NotImplementedError, match='backend="torch"'):
-        slope.sum().backward()
+def test_the_result_may_be_changed_in_place(likelihood, device):
+    x = likelihood.make(device)
+    variances = x["variances"].requires_grad_()
+    (wanted,) = torch.autograd.grad((2 * likelihood(x)).sum(), variances)
+    assert_close(torch.autograd.grad(likelihood(x).mul_(2).sum(), variances)[0], wanted)
 
 
-def test_a_radio_changed_in_place_counts(tensors):
-    *paths, spectrum, gains, array, frequencies = tensors
-    radio = aislam.Radio(frequencies, 7e9, array, spectrum, gains)
-    before = aislam.path_log_likelihood(*paths, radio)
-    spectrum.data[0] *= 3
-    after = aislam.path_log_likelihood(*paths, radio)
-    assert not torch.allclose(before, after)
-    assert_close(after, call(tensors, backend="torch"))
+def test_an_input_changed_before_the_backward_pass_is_an_error(likelihood, device):
+    x = likelihood.make(device)
+    x["variances"].requires_grad_()
+    value = likelihood(x)
+    x["z"].mul_(2)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        value.sum().backward()
+
+
+def test_a_radio_changed_in_place_counts(device):
+    x = ENTRIES["all axes"].make(device)
+    radio = radio_of(x)
+    paths = {name: tensor for name, tensor in x.items() if not hasattr(radio, name)}
+    before = aislam.path_log_likelihood(**paths, directions=None, radio=radio)
+    for name in sorted(x.keys() - paths.keys() - {"antenna_positions"}):
+        x[name].data[0] *= 3
+        after = aislam.path_log_likelihood(**paths, directions=None, radio=radio)
+        assert not torch.allclose(before, after), name
+        assert_close(after, call(x, backend="torch"))
+        before = after
 
 
 def _value(seed):
@@ -102,33 +131,63 @@ def test_threads_and_loader_workers():
     assert_close(list(loader), wanted)
 
 
+SPOILERS = {
+    "no tensor": lambda x: x.tolist(),
+    "integers": lambda x: x.real.long(),
+    "another device": lambda x: x.to("meta"),
+    "a wrong size": lambda x: torch.cat([x, x], -1),
+    "a wrong batch": lambda x: torch.cat([x, x, x]),
+}
+
+
+@pytest.mark.parametrize("fault", SPOILERS)
+def test_errors_name_the_argument(entry, fault):
+    """Where two arguments disagree, the later one is named."""
+    x = entry.make()
+    entry(x)  # a call that has passed must not let a bad one through
+    names = [name for name in x if not hasattr(radio_of(make()), name)]
+    earliest = {
+        "another device": ["z"],
+        "a wrong size": ["delays", "z"] if "responses" in x else ["delays"],
+        "a wrong batch": ["z", "delays"],
+    }
+    for name in names:
+        pattern = None if name in earliest.get(fault, []) else f"^{name} "
+        with pytest.raises((TypeError, ValueError), match=pattern):
+            entry(x | {name: SPOILERS[fault](x[name])})
+
+
 @pytest.mark.parametrize(
-    ("index", "name", "spoil"),
+    ("name", "change"),
     [
-        (0, "z", lambda x: x.real),
-        (0, "z", lambda x: x[..., :2]),
-        (1, "delays", lambda x: x.long()),
-        (1, "delays", lambda x: x.to("meta")),
-        (2, "directions", lambda x: x[..., :1]),
-        (3, "variances", lambda x: x.numpy()),
-        (4, "noise_variance", lambda x: x[:, :2]),
-        (5, "spectrum", lambda x: x[:2]),
-        (7, "antenna_positions", lambda x: x[:, 0]),
+        ("departures", {"departures": None}),
+        ("dopplers", {"dopplers": None}),
+        ("directions", {"array_responses": None}),
+        ("directions", {"directions": make()["directions"]}),
+        (
+            "departures",
+            {"station_antenna_positions": None, "station_antenna_gains": None, "z": torch.zeros(7, 3, 2) * 1j},
+        ),
+        ("station_antenna_gains", {"station_antenna_positions": None}),
+        ("station_antenna_gains", {"station_antenna_gains": torch.ones(5)}),
+        ("station_antenna_positions", {"station_antenna_positions": torch.ones(2)}),
+        ("station_antenna_positions", {"station_antenna_positions": torch.ones(5, 2, 3)}),
+        ("symbol_times", {"symbol_times": torch.ones(2, 1)}),
+        ("spectrum", {"spectrum": torch.ones(2)}),
+        ("antenna_positions", {"antenna_positions": torch.ones(3)}),
     ],
 )
-def test_errors_name_the_argument(index, name, spoil):
-    given = make()
-    given[index] = spoil(given[index])
+def test_errors_of_the_radio_and_its_axes(name, change):
     with pytest.raises((TypeError, ValueError), match=f"^{name} "):
-        call(given)
+        call(ENTRIES["all axes"].make() | change)
 
 
 @pytest.mark.gpu
-def test_cuda_graphs_capture_it():
-    given = [x.cuda() for x in make(dtype=torch.cfloat)]
-    call(given)
+def test_cuda_graphs_capture_it(entry):
+    x = entry.make("cuda", dtype=torch.cfloat)
+    entry(x)
     with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
-        value = call(given)
-    given[3] *= 2
+        value = entry(x)
+    x["variances"] *= 2
     graph.replay()
-    assert torch.equal(value, call(given))
+    assert torch.equal(value, entry(x))

@@ -62,6 +62,16 @@ def test_models_that_share_their_responses(low_rank_kernel, form, snapshots, dic
     assert_matches_twin(x, **low_rank_kernel)
 
 
+def test_many_models_of_few_paths(low_rank_kernel):
+    """The CPU takes several of them at once, and a bad one must not spoil those beside it."""
+    x = make_low_rank((2, 1, 70), (2, 11, 1), paths=2, samples=40)
+    x["responses"][0, 0, 0, 1, 3] = math.nan
+    x["responses"][0, 3, 0, 0, 0] = math.inf
+    x["variances"][1, 0, 0, 1] = -1
+    x["z"][1, 0, 66, 0] = math.nan
+    assert_matches_twin(x, **low_rank_kernel)
+
+
 @forms
 def test_models_that_share_a_row_of_sums(low_rank_kernel, form, monkeypatch):
     monkeypatch.setattr(gpu, "ROWS", 2)

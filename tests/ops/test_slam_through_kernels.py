@@ -33,14 +33,17 @@ def test_a_few_steps_of_filtering_and_learning(kernel, corner):
     assert max(gaps(corner[:3], kernel)) < 1e-5
 
 
-@pytest.mark.parametrize("outputs", [["value"], ["d_delays", "d_directions"]])
-def test_a_kernel_of_zeros_is_caught_by_a_wide_margin(corner, monkeypatch, outputs):
+@pytest.mark.parametrize("spoiled", ["value", "gradients"])
+def test_a_kernel_of_zeros_is_caught_by_a_wide_margin(corner, monkeypatch, spoiled):
     real = cpu.run
 
-    def zeros(**fields):
-        real(**fields)
-        for name in set(outputs) & set(fields):
-            fields[name].zero_()
+    def zeros(x, sizes, outputs, *geometry):
+        real(x, sizes, outputs, *geometry)
+        if spoiled == "value" and outputs.value is not None:
+            outputs.value.zero_()
+        if spoiled == "gradients" and outputs.gradients is not None:
+            for axis in outputs.gradients.axes:
+                axis.paths.zero_()
 
     monkeypatch.setattr(cpu, "run", zeros)
     assert max(gaps(corner[:3], {"backend": "cpu"})) > 1e-2

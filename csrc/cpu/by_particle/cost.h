@@ -80,7 +80,8 @@ struct Cost {
     // The blocks of table cells that the delays and their gaps touch.
     const Spread<T> spread(p, band);
     const double delay_blocks = std::min(R * (1.1 + spread.each / W), 1.5 + spread.all / W);
-    const double gap_blocks = std::min(R * (R - 1) / 2 * (1.2 + 2 * spread.each / W), 1 + 2 * spread.all / W);
+    const double gaps = p.batch * R * (R - 1) / 2;
+    const double gap_blocks = std::min(gaps * (1.2 + 2 * spread.each / W), 1 + 2 * spread.all / W);
     const bool has_pulse_table = spread.all < Table<T, Vec<T>>::most_cells(1);
     const bool has_filter_table = spread.all < Table<T, Vec<T>>::most_cells(2 * channels);
     const double pulse_table = has_pulse_table ? 16 * gap_blocks * pairs * terms * terms : 0;
@@ -89,7 +90,8 @@ struct Cost {
 
     // For one group.
     const double steering = 1000 + 20 * R * (width + 1) * terms;
-    const double matrix = R * R * (width + (has_pulse_table ? 13 : 15 * pairs) * terms + 0.3 * R);
+    const double matrix =
+        R * R * (width + (has_pulse_table ? 13 : 15 * pairs) * terms + 0.3 * R * slowdown(R * R * kBytes));
     const double summed = 19 * pairs * R * (terms + channels);
     const double looked_up = has_filter_table ? 70 * R * channels * terms : summed;
     const bool sums_matched = p.d_z || p.axes[0].d_gains;
@@ -97,7 +99,7 @@ struct Cost {
     const double group = (p.value ? 1 : 3) * (steering + matrix) + sum_matched;
 
     within_items = p.batch * (filter_table + 10 * M) + Groups<T>(p, false).count * (group + looked_up);
-    across_items = Groups<T>(p, true).count * (group + summed + 45 * M);
+    across_items = Groups<T>(p, true).count * (group + (summed + 45 * M) * slowdown(4 * M * kBytes));
     within_items = p.snapshots * (setting_up + within_items);
     across_items = p.snapshots * (setting_up + across_items);
     if (p.is_traced() || 6 * pairs * channels * 2 * kBytes > kMostBytes) across_items = INFINITY;

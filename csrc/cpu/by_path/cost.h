@@ -8,22 +8,35 @@ namespace aislam::ISA::by_path {
 // timings of random sizes. A time is infinite where the form must not be used.
 template <class T>
 struct Cost {
+  int64_t stack;  // models that go through the products together
   double factored;
   double formed;
   double dense;
 
-  explicit Cost(const Problem& p) {
+  // With the best stack, which has up to 16 paths.
+  static Cost of(const Problem& p) {
+    Cost best(p, 1);
+    for (const int64_t rows : {8, 16}) {
+      const int64_t stack = std::min(p.particles, rows / p.paths);
+      if (stack < 2 || p.sharing > 1) continue;
+      const Cost stacked(p, stack);
+      if (stacked.least() < best.least()) best = stacked;
+    }
+    return best;
+  }
+
+  Cost(const Problem& p, int64_t stack) : stack(stack) {
     constexpr double kMostFormed = 1 << 21;  // samples of a set of paths' responses, where z has fewer
-    const double R = p.paths;
+    const double R = stack * p.paths;
     const double M = p.samples();
     const double S = p.snapshots;
     const double F = p.axes[0].length;
     const double E = p.samples(1);
-    const double path_vectors = divide_up(p.paths, kPairs<T>);
+    const double path_vectors = divide_up(stack * p.paths, kPairs<T>);
     const double sample_vectors = divide_up(p.samples(), kPairs<T>);
     const double side_vectors = divide_up(p.snapshots, kPairs<T>);
     const double models = p.models();
-    const double sets = p.sets();
+    const double sets = stack > 1 ? p.batch * divide_up(p.particles, stack) : p.sets();
     const double projections = std::max<double>(sets, p.batch);  // of an item's snapshots on a set of paths
     const bool is_band = p.axis_count > 1;
     double lengths = 0;
@@ -31,7 +44,8 @@ struct Cost {
 
     // For a set of paths. Given responses are used as they are, or transposed.
     const double steering = (is_band ? (kSingle<T> ? 28 : 48) : 11) * lengths * path_vectors;
-    const double forming = is_band ? steering + M * (13 * path_vectors + R) : 0;
+    const double forming =
+        is_band ? steering + M * (13 * path_vectors + R) * slowdown(M * path_vectors * kBytes) : 0;
     const double overlaps = lengths * R * (path_vectors + 1);
     const double inner_product = 1.8 * sample_vectors + 9;
 
@@ -41,18 +55,22 @@ struct Cost {
     const double over_others = is_band ? R * (200 + 10 * E * side_vectors) : 0;
     const double in_columns = S > 1 ? 14 * p.batch * S * M / kPairs<T> : 0;
 
-    const double woodbury = models * solving(R, path_vectors, side_vectors);
+    const double reading = 3 * S * sample_vectors * slowdown(S * sample_vectors * kBytes);
+    const double stacking = stack > 1 && !is_band ? 6 * R * sample_vectors : 0;
+
+    const double solved = solving(p.paths, divide_up(p.paths, kPairs<T>), side_vectors);
+    const double woodbury = models * solved + sets * stacking + projections * reading;
     factored =
         woodbury + in_columns + sets * (steering + overlaps) + projections * (matched_filter + over_others);
     formed = woodbury + sets * (forming + R * (R + 3) / 2 * inner_product + 2 * R * sample_vectors) +
-             projections * S * (R * inner_product + 2 * sample_vectors);
+             projections * S * R * inner_product;
     const double covariance = R * (M * (sample_vectors + 1) + 8 * sample_vectors);
     dense = in_columns + sets * forming + models * (covariance + solving(M, sample_vectors, side_vectors));
     for (double* time : {&factored, &formed, &dense}) *time *= p.value ? 1 : 2.7;
 
     if (is_band && path_vectors * kPairs<T> * M > std::max(kMostFormed, S * M)) formed = INFINITY;
     // The dense form is no less accurate only where C has no eigenvalue that is the noise's alone.
-    if (R <= M) dense = INFINITY;
+    if (p.paths <= M || stack > 1) dense = INFINITY;
   }
 
   double least() const { return std::min({factored, formed, dense}); }

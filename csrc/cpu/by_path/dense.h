@@ -15,8 +15,8 @@ class Dense {
         p_(context.problem()),
         R(p_.paths),
         M(p_.samples()),
-        threads_(context.threads),
-        responses_(context.own, context.elements),
+        threads_(context.share.threads),
+        responses_(context.paths, context.elements),
         ones_(M, 1),
         weighted_(R, M),
         d_los_(p_.d_value ? M : 0) {

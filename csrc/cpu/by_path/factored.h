@@ -13,8 +13,8 @@ class Factored : public Products<T> {
         R(p_.paths),
         F(p_.axes[0].length),
         E(p_.samples(1)),
-        threads_(context.threads),
-        factors_(factors_of<T>(context.own, context.elements)),
+        threads_(context.share.threads),
+        factors_(factors_of<T>(context.paths, context.elements)),
         others_(factors_, 1, R, p_.d_value),
         filtered_(R * E * context.snapshots.width) {
     const int64_t width = context.snapshots.width;
@@ -66,6 +66,10 @@ class Factored : public Products<T> {
   void start_backward() override {
     for (Factor<T>& factor : factors_) factor.d_response.zero();
     if (has_others()) others_.d_product().zero();
+  }
+
+  void return_to(const Block<T>& block, const Scratch<T>& spare) override {
+    if (has_others()) project(1, block, spare);
   }
 
   // For the block that was projected last.

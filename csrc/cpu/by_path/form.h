@@ -16,18 +16,20 @@ struct Share {
   Range models;
   Range snapshots;
   Layout layout;
-  int threads;  // for each matrix product
+  int64_t stack;  // models that go through the products together
+  int threads;    // for each matrix product
 };
 
 // What a form works with, for one thread's share of a call.
 template <class T>
 struct Context {
   const Private<T>& own;
+  const Private<T>& paths;  // the same, but for a stack of models
   const AllElements& elements;
   Snapshots<T>& snapshots;
-  int threads;  // for each matrix product
+  Share share;
 
-  const Problem& problem() const { return own.problem; }
+  const Problem& problem() const { return paths.problem; }
 
   // [count, M] to be added to, or null if it is not wanted.
   Complex<T>* d_z(const Block<T>& block) const {

@@ -13,8 +13,8 @@ class Formed : public Products<T> {
       : context_(context),
         R(context.problem().paths),
         M(context.problem().samples()),
-        threads_(context.threads),
-        responses_(context.own, context.elements) {}
+        threads_(context.share.threads),
+        responses_(context.paths, context.elements) {}
 
   void gram(const Model<T>& model, const Scratch<T>& matrix) override {
     responses_.steering(model.item, model.set, threads_);

@@ -17,7 +17,7 @@ class Forward {
         has_los(p.los != Los::kNone),
         range(share.snapshots),
         snapshots(p, range, share.layout),
-        form({own, elements, snapshots, share.threads}),
+        form({own, own, elements, snapshots, share}),
         cholesky(N, !p.value, share.threads),
         snr(R),
         sides(N, snapshots.width + has_los),

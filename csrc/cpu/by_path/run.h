@@ -26,7 +26,7 @@ double run_share(const Private<T>& own, const AllElements& elements, const Share
 
 // Threads share out the models. With too few of those they share the snapshots, or else each matrix product.
 template <class T, class Form>
-double run_form(const Problem& p, const AllElements& elements, Layout layout, int threads) {
+double run_form(const Problem& p, const AllElements& elements, Layout layout, int64_t stack, int threads) {
   const Range models = {0, p.models()};
   const Range snapshots = {0, p.snapshots};
   // Each thread would make the Gram matrix of a set of paths that they share.
@@ -35,7 +35,7 @@ double run_form(const Problem& p, const AllElements& elements, Layout layout, in
     return with_private_sums<T>(p, threads, [&](Private<T>& own, int thread) {
       const Range own_models = share_of(p.models(), thread, threads);
       own.take_shared(own_models.first);
-      return run_share<T, Form>(own, elements, {own_models, snapshots, layout, 1});
+      return run_share<T, Form>(own, elements, {own_models, snapshots, layout, stack, 1});
     });
   }
   const int64_t width = Snapshots<T>::block_width(p, layout);
@@ -43,18 +43,19 @@ double run_form(const Problem& p, const AllElements& elements, Layout layout, in
     return with_private_sums<T>(p, threads, [&](Private<T>& own, int thread) {
       if (thread) own.take_models();
       const Range own_snapshots = share_of(p.snapshots, thread, threads, width);
-      return run_share<T, Form>(own, elements, {models, own_snapshots, layout, 1});
+      return run_share<T, Form>(own, elements, {models, own_snapshots, layout, stack, 1});
     });
   }
-  return run_share<T, Form>(Private<T>(p), elements, {models, snapshots, layout, threads});
+  return run_share<T, Form>(Private<T>(p), elements, {models, snapshots, layout, stack, threads});
 }
 
 template <class T>
 double run(const Problem& p, const AllElements& elements, const Cost<T>& cost) {
   const int threads = threads_for(cost.least(), p.threads);
-  if (cost.dense == cost.least()) return run_form<T, Dense<T>>(p, elements, Layout::kColumns, threads);
+  if (cost.dense == cost.least()) return run_form<T, Dense<T>>(p, elements, Layout::kColumns, 1, threads);
   const bool formed = p.way == Way::kFastest ? cost.formed < cost.factored : p.way == Way::kFormed;
-  return run_form<T, Woodbury<T>>(p, elements, formed ? Layout::kRows : Layout::kColumns, threads);
+  return run_form<T, Woodbury<T>>(p, elements, formed ? Layout::kRows : Layout::kColumns, cost.stack,
+                                  threads);
 }
 
 }  // namespace aislam::ISA::by_path

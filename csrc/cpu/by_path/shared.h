@@ -10,39 +10,30 @@ template <class T>
 class Shared : public Products<T> {
  public:
   Shared(const Context<T>& context, std::unique_ptr<Products<T>> products)
-      : snapshots_(context.snapshots),
-        R(context.problem().paths),
+      : R(context.problem().paths),
         keeps_sides_(context.problem().particles > 1),
         products_(std::move(products)),
-        gram_(R, R) {
-    const bool backward = context.problem().d_value;
+        gram_(R, R),
+        sides_(context.snapshots, keeps_sides_ ? R : 0, context.problem().d_value) {
     gram_.zero();
-    if (backward) d_gram_ = Scratch<T>(R, R);
-    for (int64_t b = 0; keeps_sides_ && b < snapshots_.blocks(); ++b) {
-      sides_.push_back({Scratch<T>(R, snapshots_.width)});
-      sides_.back().values.zero();
-      if (backward) sides_.back().gradient = Scratch<T>(R, snapshots_.width);
-    }
+    if (context.problem().d_value) d_gram_ = Scratch<T>(R, R);
   }
 
   void gram(const Model<T>& model, const Scratch<T>& matrix) override {
-    if (model.item != item_ || model.set != set_) finish_item();
-    item_ = model.item;
     if (model.set != set_) {
-      finish_set();
-      set_ = model.set;
+      finish();
       products_->gram(model, gram_);
+    } else if (model.item != item_) {
+      sides_.finish(*products_);
     }
+    item_ = model.item;
+    set_ = model.set;
     for_upper<T>(R, [&](int64_t i, int64_t v) { matrix.vectors(i)[v] = gram_.vectors(i)[v]; });
   }
 
   void project(T root, const Block<T>& block, const Scratch<T>& sides) override {
     if (!keeps_sides_) return products_->project(root, block, sides);
-    Sides& kept = sides_[block.index];
-    if (!std::exchange(kept.has_values, true)) products_->project(1, block, kept.values);
-    for (int64_t n = 0; n < R; ++n) {
-      for (int64_t v = 0; v < kept.values.width; ++v) sides.vectors(n)[v] = kept.values.vectors(n)[v] * root;
-    }
+    sides_.project(*products_, root, block, {0, R}, sides);
   }
 
   void start_backward() override {
@@ -53,12 +44,7 @@ class Shared : public Products<T> {
 
   void project_backward(T root, const Block<T>& block, const Scratch<T>& d_sides) override {
     if (!keeps_sides_) return products_->project_backward(root, block, d_sides);
-    Sides& kept = sides_[block.index];
-    if (!std::exchange(kept.has_gradient, true)) kept.gradient.zero();
-    for (int64_t n = 0; n < R; ++n) {
-      for (int64_t v = 0; v < kept.gradient.width; ++v)
-        kept.gradient.vectors(n)[v] += d_sides.vectors(n)[v] * root;
-    }
+    sides_.project_backward(root, block, {0, R}, d_sides);
   }
 
   void gram_backward(const Scratch<T>& d_matrix) override {
@@ -66,45 +52,20 @@ class Shared : public Products<T> {
   }
 
   void finish() override {
-    finish_item();
-    finish_set();
-  }
-
- private:
-  // c of one block, before it is scaled by a model's noise.
-  struct Sides {
-    Scratch<T> values;
-    Scratch<T> gradient;
-    bool has_values = false;
-    bool has_gradient = false;
-  };
-
-  void finish_item() {
-    for (size_t b = 0; b < sides_.size(); ++b) {
-      Sides& kept = sides_[b];
-      kept.has_values = false;
-      if (!std::exchange(kept.has_gradient, false)) continue;
-      const Block<T> block = snapshots_.block(item_, b);
-      if (sides_.size() > 1)
-        products_->project(1, block, kept.values);  // it goes back through its last block
-      products_->project_backward(1, block, kept.gradient);
-    }
-  }
-
-  void finish_set() {
+    sides_.finish(*products_);
     if (std::exchange(has_gradient_, false)) products_->gram_backward(d_gram_);
   }
 
-  Snapshots<T>& snapshots_;
+ private:
   const int64_t R;
-  const bool keeps_sides_;
+  const bool keeps_sides_;  // unless each model has snapshots of its own
   const std::unique_ptr<Products<T>> products_;
   int64_t item_ = -1;
   int64_t set_ = -1;
   Scratch<T> gram_;
   Scratch<T> d_gram_;
   bool has_gradient_ = false;  // whether some legal model of this set has added to it
-  std::vector<Sides> sides_;
+  KeptSides<T> sides_;
 };
 
 }  // namespace aislam::ISA::by_path

@@ -37,7 +37,6 @@ class Snapshots {
 
   Snapshots(const Problem& p, Range range, Layout layout)
       : range(range),
-        layout(layout),
         width(block_width(p, layout)),
         p_(p),
         length_(p.samples()),
@@ -51,7 +50,6 @@ class Snapshots {
   }
 
   const Range range;
-  const Layout layout;
   const int64_t width;
 
   int64_t blocks() const { return divide_up(range.size(), width); }

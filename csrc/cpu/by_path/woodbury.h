@@ -3,6 +3,7 @@
 #include "factored.h"
 #include "formed.h"
 #include "shared.h"
+#include "stacked.h"
 
 namespace aislam::ISA::by_path {
 
@@ -60,15 +61,15 @@ class Woodbury {
   void finish() { products_->finish(); }
 
  private:
+  static std::unique_ptr<Products<T>> plain_products(const Context<T>& context) {
+    if (context.share.layout == Layout::kRows) return std::make_unique<Formed<T>>(context);
+    return std::make_unique<Factored<T>>(context);
+  }
+
   static std::unique_ptr<Products<T>> products_for(const Context<T>& context) {
-    std::unique_ptr<Products<T>> products;
-    if (context.snapshots.layout == Layout::kRows) {
-      products = std::make_unique<Formed<T>>(context);
-    } else {
-      products = std::make_unique<Factored<T>>(context);
-    }
-    if (context.problem().sharing == 1) return products;
-    return std::make_unique<Shared<T>>(context, std::move(products));
+    if (context.problem().sharing > 1) return std::make_unique<Shared<T>>(context, plain_products(context));
+    if (context.share.stack > 1) return std::make_unique<Stacked<T>>(context, plain_products);
+    return plain_products(context);
   }
 
   const int64_t R;
