@@ -53,7 +53,7 @@ class Axis(NamedTuple):
         return self.gains.to(complex_) * phasor(turns)
 
     def precise_factor(self, real: torch.dtype) -> Tensor:
-        """`factor` rounded to this precision. Its phases, of perhaps many turns, are computed in float64 if possible."""
+        """`factor` rounded to this precision. Its phases, of perhaps many turns, are in float64 if possible."""
         factor = self.factor(torch.float32 if self.paths.is_mps else torch.float64)
         return factor.to(torch.complex64 if real == torch.float32 else torch.complex128)
 

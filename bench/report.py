@@ -38,6 +38,14 @@ def show(title, rows, cell=lambda seconds, _: f"{1e3 * seconds:.3g} ms"):
         print(f"| {name} | {' | '.join(cell(row[c], c) if c in row else '' for c in columns)} |")
 
 
+def show_sizes(rows):
+    print("\n| Workload | aislam | Best plain form | Speed-up |\n|---|---|---|---|")
+    for name, row in rows.items():
+        ours = row.pop("aislam")
+        best = min(row, key=row.get)
+        print(f"| {name} | {1e3 * ours:.3g} ms | {best}, {1e3 * row[best]:.3g} ms | {row[best] / ours:.1f}× |")
+
+
 def draw(tables, path):
     figure = Figure(figsize=(12, 3.6), layout="constrained")
     bars, *sweeps = figure.subplots(1, 1 + len(SWEEPS), width_ratios=[1.6, 1, 1, 1, 1])
@@ -60,6 +68,7 @@ def main():
     print(f"\nMedians on {processor}")
     base = tables["workloads"]["published (cpu)"]
     show("Way", tables["workloads"], lambda seconds, column: f"{1e3 * seconds:,.1f} ms, {base[column] / seconds:,.1f}×")
+    show_sizes(tables["sizes"])
     for name in ("slam", "deployments", "builds", *SWEEPS):
         show(name, tables[name])
     ((build, peaks),) = tables["peak"].items()

@@ -32,7 +32,7 @@ def workload(name, device="cpu", particles=5000, paths=31, bins=81, stations=Non
         radio.spectrum = radio.spectrum * torch.exp(0.1j * torch.arange(bins).sin()) * torch.linspace(0.9, 1.1, bins)
         radio.antenna_gains = radio.antenna_gains * torch.tensor([1, 0.9j, 1.1, -0.8])
     if name == "learning":
-        particles, stations = 30, 30
+        particles = stations = 30
     tensors = example(particles, paths, torch.complex64, radio, spread=5 if name == "wide" else 0.1)
     if stations:
         tensors = [x.expand(stations, *x.shape).contiguous() for x in tensors]
@@ -56,6 +56,18 @@ def test_workload(measure, name, device, way):
     if way in FORMS:
         function = torch.vmap(FORMS[way], (0, 0, 0, 0, 0, None)) if name == "learning" else FORMS[way]
     measure(task(function, tensors, radio, name == "learning"), table="workloads", row=f"{way} ({device})", column=name)
+
+
+@pytest.mark.parametrize("name", ["filter", "calibrated", "wide"])
+def test_kronecker_in_chunks(measure, name):
+    """128 particles at a time stay in the cache."""
+    (z, *paths), radio = workload(name)
+    chunks = list(zip(*(x.split(128) for x in paths), strict=True))
+
+    def work():
+        return torch.cat([forms.kronecker(z, *chunk, radio) for chunk in chunks])
+
+    measure(work, table="workloads", row="kronecker in chunks (cpu)", column=name)
 
 
 @pytest.mark.parametrize("device", DEVICES)
@@ -104,5 +116,5 @@ def test_build(measure, monkeypatch, request, name, threads):
 
 
 def test_peak(measure):
-    peak = functools.partial(cpu.extension().peak, cpu.instruction_set())
+    peak = cpu.extension().peak
     measure(peak, table="peak", row=cpu.instruction_set(), column=peak())

@@ -14,17 +14,17 @@ def unit(angles: torch.Tensor) -> torch.Tensor:
     return torch.stack([angles.cos(), angles.sin()], -1)
 
 
-true_lengths, true_angles = torch.tensor([5.0, 8.2, 13.5]), torch.tensor([0.4, 2.0, -1.0])
+true_lengths = torch.tensor([5.0, 8.2, 13.5])
+true_angles = torch.tensor([0.4, 2.0, -1.0])
 z = radio.response(true_lengths / C, unit(true_angles)).sum(0)
 z += 0.02 * torch.randn(z.shape, dtype=z.dtype, generator=generator)
 
-# Each of 64 rough guesses is one particle, and all of them descend at once.
+# Each of 64 rough guesses is one model, and all of them descend at once.
 lengths = (true_lengths + 0.3 * torch.randn(64, 3, generator=generator)).requires_grad_()
 angles = (true_angles + 0.5 * torch.randn(64, 3, generator=generator)).requires_grad_()
-variances, noise = torch.ones(64, 3), torch.full((64,), 0.02**2)
 optimiser = torch.optim.Adam([lengths, angles], lr=0.02)
 for _ in range(200):
-    value = aislam.path_log_likelihood(z, lengths / C, unit(angles), variances, noise, radio, project_los=False)[:, 1]
+    value = aislam.MultipathNormal(lengths / C, unit(angles), torch.ones(3), 0.02**2, radio).log_prob(z)  # [64]
     optimiser.zero_grad()
     (-value.sum()).backward()
     optimiser.step()

@@ -1,34 +1,37 @@
-"""Trains a small network to read a path's length from a snapshot. The op is the loss, and there are no labels."""
+"""Trains a network to read a path's length from a snapshot. `MultipathNormal` is the loss, and there are no labels."""
 
 import torch
 
 import aislam
 
 C = 299_792_458.0
+NOISE = 1e-5
 torch.manual_seed(0)
 radio = aislam.Radio(torch.linspace(-2e7, 2e7, 16), 3.5e9, [[0.0, 0.0]])
-ahead, one, noise = torch.tensor([[[1.0, 0.0]]]), torch.ones(1, 1), torch.tensor([1e-4])
 
 
-def snapshots(count: int) -> tuple[torch.Tensor, torch.Tensor]:
-    lengths = 4 + 6 * torch.rand(count)
-    z = radio.response(lengths / C, ahead[0]) * torch.exp(2j * torch.pi * torch.rand(count, 1, 1))
-    return z + noise.sqrt() * torch.randn_like(z), lengths
+def channel(lengths: torch.Tensor) -> aislam.MultipathNormal:
+    """One path from ahead for each length [B], in metres. Its amplitude is random."""
+    ahead = torch.tensor([[1.0, 0.0]])
+    return aislam.MultipathNormal(lengths[:, None] / C, ahead, torch.ones(1), NOISE, radio)
 
 
 def estimate(z: torch.Tensor) -> torch.Tensor:
-    lagged = 16 * z[:, 4:, 0] * z[:, :-4, 0].conj()  # free of the unknown phase
+    """[B] metres, for snapshots [B, F, 1]."""
+    samples = z[..., 0] / z[..., 0].norm(dim=1, keepdim=True)
+    lagged = 16 * samples[:, 4:] * samples[:, :-4].conj()  # free of the unknown amplitude
     return 7 + network(torch.view_as_real(lagged).flatten(1))[:, 0]
 
 
 network = torch.nn.Sequential(torch.nn.Linear(24, 32), torch.nn.Tanh(), torch.nn.Linear(32, 1))
 optimiser = torch.optim.Adam(network.parameters(), lr=3e-3)
 for _ in range(600):
-    z, _ = snapshots(128)
-    value = aislam.path_log_likelihood(z, estimate(z)[:, None, None] / C, ahead, one, noise, radio)  # [128, 1, 2]
+    z = channel(4 + 6 * torch.rand(128)).sample()
+    loss = -channel(estimate(z)).log_prob(z).mean()
     optimiser.zero_grad()
-    (-value[..., 1].mean()).backward()
+    loss.backward()
     optimiser.step()
 
-z, lengths = snapshots(1000)
-print(f"RMSE on new snapshots {100 * (estimate(z) - lengths).square().mean().sqrt():.1f} cm")
+lengths = 4 + 6 * torch.rand(1000)
+errors = estimate(channel(lengths).sample()) - lengths
+print(f"RMSE on new snapshots {100 * errors.square().mean().sqrt():.1f} cm")

@@ -52,8 +52,15 @@ def test_code_samples_run(page, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "limit"), [("fit_paths", 2), ("train_network", 15), ("full_slam", 12), ("own_parts", 12)]
+    ("name", "limit", "unit"),
+    [
+        ("fit_paths", 2, "cm"),
+        ("train_network", 15, "cm"),
+        ("sparse_bayes", 0.6, "degrees"),
+        ("full_slam", 12, "cm"),
+        ("own_parts", 12, "cm"),
+    ],
 )
-def test_examples_reach_their_goal(name, limit, tmp_path):
+def test_examples_reach_their_goal(name, limit, unit, tmp_path):
     last = python(ROOT / "examples" / f"{name}.py", cwd=tmp_path).splitlines()[-1]
-    assert float(re.search(r"([\d.]+) cm", last)[1]) < limit
+    assert float(re.search(rf"([\d.]+) {unit}", last)[1]) < limit

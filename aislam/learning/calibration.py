@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
+from ..axes import phasor
 from ..model.channel import signal_energy
 from ..model.system import Model
-from ..axes import phasor
 from ..radio import SPEED_OF_LIGHT, Calibration, pulse_width
 from ..spectra import DelayGrid
 from .atlas import Atlas

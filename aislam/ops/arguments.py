@@ -4,7 +4,7 @@ import functools
 import numbers
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from .precision import NOISE_RANGE, check_16_bits
 from .shapes import broadcast
 
 Shapes = dict[str, tuple[int, ...]]  # each argument's leading axes
+Result = TypeVar("Result")
 REMEMBERED = 256  # signatures for each check
 
 _radio_tensors = operator.attrgetter(*TENSORS)
@@ -36,31 +37,32 @@ class PathArguments(NamedTuple):
         return axes_of(radio, self.delays, self.directions, self.departures, self.dopplers, given, int(particle_axis))
 
 
-def once_per_signature(check: Callable[..., None]) -> Callable[..., None]:
-    """Skips `check(radio, *tensors)` where the same shapes, types and devices have passed before.
+def once_per_signature(check: Callable[..., Result]) -> Callable[..., Result]:
+    """Remembers `check(radio, *tensors)` for the shapes, types and devices that have passed it.
 
     A small call would otherwise spend longer on its checks than in its kernel. They must read no tensor's values.
     """
-    passed: set[tuple[Any, ...]] = set()
+    passed: dict[tuple[Any, ...], Result] = {}
 
     @functools.wraps(check)
-    def checked(radio: Radio, *tensors: Tensor | None) -> None:
+    def checked(radio: Radio, *tensors: Tensor | None) -> Result:
         if torch.compiler.is_compiling() or not isinstance(radio, Radio):
             return check(radio, *tensors)
         everything = (*tensors, *_radio_tensors(radio))
         try:
             forms = [None if x is None else (type(x), x.shape, x.dtype, x.device) for x in everything]
             signature = (radio.carrier_frequency, *forms)
-            if signature in passed:
-                return None
+            return passed[signature]
         except (AttributeError, TypeError):  # something is no tensor, or has a symbolic size
-            return check(radio, *tensors)
-        check(radio, *tensors)
+            signature = ()
+        except KeyError:
+            pass
+        result = check(radio, *tensors)
         if len(passed) >= REMEMBERED:
             passed.clear()
-        if all(x is None or x.itemsize >= 4 for x in everything):  # the others are warned of every time
-            passed.add(signature)
-        return None
+        if signature and all(x is None or x.itemsize >= 4 for x in everything):  # 16 bits are warned of every time
+            passed[signature] = result
+        return result
 
     return checked
 
@@ -124,13 +126,17 @@ def as_complex(x: Tensor) -> Tensor:
     return x.to(torch.complex128 if x.dtype == torch.float64 else torch.complex64)
 
 
+def check_number(noise_variance: object) -> None:
+    if not isinstance(noise_variance, float | numbers.Real) or isinstance(noise_variance, bool):
+        raise TypeError(f"noise_variance must be a float or a real tensor, not {_describe(noise_variance)}")
+
+
 def checked_noise(noise_variance: Tensor | float, real: torch.dtype, device: torch.device) -> Tensor:
     """A tensor [...] from a tensor, or from a number for a call at this precision."""
     if isinstance(noise_variance, Tensor):
         check_real("noise_variance", noise_variance, "[...]", 0, device)
         return noise_variance
-    if not isinstance(noise_variance, numbers.Real) or isinstance(noise_variance, bool):
-        raise TypeError(f"noise_variance must be a float or a real tensor, not {_describe(noise_variance)}")
+    check_number(noise_variance)
     fits_single = real == torch.float32 and NOISE_RANGE[0] < noise_variance < NOISE_RANGE[1]
     dtype = torch.float32 if fits_single or device.type == "mps" else torch.float64
     return torch.full((), float(noise_variance), dtype=dtype, device=device)

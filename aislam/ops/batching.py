@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from . import backends
-from .inputs import Inputs, Outputs
+from .inputs import FIRST_OF_AXES, Inputs, Outputs
 from .plan import Form, Plan, make_plan
 from .precision import precision, single_is_enough
 from .shapes import split, value_shape
@@ -21,9 +21,20 @@ class Options(NamedTuple):
     backend: str
 
 
-def value(tensors: Sequence[Tensor], options: Options) -> Tensor:
+def room_to_save(tensors: Sequence[Tensor], options: Options, wanted: Sequence[bool]) -> Tensor | None:
+    """For each model's Gram matrix and correlations, if they are small beside the inputs, and all that the wanted
+    gradients depend on. Pass it to `value` and then to `gradients`, which need not make them again.
+    """
+    if options.backend != "cpu" or wanted[0] or any(wanted[FIRST_OF_AXES:]):
+        return None
+    sizes = _plan(tensors, options).sizes
+    size = sizes.batch * sizes.particles * (sizes.paths**2 + (sizes.paths + 1) * sizes.snapshots)
+    return tensors[0].new_zeros(1 + size) if 2 * size < sum(map(Tensor.numel, tensors)) else None
+
+
+def value(tensors: Sequence[Tensor], options: Options, saved: Tensor | None = None) -> Tensor:
     """The log-likelihood, with the two hypotheses last if there is a LOS."""
-    return _forward(tensors, options, "value")
+    return _forward(tensors, options, "value", saved)
 
 
 def amplitudes(tensors: Sequence[Tensor], options: Options) -> Tensor:
@@ -31,7 +42,7 @@ def amplitudes(tensors: Sequence[Tensor], options: Options) -> Tensor:
     return _forward(tensors, options, "amplitudes")
 
 
-def _forward(tensors: Sequence[Tensor], options: Options, output: str) -> Tensor:
+def _forward(tensors: Sequence[Tensor], options: Options, output: str, saved: Tensor | None = None) -> Tensor:
     z = tensors[0]
     plan = _plan(tensors, options)
     if output == "value":
@@ -51,18 +62,17 @@ def _forward(tensors: Sequence[Tensor], options: Options, output: str) -> Tensor
     if 0 in plan.leading:
         return result
     x = Inputs.from_row(_arranged(tensors, plan), options.scales)
-    run = backends.load(options.backend).run
-    if plan.order is None:
-        run(x, plan.sizes, Outputs(**{output: result}))
-        return result
-    in_kernel_order = _permuted(result, plan.order)
-    filled = z.new_empty(in_kernel_order.shape, dtype=dtype)
-    run(x, plan.sizes, Outputs(**{output: filled}))
-    in_kernel_order.copy_(filled)
+    filled = result if plan.order is None else z.new_empty(_permuted(result, plan.order).shape, dtype=dtype)
+    outputs = Outputs(value=filled, saved=saved) if output == "value" else Outputs(amplitudes=filled)
+    backends.load(options.backend).run(x, plan.sizes, outputs)
+    if plan.order is not None:
+        _permuted(result, plan.order).copy_(filled)
     return result
 
 
-def gradients(d_value: Tensor, tensors: Sequence[Tensor], options: Options, wanted: Sequence[bool]) -> list[Tensor]:
+def gradients(
+    d_value: Tensor, tensors: Sequence[Tensor], options: Options, wanted: Sequence[bool], saved: Tensor | None = None
+) -> list[Tensor]:
     """Those of the wanted tensors, each in that tensor's shape and type."""
     z = tensors[0]
     plan = _plan(tensors, options)
@@ -82,7 +92,9 @@ def gradients(d_value: Tensor, tensors: Sequence[Tensor], options: Options, want
     d_value = d_value.to(precision(z)).contiguous()
     arranged = _arranged(tensors, plan)
     outputs = [_room(*each) for each in zip(arranged, plan.forms, wanted, strict=True)]
-    request = Outputs(d_value=d_value, gradients=Inputs.from_row(outputs, options.scales))
+    if options.backend == "cpu" and not any(wanted[FIRST_OF_AXES:]):
+        outputs[FIRST_OF_AXES:] = [None] * (len(outputs) - FIRST_OF_AXES)
+    request = Outputs(d_value=d_value, gradients=Inputs.from_row(outputs, options.scales), saved=saved)
     backends.load(options.backend).run(Inputs.from_row(arranged, options.scales), plan.sizes, request)
     rows = zip(outputs, tensors, plan.forms, wanted, strict=True)
     return [_restored(gradient, tensor, form) for gradient, tensor, form, needed in rows if needed]  # type: ignore[arg-type]

@@ -11,7 +11,15 @@ from torch.distributions import Distribution, constraints
 
 from ..axes import Axis, kronecker
 from ..radio import Radio
-from .arguments import PathArguments, check_paths, check_radio, check_signal, checked_noise, once_per_signature
+from .arguments import (
+    PathArguments,
+    check_number,
+    check_paths,
+    check_radio,
+    check_signal,
+    checked_noise,
+    once_per_signature,
+)
 from .inputs import NO_LOS, Inputs
 from .likelihood import evaluate
 from .precision import precision
@@ -65,10 +73,11 @@ class MultipathNormal(Distribution):
         self.departures = departures
         self.dopplers = dopplers
         self.array_responses = array_responses
-        check_radio(radio)
-        leading = check_paths(radio, self._paths(), particle_axis=False)
-        batch_shape = broadcast(**leading, noise_variance=self._noise(self._precision()).shape)
-        super().__init__(torch.Size(batch_shape), torch.Size(radio.snapshot_shape), validate_args=False)
+        noise = noise_variance if isinstance(noise_variance, Tensor) else None
+        batch_shape = _batch_shape(radio, noise, *self._paths())
+        if noise is None:
+            check_number(noise_variance)
+        super().__init__(batch_shape, torch.Size(radio.snapshot_shape), validate_args=False)
 
     @property
     def arg_constraints(self) -> dict[str, constraints.Constraint]:  # type: ignore[override]
@@ -159,6 +168,16 @@ class MultipathNormal(Distribution):
         """The responses over the frequencies [..., R, F], and over all the other axes [..., R, E]."""
         first, *others = (axis.precise_factor(self._precision()) for axis in self._axes())
         return first, kronecker(others)
+
+
+@once_per_signature
+def _batch_shape(radio: Radio, noise_variance: Tensor | None, *given: Any) -> torch.Size:
+    """Of checked `PathArguments`, and a noise variance that is a tensor, or None for a number."""
+    check_radio(radio)
+    leading = check_paths(radio, PathArguments(*given), particle_axis=False)
+    if noise_variance is not None:
+        leading["noise_variance"] = checked_noise(noise_variance, torch.float64, radio.frequencies.device).shape
+    return torch.Size(broadcast(**leading))
 
 
 @once_per_signature

@@ -17,6 +17,8 @@ PROJECTED = "projected"
 UNPROJECTED = "unprojected"
 NO_LOS = "none"
 
+FIRST_OF_AXES = 3  # where the axes' tensors start in `Inputs.tensors`
+
 
 class Inputs(NamedTuple):
     """The tensors of one call, or their gradients, which are None where they are not wanted.
@@ -84,7 +86,8 @@ class Outputs(NamedTuple):
     value: Tensor | None = None  # [B, P, S, H]
     amplitudes: Tensor | None = None  # [B, P, S, 2, R] complex; only in a band call with a LOS
     d_value: Tensor | None = None  # [B, P, S, H]
-    # Those of the variances and the noise are always wanted, and so are those of the plane waves' paths. They and
-    # those of given responses start unset. Those of z, positions, gains and shared paths start at zero. None is wanted
-    # for the frequencies.
+    # Those of the variances and the noise are always wanted. So are those of the plane waves' paths, unless on `cpu`
+    # nothing of any axis is. None is wanted for the frequencies. Those of z, positions, gains and shared paths start at
+    # zero, and the others start unset.
     gradients: Inputs | None = None
+    saved: Tensor | None = None  # what the value may leave for the gradients; see `batching.room_to_save`

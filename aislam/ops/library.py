@@ -16,7 +16,7 @@ from torch.autograd.function import _SingleLevelFunction
 
 from . import backends, batching
 from .batching import Options
-from .inputs import Inputs
+from .inputs import FIRST_OF_AXES, Inputs
 from .precision import precision
 from .shapes import common_shape, leading_shapes, matrix_rows, value_shape
 
@@ -32,7 +32,7 @@ GRADIENTS = torch.ops.aislam.gradients.default
 NO_DERIVATIVE = torch.ops.aislam.no_derivative.default
 
 _PLAIN_TYPES = frozenset({Tensor, torch.nn.Parameter})
-_FREQUENCIES = 4  # their place in `Inputs.tensors`, in a band call
+_FREQUENCIES = FIRST_OF_AXES + 1  # their place in `Inputs.tensors`, in a band call
 
 
 def transformed() -> bool:
@@ -57,7 +57,7 @@ def fused_value(x: Inputs, los: str, backend: str) -> Tensor:
         return VALUE(tensors, x.scales(), los, backend)
     options = Options(x.scales(), los, backend)
     if torch.is_grad_enabled() and torch._C._any_requires_grad(*tensors):
-        return _Value.apply(batching.value, options, *tensors)
+        return _Value.apply(None, options, *tensors)
     return batching.value(tensors, options)
 
 
@@ -118,15 +118,20 @@ def _gradients_fake(d_value: Tensor, tensors: list[Tensor], *rest: Any) -> list[
 
 
 class _Value(_SingleLevelFunction):
-    """Saves the inputs alone, so the result may be changed in place."""
+    """`compute` is the operator's next kernel, or None in a plain call. The result is not saved, so it may change."""
 
+    apply: Callable[..., Any]
     jvp = staticmethod(_refuse)  # type: ignore[assignment]
 
     @staticmethod
-    def forward(ctx: Any, compute: Callable[..., Tensor], options: Options, *tensors: Tensor) -> Tensor:
+    def forward(ctx: Any, compute: Callable[[], Tensor] | None, options: Options, *tensors: Tensor) -> Tensor:
         ctx.save_for_backward(*tensors)
         ctx.options = options
-        return compute(tensors, options)
+        ctx.products = None
+        if compute is not None:
+            return compute()
+        ctx.products = batching.room_to_save(tensors, options, ctx.needs_input_grad[2:])
+        return batching.value(tensors, options, ctx.products)
 
     @staticmethod
     def backward(ctx: Any, d_value: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
@@ -135,7 +140,7 @@ class _Value(_SingleLevelFunction):
         if ctx.options.scales[0] and wanted[_FREQUENCIES]:
             raise NotImplementedError('the fused backends have no gradient for frequencies; use backend="torch"')
         if not torch.is_grad_enabled() and _is_plain((d_value, *tensors)):
-            found = iter(batching.gradients(d_value, tensors, ctx.options, wanted))
+            found = iter(batching.gradients(d_value, tensors, ctx.options, wanted, ctx.products))
         else:
             found = iter(GRADIENTS(d_value, list(tensors), *ctx.options, list(wanted)))
         return None, None, *[next(found) if needed else None for needed in wanted]
@@ -144,6 +149,7 @@ class _Value(_SingleLevelFunction):
 class _WithoutDerivative(_SingleLevelFunction):
     """A result whose derivative raises when it is computed. A compiler may trace it, and never need it."""
 
+    apply: Callable[..., Any]
     jvp = staticmethod(_refuse)  # type: ignore[assignment]
 
     @staticmethod
@@ -162,7 +168,7 @@ def _below_autograd(op: Any, *arguments: Any) -> Callable[..., Any]:
     reverse_mode = torch.is_grad_enabled()
     forward_mode = torch._C._is_fwd_grad_enabled()
 
-    def compute(*_: Any) -> Any:
+    def compute() -> Any:
         with (
             torch.set_grad_enabled(reverse_mode),
             forward_ad._set_fwd_grad_enabled(forward_mode),

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from ..axes import phasor
 from ..data import Recording
 from ..heights import all_one, at_height, heights_of
 from ..model.geometry import Sources, path_loss, trace
 from ..model.likelihood import on_array
 from ..model.state import Pose
-from ..axes import phasor
 from ..radio import Radio, array_response, energy, frequency_response
 from .floorplan import clear, image_sources, segments
 from .scenarios import Scenario

@@ -135,6 +135,7 @@ void read_outputs(Problem& p, py::handle outputs) {
   p.value = address(FIELD(outputs, value));
   p.amplitudes = address(FIELD(outputs, amplitudes));
   p.d_value = address(FIELD(outputs, d_value));
+  p.saved = address(FIELD(outputs, saved));
   if (!p.d_value) return;
   const py::object gradients = FIELD(outputs, gradients);
   p.d_z = address(FIELD(gradients, z));

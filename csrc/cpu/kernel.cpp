@@ -8,7 +8,7 @@ namespace {
 template <class T>
 double run_fastest(const Problem& p, const AllElements& elements) {
   const auto by_paths = by_path::Cost<T>::of(p);
-  if (p.axis_count > 1) {
+  if (p.axis_count > 1 && !by_path::Saved<T>(p).is_read()) {
     const by_particle::Cost<T> by_particles(p, elements[0]);
     const bool is_faster = by_particles.least() < by_paths.least();
     if (p.way == Way::kFastest ? is_faster : p.way == Way::kParticles) {

@@ -72,6 +72,8 @@ struct Problem {
   Address amplitudes = 0;  // [B, P, S, 2, R] complex
   Address d_value = 0;     // [B, P, S, H]
 
+  Address saved = 0;  // see by_path/saved.h
+
   Address d_z = 0;
   Address d_variances = 0;
   Address d_noise = 0;
@@ -79,6 +81,8 @@ struct Problem {
   int64_t models() const { return batch * particles; }
   int64_t sets() const { return models() / sharing; }
   int64_t hypotheses() const { return los == Los::kNone ? 1 : 2; }
+  // Whether any axis has a gradient. If so, the first has that of its paths.
+  bool wants_paths() const { return axes[0].d_paths != 0; }
   bool is_traced() const { return geometry.places != 0; }
 
   // The product of the lengths of this axis and those after it. For the first axis that is M.

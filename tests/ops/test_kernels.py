@@ -53,6 +53,11 @@ def test_gradients_without_the_radios(kernel, name):
     assert_matches_twin(x, **kernel, wanted=[name for name in ("z", *PARTICLE, "departures", "dopplers") if name in x])
 
 
+@pytest.mark.parametrize("wanted", [["variances"], ["z", "noise_variance"]], ids=str)
+def test_gradients_without_the_paths(kernel, wanted):
+    assert_matches_twin(make(symbols=2), **kernel, wanted=wanted)
+
+
 def test_given_responses_that_need_no_gradient(kernel):
     assert_matches_twin(make(given=True), **kernel, wanted=["delays", "variances"])
 

@@ -18,6 +18,7 @@ from .cases import (
     assert_amplitudes_match_twin,
     assert_matches_twin,
     assert_same,
+    call,
     log_prob,
     make,
     make_low_rank,
@@ -85,8 +86,9 @@ def test_any_size_matches_the_twin(sizes, project_los, way):
 @given(LOW_RANK_SIZES, st.tuples(st.integers(1, 3), st.integers(1, 70), st.integers(1, 5)), WAYS, st.data())
 def test_any_low_rank_size_and_broadcast_matches_the_twin(sizes, leading, way, data):
     x = make_low_rank(leading, leading, **sizes)
+    wanted = data.draw(st.sampled_from([None, ["variances"]]))
     with forced(way):
-        assert_matches_twin(thinned(x, x, data, 3), "cpu")
+        assert_matches_twin(thinned(x, x, data, 3), "cpu", wanted=wanted)
 
 
 @given(SIZES, WAYS, st.data())
@@ -159,6 +161,26 @@ def test_threads_share_the_work(name, way):
         again = with_gradients(x, backend="cpu")
     assert all(map(torch.equal, first.values(), again.values()))
     assert_same(first, with_gradients(x, backend="torch"), 1e-9)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize(
+    "x",
+    [make(batch=(70,), particles=2, bins=300), make_low_rank((300, 1), (3,), samples=600)],
+    ids=["band", "low rank"],
+)
+def test_gradients_of_the_variances_alone_come_from_what_the_value_saved(x, count):
+    x = {name: tensor.clone() for name, tensor in x.items()}
+    x["z"][1].view(-1)[0] = math.nan
+    x["variances"].view(-1)[0] = -1
+    wanted = with_gradients(x, wanted=["variances", "noise_variance"], backend="torch")
+    with forced("factored"), threads(count):
+        assert_same(with_gradients(x, wanted=["variances", "noise_variance"], backend="cpu"), wanted, 1e-9)
+        variances = x["variances"].requires_grad_()
+        total = call(x).nansum()
+        (before,) = torch.autograd.grad(total, variances, retain_graph=True)
+        x["z"].data.zero_()
+        assert torch.equal(torch.autograd.grad(total, variances)[0], before)
 
 
 def test_a_broadcast_that_would_be_large_goes_in_chunks(monkeypatch, request):

@@ -43,7 +43,8 @@ def test_a_kernel_of_zeros_is_caught_by_a_wide_margin(corner, monkeypatch, spoil
             outputs.value.zero_()
         if spoiled == "gradients" and outputs.gradients is not None:
             for axis in outputs.gradients.axes:
-                axis.paths.zero_()
+                if axis.paths is not None:
+                    axis.paths.zero_()
 
     monkeypatch.setattr(cpu, "run", zeros)
     assert max(gaps(corner[:3], {"backend": "cpu"})) > 1e-2

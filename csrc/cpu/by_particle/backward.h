@@ -49,7 +49,11 @@ class Backward : Forward<T, E> {
   }
 
   void run(Group group) {
-    factorise_and_keep(group);
+    if (p.wants_paths() || sums) {
+      factorise_and_keep(group);
+    } else {
+      this->factorise(group);
+    }
     V d_blocked{};
     V d_visible{};
     for (int l = 0; l < group.lanes; ++l) {
@@ -63,9 +67,12 @@ class Backward : Forward<T, E> {
     share_with = projects() ? total : d_visible;
     solve<true>();
     if (projects()) add_los(d_blocked, d_visible);
-    project_backward();
-    gram_backward();
-    for (int k = 1; k < p.axis_count; ++k) steering_backward(k);
+    if (p.wants_paths() || sums) project_backward();
+    if (p.wants_paths()) {
+      gram_backward();
+      store_delays();
+      for (int k = 1; k < p.axis_count; ++k) steering_backward(k);
+    }
     store(total);
     if (sums) sums->sum_matched(group, paths.delay.data(), filtered.data(), -total / paths.noise);
     if (p.axes[0].d_gains) sum_power();
@@ -372,9 +379,12 @@ class Backward : Forward<T, E> {
     });
   }
 
-  void store(V total) {
+  void store_delays() {
     for (int64_t n = 0; n < R; ++n) outgoing[paths.source(n)] = d_delay[n] * model.band.cells_per_second;
     send_paths(0);
+  }
+
+  void store(V total) {
     // Scaling the noise scales every snr, and every correlation by the square root.
     V d_log_noise = total * (paths.amplitude * paths.amplitude - T(p.samples()));
     for (int64_t n = 0; n < R; ++n) {

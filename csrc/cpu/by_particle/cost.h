@@ -86,7 +86,11 @@ struct Cost {
     const bool has_filter_table = spread.all < Table<T, Vec<T>>::most_cells(2 * channels);
     const double pulse_table = has_pulse_table ? 16 * gap_blocks * pairs * terms * terms : 0;
     const double setting_up = 1e4 + 120 * pairs * terms + pulse_table;
-    const double filter_table = has_filter_table ? 18 * delay_blocks * pairs * (channels + 0.5) * terms : 0;
+    const double table_vectors = delay_blocks * channels * 4 * kTerms<T>;
+    const double table_slowdown = slowdown(table_vectors * kBytes);
+    const double building =
+        18 * delay_blocks * pairs * (channels + 0.5) * terms + 15 * table_vectors * (table_slowdown - 1);
+    const double filter_table = has_filter_table ? building : 0;
 
     // For one group.
     const double steering = 1000 + 20 * R * (width + 1) * terms;

@@ -34,16 +34,16 @@ class Backward : Forward<T, Form> {
     item = index / p.particles;
     if (!this->factorise(index)) return store_zeros(index);
     cholesky.prepare_inverse();
-    form.start_backward();
+    if (form) form->start_backward();
     d_matrix.zero();
     d_snr.zero();
     sum = {};
     for (int64_t b = 0; b < snapshots.blocks(); ++b) {
       const Block<T> block = this->solve(b);
-      const double d_los_energy = add_los_backward(index, block);
+      const double d_los_energy = add_los_backward(block);
       cholesky.backward(sides, block.count + has_los, d_sides);
       solve_backward(block.count);
-      form.project_backward(model, block, d_sides, {shares.row(kAlone), d_los_energy}, d_matrix);
+      if (form) form->project_backward(model, block, d_sides, {shares.row(kAlone), d_los_energy}, d_matrix);
       if (p.particles == 1)
         energy_backward({block.first, block.first + block.count});  // while it is in the cache
     }
@@ -52,13 +52,13 @@ class Backward : Forward<T, Form> {
     for (int64_t n = 0; Form::kSubtracts && n < R; ++n) {
       d_snr[n] -= sum.total * cholesky.shrink[n] * (cholesky.pivot[n] - cholesky.shrink[n] * forms[n]);
     }
-    form.gram_backward(model, d_matrix, d_snr.data());
+    if (form) form->gram_backward(model, d_matrix, d_snr.data());
     store(index);
   }
 
   void finish() {
     energy_backward(range);
-    form.finish();
+    if (form) form->finish();
   }
 
   // The posterior mean s_n h_n^H C^-1 (z - taken h_0) of each amplitude, for the centred responses.
@@ -72,7 +72,7 @@ class Backward : Forward<T, Form> {
       const Block<T> block = this->solve(b);
       const LineOfSight los = this->add_los(block);
       cholesky.backward(sides, block.count + 1, d_sides);
-      const Matrix<T> remainders = form.remainders(cholesky, sides, block.count + 1);
+      const Matrix<T> remainders = form->remainders(cholesky, sides, block.count + 1);
       for (int64_t s = 0; s < block.count; ++s) {
         for (const bool visible : {false, true}) {
           Complex<T>* out = all + (2 * (block.first + s) + visible) * R;
@@ -89,9 +89,9 @@ class Backward : Forward<T, Form> {
 
  private:
   // Fills `shares` with W and the gradient of h_0^H z. Returns the gradient of |h_0|^2.
-  double add_los_backward(int64_t index, const Block<T>& block) {
+  double add_los_backward(const Block<T>& block) {
     const int64_t H = p.hypotheses();
-    const T* d_value = as<T>(p.d_value) + (index * p.snapshots + block.first) * H;
+    const T* d_value = as<T>(p.d_value) + (model.index * p.snapshots + block.first) * H;
     shares.zero();
     for (int64_t s = 0; s < block.count; ++s) {
       if (std::isnan(quadratic[s])) {

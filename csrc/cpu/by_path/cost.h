@@ -12,6 +12,7 @@ struct Cost {
   double factored;
   double formed;
   double dense;
+  double factorising;  // the part of the first two that follows K and c
 
   // With the best stack, which has up to 16 paths.
   static Cost of(const Problem& p) {
@@ -59,7 +60,8 @@ struct Cost {
     const double stacking = stack > 1 && !is_band ? 6 * R * sample_vectors : 0;
 
     const double solved = solving(p.paths, divide_up(p.paths, kPairs<T>), side_vectors);
-    const double woodbury = models * solved + sets * stacking + projections * reading;
+    factorising = models * solved;
+    const double woodbury = factorising + sets * stacking + projections * reading;
     factored =
         woodbury + in_columns + sets * (steering + overlaps) + projections * (matched_filter + over_others);
     formed = woodbury + sets * (forming + R * (R + 3) / 2 * inner_product + 2 * R * sample_vectors) +

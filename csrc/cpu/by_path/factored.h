@@ -69,11 +69,12 @@ class Factored : public Products<T> {
   }
 
   void return_to(const Block<T>& block, const Scratch<T>& spare) override {
-    if (has_others()) project(1, block, spare);
+    if (has_others() && (p_.wants_paths() || p_.d_z)) project(1, block, spare);
   }
 
   // For the block that was projected last.
   void project_backward(T root, const Block<T>& block, const Scratch<T>& d_sides) override {
+    if (!p_.wants_paths() && !p_.d_z) return;
     const int64_t count = block.count;
     const int64_t columns = E * count;
     Matrix<T> d_filtered = d_sides;
@@ -100,6 +101,7 @@ class Factored : public Products<T> {
 
   // d_response_k = 2 response_k (d_matrix o conj(the other axes' overlaps)). Stores the paths' gradients.
   void gram_backward(const Scratch<T>& d_matrix) override {
+    if (!p_.wants_paths()) return;
     if (has_others()) others_.form_backward();
     for (int k = 0; k < p_.axis_count; ++k) {
       Factor<T>& factor = factors_[k];

@@ -40,6 +40,7 @@ struct Context {
 // What a form is told of the model in hand.
 template <class T>
 struct Model {
+  int64_t index;  // into [B P]
   int64_t item;
   int64_t set;   // of paths, which several models may share
   const T* snr;  // [R] s

@@ -1,7 +1,10 @@
 // The likelihood of one model at a time, for a range of its item's snapshots. Form is as in form.h.
 #pragma once
+#include <optional>
+
 #include "form.h"
 #include "los.h"
+#include "saved.h"
 
 namespace aislam::ISA::by_path {
 
@@ -17,13 +20,15 @@ class Forward {
         has_los(p.los != Los::kNone),
         range(share.snapshots),
         snapshots(p, range, share.layout),
-        form({own, own, elements, snapshots, share}),
+        saved(p),
         cholesky(N, !p.value, share.threads),
         snr(R),
         sides(N, snapshots.width + has_los),
         sums(3, snapshots.width + has_los),
-        quadratic(snapshots.width) {
+        quadratic(snapshots.width),
+        saved_energy(saved.is_read() ? snapshots.width : 0) {
     sides.zero();
+    if (!saved.is_read()) form.emplace(Context<T>{own, own, elements, snapshots, share});
   }
 
   double loudest = 0;  // the largest |z|^2 / noise so far
@@ -53,9 +58,9 @@ class Forward {
   // Returns whether the model is legal.
   bool factorise(int64_t index) {
     if (!load_paths(index)) return false;
-    los_energy = form.gram(model, cholesky.matrix);
+    gram();
     // Anything that is not finite, in a path or in the radio, shows on the diagonal.
-    const T* scales = form.scales(model);
+    const T* scales = form ? form->scales(model) : model.snr;
     T poison = los_snr * T(los_energy) * 0;
     for (int64_t n = 0; n < N; ++n) poison += scales[n] * cholesky.matrix(n, n).re * 0;
     if (poison != 0) return false;
@@ -66,9 +71,8 @@ class Forward {
   // Leaves y = L^-1 c in `sides`, and z^H C^-1 z in `quadratic`. That is NaN for a snapshot that is not
   // finite.
   Block<T> solve(int64_t b) {
-    const Block<T> block = snapshots.block(model.item, b);
+    const Block<T> block = project(b);
     const int64_t columns = block.count + has_los;
-    form.project(model, block, sides, sums.row(kAlone));
     cholesky.forward(sides, columns);
     for (int64_t v = 0; v < divide_up(columns, kPairs<T>); ++v) {
       V squares{};
@@ -120,12 +124,14 @@ class Forward {
   const bool has_los;
   const Range range;
   Snapshots<T> snapshots;
-  Form form;
+  const Saved<T> saved;
+  std::optional<Form> form;  // absent where its results were saved
   Cholesky<T> cholesky;
   Buffer<T> snr;     // [R], with zero for a line of sight
   Scratch<T> sides;  // [N, snapshots and then h_0]
   Scratch<T> sums;
   Buffer<double> quadratic;
+  Buffer<double> saved_energy;
 
   Model<T> model;
   double noise;
@@ -134,6 +140,30 @@ class Forward {
   T los_snr;
 
  private:
+  void gram() {
+    if (!form) {
+      saved.read_gram(model.index, cholesky.matrix);
+      los_energy = cholesky.matrix(0, 0).re;
+      return;
+    }
+    los_energy = form->gram(model, cholesky.matrix);
+    if (Form::kSubtracts && saved.is_written() && range.first == 0)
+      saved.write_gram(model.index, cholesky.matrix);
+  }
+
+  Block<T> project(int64_t b) {
+    if (!form) {
+      const Range own = snapshots.of_block(b);
+      saved.read_block(model.index, own, sides, saved_energy.data());
+      std::copy_n(sides.row(0), own.size(), sums.row(kAlone));
+      return {model.item, b, own.first, own.size(), {}, saved_energy.data(), 0};
+    }
+    const Block<T> block = snapshots.block(model.item, b);
+    form->project(model, block, sides, sums.row(kAlone));
+    if (Form::kSubtracts && saved.is_written()) saved.write_block(model.index, block, sides);
+    return block;
+  }
+
   bool load_paths(int64_t index) {
     noise = as<T>(p.noise)[index];
     if (!(noise > 0 && std::isfinite(noise))) return false;
@@ -145,7 +175,7 @@ class Forward {
       snr[n] = variances[n] * inverse_noise;
     }
     los_snr = has_los ? std::exchange(snr[0], 0) : 0;
-    model = {index / p.particles, index / p.sharing, snr.data(), T(std::sqrt(inverse_noise))};
+    model = {index, index / p.particles, index / p.sharing, snr.data(), T(std::sqrt(inverse_noise))};
     return !negative;
   }
 };

@@ -227,7 +227,7 @@ class WholeResponses {
     if (has_gradient()) d_formed_ = Scratch<T>(R, M);
   }
 
-  bool has_gradient() const { return p_.axes[0].d_paths; }
+  bool has_gradient() const { return p_.wants_paths(); }
 
   Matrix<T> rows() const {
     if (!is_given()) return formed_;

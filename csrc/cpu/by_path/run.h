@@ -31,9 +31,9 @@ double run_form(const Problem& p, const AllElements& elements, Layout layout, in
   const Range snapshots = {0, p.snapshots};
   // Each thread would make the Gram matrix of a set of paths that they share.
   const bool mostly_gram = Form::kSubtracts && p.sets() < threads && p.models() * p.snapshots < p.samples();
-  if (p.models() >= threads && !mostly_gram) {
+  if (divide_up(p.models(), stack) >= threads && !mostly_gram) {
     return with_private_sums<T>(p, threads, [&](Private<T>& own, int thread) {
-      const Range own_models = share_of(p.models(), thread, threads);
+      const Range own_models = share_of(p.models(), thread, threads, stack);
       own.take_shared(own_models.first);
       return run_share<T, Form>(own, elements, {own_models, snapshots, layout, stack, 1});
     });
@@ -52,7 +52,11 @@ double run_form(const Problem& p, const AllElements& elements, Layout layout, in
 template <class T>
 double run(const Problem& p, const AllElements& elements, const Cost<T>& cost) {
   const int threads = threads_for(cost.least(), p.threads);
+  const Saved<T> saved(p);
+  if (saved.is_read())
+    return run_form<T, Woodbury<T>>(p, elements, Layout::kRows, 1, threads_for(cost.factorising, p.threads));
   if (cost.dense == cost.least()) return run_form<T, Dense<T>>(p, elements, Layout::kColumns, 1, threads);
+  if (saved.is_written()) saved.mark();
   const bool formed = p.way == Way::kFastest ? cost.formed < cost.factored : p.way == Way::kFormed;
   return run_form<T, Woodbury<T>>(p, elements, formed ? Layout::kRows : Layout::kColumns, cost.stack,
                                   threads);

@@ -54,14 +54,19 @@ class Snapshots {
 
   int64_t blocks() const { return divide_up(range.size(), width); }
 
+  Range of_block(int64_t index) const {
+    const int64_t first = range.first + index * width;
+    return {first, std::min(range.end, first + width)};
+  }
+
   // [M] as the caller gave it.
   Complex<T>* given(int64_t item, int64_t snapshot) const {
     return as<Complex<T>>(p_.z) + (item * p_.snapshots + snapshot) * length_;
   }
 
   Block<T> block(int64_t item, int64_t index) {
-    const int64_t first = range.first + index * width;
-    const int64_t count = std::min(width, range.end - first);
+    const int64_t first = of_block(index).first;
+    const int64_t count = of_block(index).size();
     const int64_t place = slots_.size() > 1 ? index : 0;
     Slot& slot = slots_[place];
     double* energy = &energy_[place * width];

@@ -92,7 +92,7 @@ class Stacked : public Products<T> {
         }
       }
     }
-    products_->gram({model.item, 0, nullptr, 1}, gram_);
+    products_->gram({0, model.item, 0, nullptr, 1}, gram_);
   }
 
   const T* given(int k, int64_t set) const { return as<T>(p_.axes[k].paths) + set * R * p_.axes[k].width(); }
