@@ -1,6 +1,6 @@
 // What each form of this kernel would cost.
 #pragma once
-#include "matrix.h"
+#include "snapshots.h"
 
 namespace aislam::ISA::by_path {
 
@@ -54,9 +54,12 @@ struct Cost {
     const double columns = divide_up(p.samples(1) * p.snapshots, kPairs<T>);
     const double matched_filter = E * S == 1 ? F * (1.6 * path_vectors + 3) : F * columns * (1.6 * R + 3);
     const double over_others = is_band ? R * (200 + 10 * E * side_vectors) : 0;
-    const double in_columns = S > 1 ? 14 * p.batch * S * M / kPairs<T> : 0;
+    const double z_bytes = S * M * sizeof(Complex<T>);
+    const bool in_place = Snapshots<T>::block_width(p, Layout::kColumns) == 1;
+    const double copies = z_bytes <= Snapshots<T>::kKeptBytes ? p.batch : projections;
+    const double in_columns = in_place ? 0 : 14 * copies * z_bytes / kBytes * slowdown(z_bytes);
 
-    const double reading = 3 * S * sample_vectors * slowdown(S * sample_vectors * kBytes);
+    const double reading = 3 * S * sample_vectors * slowdown(z_bytes);
     const double stacking = stack > 1 && !is_band ? 6 * R * sample_vectors : 0;
 
     const double solved = solving(p.paths, divide_up(p.paths, kPairs<T>), side_vectors);

@@ -22,9 +22,10 @@ struct Block {
 template <class T>
 class Snapshots {
   static constexpr int64_t kBlockBytes = 1 << 21;
-  static constexpr int64_t kKeptBytes = 1 << 25;
 
  public:
+  static constexpr int64_t kKeptBytes = 1 << 25;
+
   // With a line of sight, one more column completes a whole number of vectors.
   static int64_t block_width(const Problem& p, Layout layout) {
     const int64_t most = p.los == Los::kNone ? 64 : 63;
