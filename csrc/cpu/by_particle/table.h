@@ -93,16 +93,21 @@ class Table {
     // kCount look-ups in a table of one function. If kNarrow, each span must fit a window.
     template <bool kNarrow, bool kSlope, int kCount>
     INLINE void read_each(const V* delays, const Span* spans, Sample<E>* out) const {
-      if constexpr (kNarrow && kHasPermute<T>) {
-        Place places[kCount];
-        UNROLL for (int c = 0; c < kCount; ++c) places[c] = locate(delays[c], spans[c], kParts * N);
-        from_windows<kSlope, kCount>(places, out);
-      } else {
-        UNROLL for (int c = 0; c < kCount; ++c) {
-          read_all<kSlope>(delays[c], spans[c], 1,
-                           [&](int64_t, Sample<E> sample) INLINE_LAMBDA { out[c] = sample; });
+      Place places[kCount];
+      if constexpr (kHasPermute<T>) {
+        bool in_windows = true;
+        UNROLL for (int c = 0; !kNarrow && c < kCount; ++c) in_windows &= is_in_a_window(spans[c]);
+        if (in_windows) {
+          UNROLL for (int c = 0; c < kCount; ++c) places[c] = locate(delays[c], spans[c], kParts * N);
+          return from_windows<kSlope, kCount>(places, out);
         }
       }
+      Offsets offsets[kCount];
+      UNROLL for (int c = 0; c < kCount; ++c) {
+        places[c] = within_cell(delays[c]);
+        offsets[c] = offsets_of(places[c], kParts * N);
+      }
+      from_cells<kSlope, kCount>(cells_, places, offsets, out);
     }
 
     // Calls use(function, sample) for each of the table's functions, at one delay.
@@ -110,7 +115,7 @@ class Table {
     INLINE void read_all(V delay, Span span, int64_t functions, Use use) const {
       const int64_t rows = functions * kParts * N;
       if constexpr (kHasPermute<T>) {
-        if (span.last_cell() - (span.first_cell() & -kHop) < W) {
+        if (is_in_a_window(span)) {
           const Place place = locate(delay, span, rows);
           int64_t k = 0;
           for (; k + 2 <= functions; k += 2) {
@@ -128,18 +133,10 @@ class Table {
         }
       }
       const Place place = within_cell(delay);
-      const Bits<V> offsets =
-          ((Bits<V>)place.cell - (Bits<V>)splat(kRounder<T>) - first_cell_) * Integer(rows);
-      Integer offset[W];
-      std::memcpy(offset, &offsets, sizeof offset);
-      const Integer* in_memory = offset;
-      asm("" : "+r"(in_memory) : "m"(offset));  // reloading beats extracting lane by lane
+      const Offsets offsets = offsets_of(place, rows);
       for (int64_t k = 0; k < functions; ++k) {
-        V terms[kParts * N];
-        UNROLL for (int d = 0; d < kParts * N; d += kPiece<T>)
-            gather(cells_ + k * kParts * N + d, in_memory, terms + d);
         Sample<E> sample;
-        horner<kSlope, 1>(&place, &sample, [&](int, int row) INLINE_LAMBDA { return terms[row]; });
+        from_cells<kSlope, 1>(cells_ + k * kParts * N, &place, &offsets, &sample);
         use(k, sample);
       }
     }
@@ -151,6 +148,17 @@ class Table {
       const V* window;
       INLINE Place of_function(int64_t k) const { return {cell, t, window + k * kParts * N}; }
     };
+
+    // Of each lane's cell, among the numbers of all the cells.
+    using Offsets = Bits<V>;
+
+    static INLINE bool is_in_a_window(Span span) {
+      return span.last_cell() - (span.first_cell() & -kHop) < W;
+    }
+
+    INLINE Offsets offsets_of(Place place, int64_t rows) const {
+      return ((Bits<V>)place.cell - (Bits<V>)splat(kRounder<T>) - first_cell_) * Integer(rows);
+    }
 
     INLINE Place within_cell(V delay) const {
       const V cell = fma(delay, scale_, splat(kRounder<T>));
@@ -167,6 +175,23 @@ class Table {
     static INLINE void from_windows(const Place* places, Sample<E>* out) {
       horner<kSlope, kCount>(places, out, [&](int c, int row) INLINE_LAMBDA {
         return permute(places[c].window[row], places[c].cell);
+      });
+    }
+
+    // Gathers a few terms at a time, as Horner's rule comes to them.
+    template <bool kSlope, int kCount>
+    static INLINE void from_cells(const T* cells, const Place* places, const Offsets* offsets,
+                                  Sample<E>* out) {
+      Integer stored[kCount][W];
+      std::memcpy(stored, offsets, sizeof stored);
+      const Integer* in_memory = stored[0];
+      asm("" : "+r"(in_memory) : "m"(stored));  // reloading beats extracting lane by lane
+      V terms[kCount][kParts][kPiece<T>];
+      horner<kSlope, kCount>(places, out, [&](int c, int row) INLINE_LAMBDA {
+        V* piece = terms[c][row / N];
+        const int within = row % kPiece<T>;
+        if (within == kPiece<T> - 1) gather(cells + row - within, in_memory + c * W, piece);
+        return piece[within];
       });
     }
 
@@ -262,31 +287,45 @@ class Table {
 
   // A block's terms as [functions, parts, N], with a cell in each lane.
   void build(int block, V* out) {
-    constexpr int kAtOnce = kSingle<T> ? (kRegisters > 16 ? 8 : 4) : (kRegisters > 16 ? 14 : 2);
     constexpr int64_t kRun = 64;  // short sums round less
     const int64_t count = band_.pairs.size();
     turn_to(block);
     for (int64_t start = 0; start < count; start += kRun) {
+      const int64_t end = std::min(count, start + kRun);
       for (int64_t k = 0; k < functions_; ++k) {
-        for (int from = 0; from < N; from += kAtOnce) {
-          E sum[kAtOnce] = {};
-          for (int64_t f = start; f < std::min(count, start + kRun); ++f) {
-            const Complex<V> x_even = converted<V>(inputs_[f * functions_ + k].even);
-            const Complex<V> x_odd = converted<V>(inputs_[f * functions_ + k].odd);
-            // The pair's value and its derivative in the angle. Terms of each parity are multiples of one.
-            const E even = part_of<E>(madd(turn_[f].im, x_odd, x_even * turn_[f].re));
-            const E odd = part_of<E>(madd(-turn_[f].im, x_even, x_odd * turn_[f].re));
-            const T* expansion = &band_.expansion[f * N + from];
-            UNROLL for (int d = 0; d < kAtOnce; ++d) sum[d] =
-                madd(splat(expansion[d]), d % 2 ? odd : even, sum[d]);
-          }
-          V* rows = out + k * kParts * N + from;
-          UNROLL for (int d = 0; d < kAtOnce; ++d) {
-            rows[d] = start ? rows[d] + real(sum[d]) : real(sum[d]);
-            if constexpr (kParts == 2) rows[N + d] = start ? rows[N + d] + sum[d].im : sum[d].im;
-          }
+        V* rows = out + k * kParts * N;
+        if constexpr (kRegisters > 16) {
+          add_terms<0, N, 1>(k, start, end, rows);
+        } else {  // four terms of one parity at a time
+          add_terms<0, 4, 2>(k, start, end, rows);
+          add_terms<1, 4, 2>(k, start, end, rows);
+          if constexpr (N > 8) add_terms<8, N / 2 - 4, 2>(k, start, end, rows);
+          if constexpr (N > 8) add_terms<9, N / 2 - 4, 2>(k, start, end, rows);
         }
       }
+    }
+  }
+
+  // Adds the pairs [start, end) to kCount of a function's terms, which lie kStep apart. The first pairs set
+  // them.
+  template <int kFirst, int kCount, int kStep>
+  INLINE void add_terms(int64_t function, int64_t start, int64_t end, V* rows) const {
+    E sum[kCount] = {};
+    for (int64_t f = start; f < end; ++f) {
+      const Complex<V> x_even = converted<V>(inputs_[f * functions_ + function].even);
+      const Complex<V> x_odd = converted<V>(inputs_[f * functions_ + function].odd);
+      // The pair's value and its derivative in the angle. Terms of each parity are multiples of one.
+      const E even = part_of<E>(madd(turn_[f].im, x_odd, x_even * turn_[f].re));
+      const E odd = part_of<E>(madd(-turn_[f].im, x_even, x_odd * turn_[f].re));
+      UNROLL for (int i = 0; i < kCount; ++i) {
+        const int d = kFirst + i * kStep;
+        sum[i] = madd(splat(band_.expansion[f * N + d]), d % 2 ? odd : even, sum[i]);
+      }
+    }
+    UNROLL for (int i = 0; i < kCount; ++i) {
+      V* term = rows + kFirst + i * kStep;
+      term[0] = start ? term[0] + real(sum[i]) : real(sum[i]);
+      if constexpr (kParts == 2) term[N] = start ? term[N] + sum[i].im : sum[i].im;
     }
   }
 
