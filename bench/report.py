@@ -55,7 +55,7 @@ def draw(tables, path):
     for axes, size in zip(sweeps, SWEEPS, strict=True):
         for name, row in tables[size].items():
             axes.loglog(list(row), [1e3 * seconds for seconds in row.values()], "o-", label=name)
-        axes.set(xlabel=size, ylim=(0.1, 500))
+        axes.set(xlabel=size, ylim=(0.05, 200))
         axes.set_xticks(SWEEPS[size], map(str, SWEEPS[size]))
         axes.set_xticks([], minor=True)
     sweeps[0].set_ylabel("ms")
@@ -66,7 +66,7 @@ def draw(tables, path):
 def main():
     processor, tables = measured()
     print(f"\nMedians on {processor}")
-    base = tables["workloads"]["published (cpu)"]
+    base = tables["workloads"]["published in chunks (cpu)"]
     show("Way", tables["workloads"], lambda seconds, column: f"{1e3 * seconds:,.1f} ms, {base[column] / seconds:,.1f}×")
     show_sizes(tables["sizes"])
     for name in ("slam", "deployments", "builds", *SWEEPS):

@@ -58,16 +58,17 @@ def test_workload(measure, name, device, way):
     measure(task(function, tensors, radio, name == "learning"), table="workloads", row=f"{way} ({device})", column=name)
 
 
-@pytest.mark.parametrize("name", ["filter", "calibrated", "wide"])
-def test_kronecker_in_chunks(measure, name):
-    """128 particles at a time stay in the cache."""
+@pytest.mark.parametrize("name", ["filter", "calibrated", "wide", "learning"])
+@pytest.mark.parametrize(("way", "particles"), [("published", 64), ("kronecker", 128)])
+def test_form_in_chunks(measure, name, way, particles):
+    """So many particles at a time stay in the cache, which makes each form its fastest."""
     (z, *paths), radio = workload(name)
-    chunks = list(zip(*(x.split(128) for x in paths), strict=True))
-
-    def work():
-        return torch.cat([forms.kronecker(z, *chunk, radio) for chunk in chunks])
-
-    measure(work, table="workloads", row="kronecker in chunks (cpu)", column=name)
+    if name == "learning":
+        chunks = list(zip(z, *paths, strict=True))
+    else:
+        chunks = [(z, *chunk) for chunk in zip(*(x.split(particles) for x in paths), strict=True)]
+    tasks = [task(FORMS[way], chunk, radio, name == "learning") for chunk in chunks]
+    measure(lambda: [each() for each in tasks], table="workloads", row=f"{way} in chunks (cpu)", column=name)
 
 
 @pytest.mark.parametrize("device", DEVICES)

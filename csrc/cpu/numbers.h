@@ -20,6 +20,13 @@ template <class V>
 struct Complex {
   V re;
   V im;
+
+  // GCC takes a whole struct of vectors through the stack, but keeps its parts in registers.
+  INLINE Complex& operator=(const Complex& other) {
+    re = other.re;
+    im = other.im;
+    return *this;
+  }
 };
 
 // Each function also takes a real number, so that one factorisation serves real and complex Gram matrices.
@@ -31,7 +38,8 @@ struct Complex {
   INLINE
 REAL V conj(V a) { return a; }
 REAL V norm(V a) { return a * a; }
-REAL V madd(V a, V b, V c) { return fma(a, b, c); }  // a b + c
+REAL V madd(V a, V b, V c) { return fma(a, b, c); }       // a b + c
+REAL V conj_madd(V a, V b, V c) { return fma(a, b, c); }  // conj(a) b + c
 REAL V real(V a) { return a; }
 REAL V dot(V a, V b) { return a * b; }                    // Re(conj(a) b)
 REAL V real_madd(V a, V b, V c) { return fma(a, b, c); }  // Re(a b) + c
@@ -39,7 +47,7 @@ COMPLEX Complex<V> conj(Complex<V> a) { return {a.re, -a.im}; }
 COMPLEX V norm(Complex<V> a) { return fma(a.re, a.re, a.im * a.im); }
 COMPLEX V real(Complex<V> a) { return a.re; }
 COMPLEX V dot(Complex<V> a, Complex<V> b) { return fma(a.re, b.re, a.im * b.im); }
-COMPLEX V real_madd(Complex<V> a, Complex<V> b, V c) { return fma(-a.im, b.im, fma(a.re, b.re, c)); }
+COMPLEX V real_madd(Complex<V> a, Complex<V> b, V c) { return fnma(a.im, b.im, fma(a.re, b.re, c)); }
 COMPLEX Complex<V> times_j(Complex<V> a) { return {-a.im, a.re}; }
 COMPLEX Complex<V> operator+(Complex<V> a, Complex<V> b) { return {a.re + b.re, a.im + b.im}; }
 COMPLEX Complex<V> operator-(Complex<V> a, Complex<V> b) { return {a.re - b.re, a.im - b.im}; }
@@ -51,7 +59,11 @@ COMPLEX Complex<V> operator*(Complex<V> a, Complex<V> b) {
 }
 COMPLEX Complex<V> madd(V a, Complex<V> b, Complex<V> c) { return {fma(a, b.re, c.re), fma(a, b.im, c.im)}; }
 COMPLEX Complex<V> madd(Complex<V> a, Complex<V> b, Complex<V> c) {
-  return {fma(-a.im, b.im, fma(a.re, b.re, c.re)), fma(a.im, b.re, fma(a.re, b.im, c.im))};
+  return {fnma(a.im, b.im, fma(a.re, b.re, c.re)), fma(a.im, b.re, fma(a.re, b.im, c.im))};
+}
+COMPLEX Complex<V> conj_madd(V a, Complex<V> b, Complex<V> c) { return madd(a, b, c); }
+COMPLEX Complex<V> conj_madd(Complex<V> a, Complex<V> b, Complex<V> c) {
+  return {fma(a.im, b.im, fma(a.re, b.re, c.re)), fnma(a.im, b.re, fma(a.re, b.im, c.im))};
 }
 #undef REAL
 #undef COMPLEX

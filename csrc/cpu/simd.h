@@ -131,17 +131,24 @@ INLINE Scalar<V> smallest(V v) {
 template <class T>
 constexpr T kRounder = kSingle<T> ? 0x1.8p23 : 0x1.8p52;
 
+// fma is c + a b, and fnma is c - a b.
+INLINE float fnma(float a, float b, float c) { return c - a * b; }
+INLINE double fnma(double a, double b, double c) { return c - a * b; }
 INLINE float fma(float a, float b, float c) { return a * b + c; }
 INLINE double fma(double a, double b, double c) { return a * b + c; }
 
 #ifdef X86
 INLINE Floats fma(Floats a, Floats b, Floats c) { return X86(fmadd_ps)(a, b, c); }
 INLINE Doubles fma(Doubles a, Doubles b, Doubles c) { return X86(fmadd_pd)(a, b, c); }
+INLINE Floats fnma(Floats a, Floats b, Floats c) { return X86(fnmadd_ps)(a, b, c); }
+INLINE Doubles fnma(Doubles a, Doubles b, Doubles c) { return X86(fnmadd_pd)(a, b, c); }
 INLINE Floats sqrt(Floats a) { return X86(sqrt_ps)(a); }
 INLINE Doubles sqrt(Doubles a) { return X86(sqrt_pd)(a); }
 #else
 INLINE Floats fma(Floats a, Floats b, Floats c) { return a * b + c; }
 INLINE Doubles fma(Doubles a, Doubles b, Doubles c) { return a * b + c; }
+INLINE Floats fnma(Floats a, Floats b, Floats c) { return c - a * b; }
+INLINE Doubles fnma(Doubles a, Doubles b, Doubles c) { return c - a * b; }
 template <class V>
 INLINE V sqrt(V a) {
   for (int l = 0; l < kLanes<Scalar<V>>; ++l) a[l] = __builtin_sqrt(a[l]);

@@ -144,8 +144,8 @@ class Backward : Forward<T, E> {
       C later_without{};
       C later_with{};
       for (int64_t i = los; i > n; --i) {
-        later_without = madd(conj(matrix[i][n]), without[i], later_without);
-        later_with = madd(conj(matrix[i][n]), with[i], later_with);
+        later_without = conj_madd(matrix[i][n], without[i], later_without);
+        later_with = conj_madd(matrix[i][n], with[i], later_with);
       }
       // What all the other paths leave of this one's correlation is shrink times this.
       const C left_without = n == los ? C{} : this->solved(n) - later_without;
@@ -249,7 +249,7 @@ class Backward : Forward<T, E> {
       for (int64_t j = 0; j < i; ++j) {
         const E pull = row[j];
         UNROLL for (int a = 0; a < kCount; ++a) {
-          sum[a] = madd(conj(pull), responses[j * stride + a], sum[a]);
+          sum[a] = conj_madd(pull, responses[j * stride + a], sum[a]);
           d[j * stride + a] = madd(pull, own[a], d[j * stride + a]);
         }
       }
@@ -324,7 +324,7 @@ class Backward : Forward<T, E> {
     for (int64_t a = 0; a < array.length; ++a) {
       C sum{};
       for (int64_t n = 0; n < R; ++n)
-        sum = madd(conj(paths.wave(k, n, a)), with_diagonal(n, array.offset + a), sum);
+        sum = conj_madd(paths.wave(k, n, a), with_diagonal(n, array.offset + a), sum);
       const Complex<double> total = {sum_lanes(sum.re), sum_lanes(sum.im)};
       as<Complex<double>>(p.axes[k].d_gains)[a] += total * array.phase[a] * (1 / array.gain);
     }

@@ -168,7 +168,7 @@ class Cholesky {
       E above = y[k];
       UNROLL for (int r = 0; r < kRows; ++r) {
         sum[r] = madd(row[r][k], u[k], sum[r]);
-        above = madd(conj(row[r][k]), own[r], above);
+        above = conj_madd(row[r][k], own[r], above);
       }
       y[k] = above;
     }

@@ -59,9 +59,9 @@ class Forward {
       C sum{};
       C slope{};
       auto add = [&](int64_t e, Sample<C> g) INLINE_LAMBDA {
-        sum = madd(conj(response[e]), g.value, sum);
+        sum = conj_madd(response[e], g.value, sum);
         if constexpr (kKeep) {
-          slope = madd(conj(response[e]), g.slope, slope);
+          slope = conj_madd(response[e], g.slope, slope);
           *filtered++ = g.value;
         }
       };

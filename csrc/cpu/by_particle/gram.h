@@ -60,7 +60,7 @@ class Gram {
       for (int64_t a = 0; a < length; ++a) {
         UNROLL for (int c = 0; c < kWidth; ++c) {
           UNROLL for (int r = 0; r < kHeight; ++r) {
-            sum[r][c] = madd(conj(rows[r * stride + a]), columns[c * stride + a], sum[r][c]);
+            sum[r][c] = conj_madd(rows[r * stride + a], columns[c * stride + a], sum[r][c]);
           }
         }
       }
@@ -111,7 +111,7 @@ class Gram {
         const E* row = responses + (i + e / kColumns) * stride;
         E array = conj(row[0]) * own_response[e % kColumns][0];
         UNROLL for (int a = 1; a < kFused; ++a) array =
-            madd(conj(row[a]), own_response[e % kColumns][a], array);
+            conj_madd(row[a], own_response[e % kColumns][a], array);
         rho[e].value = rho[e].value * array;
       }
       UNROLL for (int e = 0; e < kCount; ++e) use(i + e / kColumns, j + e % kColumns, rho[e]);

@@ -328,8 +328,8 @@ class Kronecker {
         E d_earlier{};
         for (int64_t a = 0; a < arrays_[k].length; ++a) {
           const E incoming = d_product[i * arrays_[k].length + a];
-          d_earlier = madd(conj(factor[a]), incoming, d_earlier);
-          d_factor[a] = madd(conj(earlier[i]), incoming, d_factor[a]);
+          d_earlier = conj_madd(factor[a], incoming, d_earlier);
+          d_factor[a] = conj_madd(earlier[i], incoming, d_factor[a]);
         }
         d_product[i] = d_earlier;
       }
