@@ -6,6 +6,7 @@
 #pragma once
 #include <optional>
 
+#include "arguments.h"
 #include "forward.h"
 #include "sums.h"
 
@@ -29,7 +30,7 @@ class Backward : Forward<T, E> {
  public:
   Backward(const Private<T>& own, const Model<T>& model, Pass pass)
       : Base(own.problem, model, pass),
-        own(own),
+        arguments(own, model, paths),
         triangles((2 + model.arrays.size()) * Triangle<E>::size(R)),
         filtered(R * model.channels),
         slope(R),
@@ -37,14 +38,9 @@ class Backward : Forward<T, E> {
         with(R),
         d_correlation(R),
         d_snr(R),
-        d_diagonal(R),
         d_delay(R),
         d_product(model.channels),
-        d_responses(R * paths.stride),
         turn(R) {
-    int64_t widest = 4;
-    for (int k = 0; k < p.axis_count; ++k) widest = std::max(widest, p.axes[k].width());
-    outgoing = Buffer<V>(R * widest);
     if (p.d_z || p.axes[0].d_gains) sums.emplace(own, model, this->filters, pass);
   }
 
@@ -71,7 +67,7 @@ class Backward : Forward<T, E> {
     if (p.wants_paths()) {
       gram_backward();
       store_delays();
-      for (int k = 1; k < p.axis_count; ++k) steering_backward(k);
+      for (int k = 1; k < p.axis_count; ++k) arguments.steering_backward(k);
     }
     store(total);
     if (sums) sums->sum_matched(group, paths.delay.data(), filtered.data(), -total / paths.noise);
@@ -87,7 +83,7 @@ class Backward : Forward<T, E> {
     const int64_t los = R - 1;
     this->factorise(group);
     solve<false>();
-    C* blocked = reinterpret_cast<C*>(outgoing.data());
+    C* blocked = reinterpret_cast<C*>(arguments.outgoing.data());
     C* visible = blocked + R;
     for (int64_t n = 0; n < R; ++n) {
       const V root = paths.root_snr * sqrt(paths.energy[n]);
@@ -99,7 +95,7 @@ class Backward : Forward<T, E> {
       blocked[paths.source(n)] = own_blocked * unit;
       visible[paths.source(n)] = own_visible * unit;
     }
-    from_lanes(outgoing.data(), 4 * R, group.lanes, as<T>(p.amplitudes) + this->place(0) * 4 * R,
+    from_lanes(arguments.outgoing.data(), 4 * R, group.lanes, as<T>(p.amplitudes) + this->place(0) * 4 * R,
                p.snapshots * 4 * R);
   }
 
@@ -109,7 +105,6 @@ class Backward : Forward<T, E> {
   Triangle<E> pulse() const { return triangle(0); }
   Triangle<E> pulse_slope() const { return triangle(1); }
   Triangle<E> overlaps(int64_t array) const { return triangle(2 + array); }
-  E* d_response(int64_t n) const { return &d_responses[n * paths.stride]; }
 
   // As in the forward pass, but it keeps each factor of K.
   void factorise_and_keep(Group group) {
@@ -159,7 +154,8 @@ class Backward : Forward<T, E> {
             matrix.invert(n, share) + share_without * norm(left_without) + share_with * norm(left_with);
         d_snr[n] = shrink * (shrink * form - share * matrix.pivot[n]);
         d_correlation[n] = without[n] * (2 * share_without) + with[n] * (2 * share_with);
-        d_diagonal[n] = -(real(matrix[n][n]) + share_without * norm(without[n]) + share_with * norm(with[n]));
+        arguments.d_diagonal[n] =
+            -(real(matrix[n][n]) + share_without * norm(without[n]) + share_with * norm(with[n]));
       }
     }
   }
@@ -173,7 +169,8 @@ class Backward : Forward<T, E> {
     const V weight = paths.snr[los] * shrink;
     d_snr[los] = d_visible * shrink * (norm(c) * shrink - 1);
     d_correlation[los] = madd(-2 * (d_blocked + d_visible * shrink), c, d_correlation[los]);
-    d_diagonal[los] += d_blocked * (1 + norm(c)) + d_visible * shrink * (1 + (1 + weight) * norm(c));
+    arguments.d_diagonal[los] +=
+        d_blocked * (1 + norm(c)) + d_visible * shrink * (1 + (1 + weight) * norm(c));
   }
 
   // Back through c = amplitude sum_e conj(response_e) g_e. The gradient of g takes its place.
@@ -187,7 +184,7 @@ class Backward : Forward<T, E> {
         d_product[e] = part_of<E>(g[e] * conj(d_sum));
         g[e] = response[e] * d_sum;
       }
-      kronecker.form_backward(paths.responses(n), d_product.data(), d_response(n));
+      kronecker.form_backward(paths.responses(n), d_product.data(), arguments.d_response(n));
     }
   }
 
@@ -237,7 +234,7 @@ class Backward : Forward<T, E> {
   INLINE void overlap_backward(Triangle<E> d_overlap, int64_t element) {
     const int64_t stride = paths.stride;
     const E* responses = paths.responses(0) + element;
-    E* d = d_response(0) + element;
+    E* d = arguments.d_response(0) + element;
     for (int64_t i = 1; i < R; ++i) {
       E own[kCount];
       E sum[kCount];
@@ -257,85 +254,12 @@ class Backward : Forward<T, E> {
     }
   }
 
-  // The diagonal of K changes with a response's size but not with its phase, so phases are spared its
-  // rounding.
-  INLINE E with_diagonal(int64_t n, int64_t element) const {
-    return madd(2 * d_diagonal[n], paths.responses(n)[element], d_response(n)[element]);
-  }
-
-  // dL / d angle of a term's phasor.
-  INLINE V d_angle(int64_t n, const Array<T>& array, Term term) const {
-    const E* response = paths.responses(n) + array.offset;
-    const E* d = d_response(n) + array.offset;
-    if constexpr (kReal) {
-      if (term.element == term.mirror) return V{};
-      return response[term.element] * d[term.mirror] - response[term.mirror] * d[term.element];
-    } else {
-      return (conj(response[term.element]) * d[term.element]).im;
-    }
-  }
-
-  // Stores the gradient of the paths' arguments on axis k, and adds to those of its positions and gains.
-  NOINLINE void steering_backward(int k) {
-    const Array<T>& array = model.arrays[k - 1];
-    const Axis& axis = p.axes[k];
-    if (!axis.d_paths) return;
-    const int64_t width = axis.width();
-    for (int64_t n = 0; n < R; ++n) {
-      V* out = &outgoing[paths.source(n) * width];
-      if constexpr (!kReal) {
-        for (int64_t a = 0; axis.is_given() && a < axis.length; ++a) {
-          const C gradient = with_diagonal(n, array.offset + a) * paths.normaliser(k, n);
-          out[2 * a] = gradient.re;
-          out[2 * a + 1] = gradient.im;
-        }
-      }
-      for (int64_t d = 0; d < axis.dims; ++d) {
-        V sum{};
-        for (const Term term : array.terms)
-          sum = fma(d_angle(n, array, term), paths.rates(k, term.element)[d], sum);
-        out[d] = sum * T(2 * kPi);
-      }
-    }
-    send_paths(k);
-    if constexpr (!kReal) {
-      if (axis.d_positions) sum_positions(k, array);
-      if (axis.d_gains && array.gain > 0) sum_gains(k, array);
-    }
-  }
-
-  void sum_positions(int k, const Array<T>& array) const {
-    const Axis& axis = p.axes[k];
-    for (const Term term : array.terms) {
-      for (int64_t d = 0; d < axis.dims; ++d) {
-        V sum{};
-        for (int64_t n = 0; n < R; ++n) sum = fma(d_angle(n, array, term), paths.coordinates(k, n)[d], sum);
-        for (int l = 0; l < paths.group.lanes; ++l) {
-          const int64_t item = axis.per_item ? paths.group.particle(l) / p.particles : 0;
-          as<double>(axis.d_positions)[(item * axis.length + term.element) * axis.dims + d] +=
-              2 * kPi * axis.scale * sum[l];
-        }
-      }
-    }
-  }
-
-  // dL / d gain = sum_n conj(phasor) d_response. The phasors are made again, since a gain may be zero.
-  void sum_gains(int k, const Array<T>& array) const {
-    for (int64_t a = 0; a < array.length; ++a) {
-      C sum{};
-      for (int64_t n = 0; n < R; ++n)
-        sum = conj_madd(paths.wave(k, n, a), with_diagonal(n, array.offset + a), sum);
-      const Complex<double> total = {sum_lanes(sum.re), sum_lanes(sum.im)};
-      as<Complex<double>>(p.axes[k].d_gains)[a] += total * array.phase[a] * (1 / array.gain);
-    }
-  }
-
   // The spectrum's gradient through rho_ij = sum_f |spectrum_f|^2 exp(j 2 pi f (delay_i - delay_j)).
   void sum_power() {
     if constexpr (!kReal) {
       if (!(model.band.gain > 0)) return;
       V of_diagonal{};
-      for (int64_t n = 0; n < R; ++n) of_diagonal += d_diagonal[n];
+      for (int64_t n = 0; n < R; ++n) of_diagonal += arguments.d_diagonal[n];
       for (const Pair<T>& pair : model.band.pairs) {
         // d_power = Re(d_rho) cos + Im(d_rho) sin at f, and the same with -sin at -f.
         V even = of_diagonal;
@@ -362,26 +286,10 @@ class Backward : Forward<T, E> {
     as<Complex<double>>(p.axes[0].d_gains)[bin] += model.band.spectrum[bin] * (2 * d_power / model.band.gain);
   }
 
-  // Writes `outgoing` to the particles' rows of an array.
-  void send(Address to, int64_t width) const {
-    for (int64_t i = 0; i < width; ++i) outgoing[i] = select(paths.good, outgoing[i], V{});
-    from_lanes(outgoing.data(), width, paths.group.lanes, as<T>(to) + paths.group.first * width, width);
-  }
-
-  // The same for the paths on axis k. Particles that share them add up their gradients.
-  void send_paths(int k) const {
-    const int64_t width = R * p.axes[k].width();
-    if (p.sharing == 1) return send(p.axes[k].d_paths, width);
-    const Bits<V> counted = paths.good & (lane_numbers<T>() < T(paths.group.lanes));
-    paths.for_sets([&](int64_t set, Bits<V> lanes) {
-      T* d_paths = own.d_paths(k, set);
-      for (int64_t i = 0; i < width; ++i) d_paths[i] += sum_lanes(select(lanes & counted, outgoing[i], V{}));
-    });
-  }
-
   void store_delays() {
-    for (int64_t n = 0; n < R; ++n) outgoing[paths.source(n)] = d_delay[n] * model.band.cells_per_second;
-    send_paths(0);
+    for (int64_t n = 0; n < R; ++n)
+      arguments.outgoing[paths.source(n)] = d_delay[n] * model.band.cells_per_second;
+    arguments.send_paths(0);
   }
 
   void store(V total) {
@@ -389,14 +297,14 @@ class Backward : Forward<T, E> {
     V d_log_noise = total * (paths.amplitude * paths.amplitude - T(p.samples()));
     for (int64_t n = 0; n < R; ++n) {
       d_log_noise -= paths.snr[n] * d_snr[n] + dot(d_correlation[n], correlation[n]) / 2;
-      outgoing[paths.source(n)] = d_snr[n] * (paths.energy[n] * paths.root_snr * paths.root_snr);
+      arguments.outgoing[paths.source(n)] = d_snr[n] * (paths.energy[n] * paths.root_snr * paths.root_snr);
     }
-    send(p.d_variances, R);
-    outgoing[0] = d_log_noise / paths.noise;
-    send(p.d_noise, 1);
+    arguments.send(p.d_variances, R);
+    arguments.outgoing[0] = d_log_noise / paths.noise;
+    arguments.send(p.d_noise, 1);
   }
 
-  const Private<T>& own;
+  Arguments<T, E> arguments;
   V share_without;
   V share_with;
   Buffer<E> triangles;  // rho, its slope, and each array's overlaps
@@ -406,12 +314,9 @@ class Backward : Forward<T, E> {
   Buffer<C> with;
   Buffer<C> d_correlation;  // [R]
   Buffer<V> d_snr;          // [R]
-  Buffer<V> d_diagonal;     // [R] of K
   Buffer<V> d_delay;        // [R] per cell
   Buffer<E> d_product;      // [E]
-  Buffer<E> d_responses;    // like the responses
   Buffer<C> turn;           // [R]
-  Buffer<V> outgoing;       // in the caller's order
   std::optional<SnapshotSums<T>> sums;
 };
 
