@@ -59,7 +59,7 @@ def draw(tables, path):
         axes.set_xticks(SWEEPS[size], map(str, SWEEPS[size]))
         axes.set_xticks([], minor=True)
     sweeps[0].set_ylabel("ms")
-    sweeps[0].legend(fontsize=6)
+    figure.legend(*sweeps[0].get_legend_handles_labels(), loc="outside upper right", ncols=4, frameon=False)
     figure.savefig(path, dpi=90)
 
 
