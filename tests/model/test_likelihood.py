@@ -10,11 +10,12 @@ from aislam.model.likelihood import Precision, pose_log_likelihood
 from aislam.model.state import Pose
 from aislam.radio import SPEED_OF_LIGHT
 
-from ..ops.cases import make
+from ..ops.cases import make, radio_of
 from ..support import draw, tensor
 
-Z, *_, SPECTRUM, GAINS, ARRAY, FREQUENCIES = make(batch=(3, 2))
-RADIO = aislam.Radio(FREQUENCIES, 7e9, ARRAY, SPECTRUM, GAINS)
+CASE = make(batch=(3, 2))
+Z = CASE["z"]
+RADIO = radio_of(CASE)
 
 
 def test_paths_of_a_case_worked_by_hand():
@@ -54,7 +55,7 @@ def test_errors_name_the_argument():
 
 @pytest.mark.parametrize("dimensions", [2, 3])
 def test_fused_geometry_equals_trace_for_any_attitude(dimensions):
-    radio = aislam.Radio(FREQUENCIES, 7e9, 0.02 * draw(len(GAINS), dimensions), SPECTRUM, GAINS)
+    radio = radio_of(CASE | {"antenna_positions": 0.02 * draw(Z.shape[-1], dimensions)})
     pose = Pose(draw(21, 3, seed=1), 2 * draw(21, 3, seed=2))
     sources = Sources(4 * draw(2, 5, 3, seed=3), draw(2, 5, seed=4).abs())
     arguments = Z[0], pose, sources, 9 * draw(2, 4, seed=5).square(), tensor(20), tensor(0.7), radio, True
