@@ -37,6 +37,23 @@ class Axis(NamedTuple):
         """Whether `paths` is [..., R]."""
         return self.positions is not None and self.positions.dim() == 1
 
+    def length(self) -> int:
+        """N."""
+        return self.paths.shape[-1] if self.gains is None else self.gains.shape[0]
+
+    def is_finite(self) -> Tensor:
+        """[..., R] whether all of a path's numbers are."""
+        finite = self.paths.isfinite()
+        return finite if self.is_scalar() else finite.all(-1)
+
+    def harmless(self) -> "Axis":
+        """With zeros for the paths' numbers that are not finite, so that they spoil no gradient."""
+        return self._replace(paths=torch.where(self.paths.isfinite(), self.paths, 0))
+
+    def select(self, paths: slice) -> "Axis":
+        """The axis of some of the R paths."""
+        return self._replace(paths=self.paths[..., paths] if self.is_scalar() else self.paths[..., paths, :])
+
     def factor(self, real: torch.dtype) -> Tensor:
         """[..., R, N], computed at this precision."""
         complex_ = torch.complex64 if real == torch.float32 else torch.complex128
@@ -64,3 +81,21 @@ def kronecker(factors: Sequence[Tensor]) -> Tensor:
     for factor in factors[1:]:
         product = (product[..., :, None] * factor[..., None, :]).flatten(-2)
     return product
+
+
+def find_station_axis(positions: Tensor | None, leading: list[int], chosen: int | None) -> int:
+    """Where station arrays [J, B, d] lie among the paths' leading axes. A shape with two readings is refused."""
+    if chosen not in (None, -1, -2, -3):
+        raise ValueError(f"station_axis must be -1, -2 or -3, not {chosen!r}")
+    if positions is None or positions.dim() == 2:
+        return -1
+    stations = len(positions)
+    usual = [-2, -3] if len(leading) > 2 and stations > 1 else [-2]
+    padded = [1, 1, 1, *leading]
+    fitting = [axis for axis in ([chosen] if chosen else usual) if stations == 1 or padded[axis] in (1, stations)]
+    if len(fitting) != 1:
+        raise ValueError(
+            f"station_axis must say which of the leading axes {leading} holds the radio's {stations} stations: "
+            "-2 for [..., J, R], or -3 for [..., J, P, R]"
+        )
+    return fitting[0]

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .axes import Axis, kronecker, phasor
+from .axes import Axis, find_station_axis, kronecker, phasor
+from .tensor_checks import broadcast, check_real, check_responses, describe
 
 SPEED_OF_LIGHT = 299_792_458.0
 COORDINATES = ("frequencies", "antenna_positions", "station_antenna_positions", "symbol_times")
@@ -95,6 +96,9 @@ class Radio:
         self._check()
 
     def _check(self) -> None:
+        for name in TENSORS:
+            if not isinstance(tensor := getattr(self, name), Tensor | None):
+                raise TypeError(f"{name} must be a tensor when it is set on a radio, not {describe(tensor)}")
         bins = self.frequencies.shape
         array = self.antenna_positions.shape
         if len(bins) != 1 or bins[0] == 0:
@@ -159,18 +163,22 @@ class Radio:
         departures: Tensor | None = None,
         dopplers: Tensor | None = None,
         array_responses: Tensor | None = None,
+        station_axis: int | None = None,
     ) -> Tensor:
         """h as [..., *snapshot_shape], at the precision of its arguments, whose leading shapes broadcast.
 
         Args:
             delays: [...] seconds.
             directions: [..., d] towards the source. None with `array_responses`.
-            departures: [..., d] from the station out along the path. With station arrays [J, B, d] its shape is
-                [..., J, P, R, d] as in `path_log_likelihood`, or else [J, R, d] or [J, d].
+            departures: [..., d] from the station out along the path.
             dopplers: [...] Hz.
             array_responses: [..., A] in place of the plane wave. `antenna_gains` still apply.
+            station_axis: where J stations' arrays lie in the leading shape: -2 for [..., J, R] as in
+                `MultipathNormal`, -3 for [..., J, P, R] as in `path_log_likelihood`, or -1. It is needed only if the
+                shape has three axes or more, and fits both of the first two.
         """
         check_given(self, directions, departures, dopplers, array_responses)
+        leading = _leading_shape(self, delays, directions, departures, dopplers, array_responses)
         # Each path is a model of its own, with R = 1.
         axes = axes_of(
             self,
@@ -179,10 +187,40 @@ class Radio:
             None if departures is None else departures[..., None, :],
             None if dopplers is None else dopplers[..., None],
             None if array_responses is None else array_responses[..., None, :],
-            inner_axes=0 if departures is None else min(2, departures.dim() - 2),
+            inner_axes=-1 - find_station_axis(self.station_antenna_positions, leading, station_axis),
         )
-        factors = [axis.factor(torch.promote_types(axis.paths.real.dtype, torch.float32)) for axis in axes]
+        factors = [axis.precise_factor(torch.promote_types(axis.paths.real.dtype, torch.float32)) for axis in axes]
         return kronecker(factors)[..., 0, :].unflatten(-1, self.snapshot_shape)
+
+
+def _leading_shape(
+    radio: Radio,
+    delays: Tensor,
+    directions: Tensor | None,
+    departures: Tensor | None,
+    dopplers: Tensor | None,
+    array_responses: Tensor | None,
+) -> list[int]:
+    """Of the arguments of `Radio.response`, which it checks."""
+    device = radio.frequencies.device
+    shapes = {}
+
+    def add(name: str, x: Any, form: str, tail: tuple[int, ...] = ()) -> None:
+        is_whole = isinstance(x, Tensor) and x.dtype in (torch.int32, torch.int64)
+        check = check_responses if name == "array_responses" else check_real
+        check(name, x.float() if is_whole else x, form, len(tail), device, tail)
+        shapes[name] = x.shape[: x.dim() - len(tail)]
+
+    add("delays", delays, "[...]")
+    if directions is not None:
+        add("directions", directions, "[..., d]", radio.antenna_positions.shape[1:])
+    if array_responses is not None:
+        add("array_responses", array_responses, "[..., A]", radio.antenna_positions.shape[:1])
+    if radio.station_antenna_positions is not None:
+        add("departures", departures, "[..., d]", radio.station_antenna_positions.shape[-1:])
+    if dopplers is not None:
+        add("dopplers", dopplers, "[...]")
+    return broadcast(**shapes)
 
 
 def changed(radio: Radio, **tensors: Tensor) -> Radio:

@@ -22,7 +22,8 @@ def _both(gram, correlation, z, noise):
 
 
 def _columns(delays, directions, variances, radio):
-    return (radio.response(delays, directions).flatten(2) * variances.sqrt()[..., None]).mT
+    responses = frequency_response(radio, delays)[..., :, None] * array_response(radio, directions)[..., None, :]
+    return (responses.flatten(2) * variances.sqrt()[..., None]).mT
 
 
 def published(z, delays, directions, variances, noise, radio):

@@ -6,7 +6,7 @@ import pytest
 from .support import ROOT, python
 
 LAYERS = [
-    *("axes", "radio", "ops", "spectra", "heights", "settings", "model", "data", "spa", "learning"),
+    *("tensor_checks", "axes", "radio", "ops", "spectra", "heights", "settings", "model", "data", "spa", "learning"),
     *("estimate", "track", "intake", "run_state", "pipeline", "assembly", "formats", "slam", "tracking"),
     *("distributed", "mapping", "simulation", "evaluation", "commands", "cli", "__main__", "__init__"),
 ]
@@ -26,6 +26,7 @@ def test_no_module_or_benchmark_reaches_into_the_private_state_of_another():
     layer = ["model", "spa", "learning", "formats", "commands", "evaluation"]
     paths = [*(ROOT / "aislam").glob("*.py"), *(ROOT / "bench").glob("*.py"), *(ROOT / "examples").glob("*.py")]
     paths.remove(ROOT / "bench" / "gpu_kernels.py")  # which drives Triton's compiler by hand
+    paths.remove(ROOT / "aislam" / "tensor_checks.py")  # which, like ops/, marks a function for torch's
     for path in [*paths, *(path for folder in layer for path in (ROOT / "aislam" / folder).glob("*.py"))]:
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr) and node.attr != "_asdict":

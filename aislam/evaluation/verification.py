@@ -29,7 +29,7 @@ def dense_log_likelihood(
     """`path_log_likelihood` by its definition, with every covariance formed, in double precision."""
     axes = len(radio.snapshot_shape)
     doubled = None if directions is None else directions.double()
-    responses = radio.response(delays.double(), doubled, **further).flatten(-axes)
+    responses = radio.response(delays.double(), doubled, **further, station_axis=-3).flatten(-axes)
     los = responses[..., :1, :]
     others = responses[..., 1:, :]
     if project_los:

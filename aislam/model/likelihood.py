@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..ops import backends, path_log_likelihood
-from ..ops.arguments import check_real, check_signal
-from ..ops.library import transformed
+from ..ops.arguments import check_signal
 from ..ops.precision import holds_noise, keeps_phase, precision
-from ..ops.shapes import broadcast
+from ..ops.recomputing import transformed
 from ..ops.traced import Scene, traced_log_likelihood
 from ..radio import SPEED_OF_LIGHT, Radio, check_plain
+from ..tensor_checks import broadcast, check_real
 from .channel import signal_energy
 from .features import Features, pack, to_sources, unpack
 from .geometry import NEAR_FIELD, Paths, Sources, path_loss, trace, with_stations

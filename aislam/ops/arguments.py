@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..axes import Axis
 from ..radio import COORDINATES, TENSORS, Radio, axes_of, check_given
-from .precision import NOISE_RANGE, check_16_bits
-from .shapes import broadcast
+from ..tensor_checks import broadcast, check_16_bits, check_real, check_responses, describe
+from .precision import SINGLE_RANGE
 
 Shapes = dict[str, tuple[int, ...]]  # each argument's leading axes
 Result = TypeVar("Result")
@@ -80,7 +80,7 @@ def check_radio(radio: Radio) -> None:
 
 def check_samples(z: Tensor) -> None:
     if not isinstance(z, Tensor) or z.dtype not in (torch.complex64, torch.complex128):
-        raise TypeError(f"z must be a complex64 or complex128 tensor, not {_describe(z)}")
+        raise TypeError(f"z must be a complex64 or complex128 tensor, not {describe(z)}")
 
 
 def check_signal(z: Tensor, radio: Radio) -> None:
@@ -101,24 +101,6 @@ def check_signal(z: Tensor, radio: Radio) -> None:
         raise ValueError(f"radio is on {radio.frequencies.device}, but z is on {z.device}; use radio.to(device)")
 
 
-def check_real(name: str, x: Any, form: str, rank: int, device: torch.device, tail: tuple[int, ...] = ()) -> None:
-    """Raises unless x is a real tensor on the device, with at least `rank` axes that end in `tail`."""
-    if not isinstance(x, Tensor) or not x.is_floating_point():
-        raise TypeError(f"{name} must be a real floating-point tensor, not {_describe(x)}")
-    _check_form(name, x, form, rank, device, tail)
-    if x.itemsize < 4:
-        check_16_bits(name, x.dtype)
-
-
-def check_responses(name: str, x: Any, form: str, rank: int, device: torch.device, tail: tuple[int, ...]) -> None:
-    """`check_real`, for a tensor that may also be complex."""
-    if not isinstance(x, Tensor) or not (x.is_complex() or x.is_floating_point()):
-        raise TypeError(f"{name} must be a complex or real floating-point tensor, not {_describe(x)}")
-    _check_form(name, x, form, rank, device, tail)
-    if x.itemsize < (8 if x.is_complex() else 4):
-        check_16_bits(name, x.dtype)
-
-
 def as_complex(x: Tensor) -> Tensor:
     """In complex64, or complex128 if it has that precision."""
     if x.dtype in (torch.complex64, torch.complex128):
@@ -128,7 +110,7 @@ def as_complex(x: Tensor) -> Tensor:
 
 def check_number(noise_variance: object) -> None:
     if not isinstance(noise_variance, float | numbers.Real) or isinstance(noise_variance, bool):
-        raise TypeError(f"noise_variance must be a float or a real tensor, not {_describe(noise_variance)}")
+        raise TypeError(f"noise_variance must be a float or a real tensor, not {describe(noise_variance)}")
 
 
 def checked_noise(noise_variance: Tensor | float, real: torch.dtype, device: torch.device) -> Tensor:
@@ -137,8 +119,10 @@ def checked_noise(noise_variance: Tensor | float, real: torch.dtype, device: tor
         check_real("noise_variance", noise_variance, "[...]", 0, device)
         return noise_variance
     check_number(noise_variance)
-    fits_single = real == torch.float32 and NOISE_RANGE[0] < noise_variance < NOISE_RANGE[1]
+    fits_single = real == torch.float32 and SINGLE_RANGE[0] < noise_variance < SINGLE_RANGE[1]
     dtype = torch.float32 if fits_single or device.type == "mps" else torch.float64
+    if torch.compiler.is_compiling():  # `full` would be compiled anew for each value
+        return noise_variance * torch.ones((), dtype=dtype, device=device)
     return torch.full((), float(noise_variance), dtype=dtype, device=device)
 
 
@@ -183,16 +167,3 @@ def check_particles(radio: Radio, z: Tensor, noise_variance: Tensor, *given: Any
     check_real("noise_variance", noise_variance, "[..., P]", 1, z.device)
     snapshots = z.shape[: -len(radio.snapshot_shape)]
     broadcast(z=(*snapshots, 1), **leading, noise_variance=noise_variance.shape)
-
-
-def _check_form(name: str, x: Tensor, form: str, rank: int, device: torch.device, tail: tuple[int, ...]) -> None:
-    shape = x.shape
-    if len(shape) < rank or (tail and shape[-len(tail) :] != tail):
-        ending = f" ending in {list(tail)}" if tail else ""
-        raise ValueError(f"{name} must have shape {form}{ending}, not {list(shape)}")
-    if x.device != device:
-        raise ValueError(f"{name} is on {x.device}, but the call's other tensors are on {device}")
-
-
-def _describe(x: object) -> str:
-    return str(x.dtype) if isinstance(x, Tensor) else type(x).__name__

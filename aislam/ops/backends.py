@@ -2,11 +2,12 @@
 
 import functools
 import importlib
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
+
+from ..tensor_checks import warn_the_caller
 
 FUSED = ("cpu", "triton", "cuda")
 NAMES = ("auto", "torch", *FUSED)
@@ -33,10 +34,14 @@ def within_limits(rows: int) -> bool:
     return True
 
 
+def check_name(name: str, allowed: tuple[str, ...] = NAMES) -> None:
+    if name not in allowed:
+        raise ValueError(f"backend must be one of {', '.join(NAMES)}, not {name!r}")
+
+
 def require(name: str, device: torch.device, fits: bool) -> None:
     """Raises unless this fused backend can run."""
-    if name not in FUSED:
-        raise ValueError(f"backend must be one of {', '.join(NAMES)}, not {name!r}")
+    check_name(name, FUSED)
     if name != "cpu" and not fits:
         limits = f"at most {GPU_LIMIT} paths, or in low_rank_log_likelihood that many samples"
         raise ValueError(f"backend {name!r} takes {limits}; use 'torch'")
@@ -69,7 +74,7 @@ def _best(device: torch.device, low_rank: bool) -> str:
         name = "torch"
     if problems:
         using = "the slow 'torch' backend" if name == "torch" else f"backend {name!r}"
-        warnings.warn(f"aislam is using {using}, because {'; '.join(problems)}", RuntimeWarning, stacklevel=5)
+        warn_the_caller(f"aislam is using {using}, because {'; '.join(problems)}")
     return name
 
 

@@ -25,11 +25,13 @@ def room_to_save(tensors: Sequence[Tensor], options: Options, wanted: Sequence[b
     """For each model's Gram matrix and correlations, if they are small beside the inputs, and all that the wanted
     gradients depend on. Pass it to `value` and then to `gradients`, which need not make them again.
     """
-    if options.backend != "cpu" or wanted[0] or any(wanted[FIRST_OF_AXES:]):
+    z, *_ = tensors
+    wants_z, *_ = wanted
+    if options.backend != "cpu" or wants_z or any(wanted[FIRST_OF_AXES:]):
         return None
     sizes = _plan(tensors, options).sizes
     size = sizes.batch * sizes.particles * (sizes.paths**2 + (sizes.paths + 1) * sizes.snapshots)
-    return tensors[0].new_zeros(1 + size) if 2 * size < sum(map(Tensor.numel, tensors)) else None
+    return z.new_zeros(1 + size) if 2 * size < sum(map(Tensor.numel, tensors)) else None
 
 
 def value(tensors: Sequence[Tensor], options: Options, saved: Tensor | None = None) -> Tensor:
@@ -43,7 +45,7 @@ def amplitudes(tensors: Sequence[Tensor], options: Options) -> Tensor:
 
 
 def _forward(tensors: Sequence[Tensor], options: Options, output: str, saved: Tensor | None = None) -> Tensor:
-    z = tensors[0]
+    z, *of_models = tensors
     plan = _plan(tensors, options)
     if output == "value":
         dtype = precision(z)
@@ -52,7 +54,7 @@ def _forward(tensors: Sequence[Tensor], options: Options, output: str, saved: Te
         dtype = z.dtype
         shape = (*plan.leading, 2, plan.sizes.paths)
     if _needs_double(tensors, plan, options):
-        return _forward([z.to(torch.complex128), *tensors[1:]], options, output).to(dtype)
+        return _forward([z.to(torch.complex128), *of_models], options, output).to(dtype)
     if plan.chunks:
         pieces = split(Inputs.from_row(tensors, options.scales), *plan.chunks)
         results = [_forward(piece.tensors(), options, output) for piece in pieces]
@@ -74,13 +76,14 @@ def gradients(
     d_value: Tensor, tensors: Sequence[Tensor], options: Options, wanted: Sequence[bool], saved: Tensor | None = None
 ) -> list[Tensor]:
     """Those of the wanted tensors, each in that tensor's shape and type."""
-    z = tensors[0]
+    z, *of_models = tensors
     plan = _plan(tensors, options)
     if 0 in plan.leading:
         return [tensor.new_zeros(tensor.shape) for tensor, needed in zip(tensors, wanted, strict=True) if needed]
     if _needs_double(tensors, plan, options):
-        found = gradients(d_value, [z.to(torch.complex128), *tensors[1:]], options, wanted)
-        return [found[0].to(z.dtype), *found[1:]] if wanted[0] else found
+        found = gradients(d_value, [z.to(torch.complex128), *of_models], options, wanted)
+        types = [tensor.dtype for tensor, needed in zip(tensors, wanted, strict=True) if needed]
+        return [gradient.to(dtype) for gradient, dtype in zip(found, types, strict=True)]
     shape = value_shape(plan.leading, options.los)
     if d_value.shape != shape or d_value.device != z.device:
         raise ValueError(f"d_value must have shape {list(shape)}, and be on {z.device}")

@@ -11,6 +11,8 @@ from torch.distributions import Distribution, constraints
 
 from ..axes import Axis, kronecker
 from ..radio import Radio
+from ..tensor_checks import broadcast
+from . import backends, synthesis
 from .arguments import (
     PathArguments,
     check_number,
@@ -23,7 +25,7 @@ from .arguments import (
 from .inputs import NO_LOS, Inputs
 from .likelihood import evaluate
 from .precision import precision
-from .shapes import broadcast, common_shape, leading_shapes
+from .shapes import common_shape, leading_shapes
 
 FORMED_ELEMENTS = 1 << 24  # of the responses that a GPU call may form, where z is smaller than that
 
@@ -35,7 +37,7 @@ class MultipathNormal(Distribution):
 
     No path is special, and their order does not matter. The leading shapes `...` broadcast to `batch_shape`, and
     `event_shape` is the radio's `snapshot_shape`. Tensors are kept, not copied, so gradients reach them. A model with
-    non-finite input, a negative variance or η ≤ 0 has a `log_prob` of NaN, and adds nothing to any gradient.
+    non-finite input, a negative variance or η ≤ 0 gives NaN, and adds nothing to any gradient.
 
     Args:
         delays: [..., R] seconds.
@@ -77,6 +79,7 @@ class MultipathNormal(Distribution):
         batch_shape = _batch_shape(radio, noise, *self._paths())
         if noise is None:
             check_number(noise_variance)
+        backends.check_name(backend)
         super().__init__(batch_shape, torch.Size(radio.snapshot_shape), validate_args=False)
 
     @property
@@ -94,7 +97,8 @@ class MultipathNormal(Distribution):
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "MultipathNormal":
         """The same distribution over a larger batch. Its tensors keep their shapes, so the copies share all work."""
         batch_shape = torch.Size(batch_shape)
-        if broadcast(own=self.batch_shape, batch_shape=batch_shape) != list(batch_shape):
+        common = broadcast(own=self.batch_shape, batch_shape=batch_shape)
+        if common != list(batch_shape) or any(size < 0 for size in common):
             raise ValueError(f"batch_shape {list(batch_shape)} is no expansion of {list(self.batch_shape)}")
         expanded = copy.copy(self)
         expanded._batch_shape = batch_shape
@@ -115,20 +119,10 @@ class MultipathNormal(Distribution):
         """[*sample_shape, *batch_shape, *event_shape] z = Σₙ √γₙ aₙ hₙ + √η w, for standard complex normal a and w.
 
         It is complex128 if the delays or the variances are float64, and otherwise complex64. The draws come from
-        `generator`, or like those of every torch distribution from torch's own. A variance of zero gets no gradient.
+        `generator`, or like those of every torch distribution from torch's own. A variance of zero gets no gradient,
+        and η = 0 gives snapshots without noise.
         """
-        first, others = self._factors()
-        leading = (*sample_shape, *self.batch_shape)
-
-        def draw(*shape: int) -> Tensor:
-            return torch.randn((*leading, *shape), dtype=first.dtype, device=first.device, generator=generator)
-
-        silent = self.variances == 0
-        deviations = torch.where(silent, 0, torch.where(silent, 1, self.variances).sqrt())
-        amplitudes = deviations * draw(deviations.shape[-1])
-        signal = torch.einsum("...nf,...ne->...fe", first, amplitudes[..., None] * others)
-        noise = self._noise(self._precision()).sqrt()[..., None, None] * draw(*signal.shape[-2:])
-        return (signal + noise.to(signal.dtype)).reshape(*leading, *self.event_shape)
+        return synthesis.draw(self._model(), (*sample_shape, *self.batch_shape), generator)
 
     def sample(self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None) -> Tensor:
         """`rsample` without gradients."""
@@ -144,11 +138,7 @@ class MultipathNormal(Distribution):
     @property
     def variance(self) -> Tensor:
         """[*batch_shape, *event_shape] E|z|² = η + Σₙ γₙ |hₙ|² for each sample."""
-        first, others = self._factors()
-        weighted = self.variances[..., None] * others.abs().square()
-        power = torch.einsum("...nf,...ne->...fe", first.abs().square(), weighted)
-        total = (power + self._noise(self._precision())[..., None, None]).to(power.dtype)
-        return total.expand(*self.batch_shape, *total.shape[-2:]).unflatten(-1, self.event_shape[1:])
+        return synthesis.power(self._model()).expand(*self.batch_shape, *self.event_shape)
 
     def _paths(self) -> PathArguments:
         further = (self.departures, self.dopplers, self.array_responses)
@@ -164,10 +154,9 @@ class MultipathNormal(Distribution):
     def _noise(self, real: torch.dtype) -> Tensor:
         return checked_noise(self.noise_variance, real, self.variances.device)
 
-    def _factors(self) -> tuple[Tensor, Tensor]:
-        """The responses over the frequencies [..., R, F], and over all the other axes [..., R, E]."""
-        first, *others = (axis.precise_factor(self._precision()) for axis in self._axes())
-        return first, kronecker(others)
+    def _model(self) -> synthesis.Model:
+        real = self._precision()
+        return synthesis.load_paths(self._axes(), self.variances, self._noise(real), real)
 
 
 @once_per_signature
@@ -205,7 +194,6 @@ def _formed(x: Inputs) -> Inputs:
     variances = x.variances
     factors = []
     for axis in x.axes:
-        finite = axis.paths.isfinite()
-        variances = torch.where(finite if axis.is_scalar() else finite.all(-1), variances, math.nan)
-        factors.append(axis._replace(paths=torch.where(finite, axis.paths, 0)).precise_factor(real))
+        variances = torch.where(axis.is_finite(), variances, math.nan)
+        factors.append(axis.harmless().precise_factor(real))
     return Inputs(x.z.flatten(-len(x.axes)), variances, x.noise, (Axis(kronecker(factors)),))

@@ -13,11 +13,14 @@ from torch import Tensor
 from torch._functorch.utils import enable_single_level_autograd_function
 from torch.autograd import forward_ad
 from torch.autograd.function import _SingleLevelFunction
+from torch.overrides import _get_current_function_mode_stack
+from torch.utils._device import DeviceContext
 
 from . import backends, batching
 from .batching import Options
-from .inputs import FIRST_OF_AXES, Inputs
+from .inputs import Inputs
 from .precision import precision
+from .recomputing import transformed
 from .shapes import common_shape, leading_shapes, matrix_rows, value_shape
 
 _ARGUMENTS = "Tensor[] tensors, float[] scales, str los, str backend"
@@ -32,19 +35,20 @@ GRADIENTS = torch.ops.aislam.gradients.default
 NO_DERIVATIVE = torch.ops.aislam.no_derivative.default
 
 _PLAIN_TYPES = frozenset({Tensor, torch.nn.Parameter})
-_FREQUENCIES = FIRST_OF_AXES + 1  # their place in `Inputs.tensors`, in a band call
 
 
-def transformed() -> bool:
-    """Whether torch.func or forward-mode differentiation is watching."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+def _has_function_mode() -> bool:
+    """Whether a mode wants to see each call. The one behind `torch.set_default_device` does not."""
+    if not torch._C._is_torch_function_mode_enabled():
+        return False
+    return not all(isinstance(mode, DeviceContext) for mode in _get_current_function_mode_stack())
 
 
 def _is_plain(tensors: Sequence[Tensor]) -> bool:
     """Whether the dispatcher has nothing to do: no tracer, transform, mode, subclass or lazy view."""
     if torch.compiler.is_compiling() or transformed():
         return False
-    if torch._C._len_torch_dispatch_stack() or torch._C._is_torch_function_mode_enabled() or torch._C._is_tracing():
+    if torch._C._len_torch_dispatch_stack() or torch._C._is_tracing() or _has_function_mode():
         return False
     is_lazy = any(map(Tensor.is_conj, tensors)) or any(map(Tensor.is_neg, tensors))
     return not is_lazy and _PLAIN_TYPES.issuperset(map(type, tensors))
@@ -110,7 +114,7 @@ def _amplitudes_fake(tensors: list[Tensor], scales: list[float], los: str, backe
 
 
 def _gradients_fake(d_value: Tensor, tensors: list[Tensor], *rest: Any) -> list[Tensor]:
-    wanted = rest[-1]
+    *_, wanted = rest
     return [tensor.new_empty(tensor.shape) for tensor, needed in zip(tensors, wanted, strict=True) if needed]
 
 
@@ -137,8 +141,12 @@ class _Value(_SingleLevelFunction):
     def backward(ctx: Any, d_value: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         tensors = ctx.saved_tensors
         wanted = ctx.needs_input_grad[2:]
-        if ctx.options.scales[0] and wanted[_FREQUENCIES]:
+        if Inputs.from_row(wanted, ctx.options.scales).axes[0].positions:
             raise NotImplementedError('the fused backends have no gradient for frequencies; use backend="torch"')
+        if torch._C._functorch.is_legacy_batchedtensor(d_value):
+            raise NotImplementedError(
+                'the fused backends take no is_grads_batched or vectorize=True; use torch.func, or backend="torch"'
+            )
         if not torch.is_grad_enabled() and _is_plain((d_value, *tensors)):
             found = iter(batching.gradients(d_value, tensors, ctx.options, wanted, ctx.products))
         else:

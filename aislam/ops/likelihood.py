@@ -5,20 +5,19 @@ from torch.nn.functional import pad
 
 from ..axes import Axis
 from ..radio import Radio
+from ..tensor_checks import broadcast, check_real, check_responses
 from . import backends, twin
 from .arguments import (
     PathArguments,
     as_complex,
     check_particles,
-    check_real,
-    check_responses,
     check_samples,
     checked_noise,
 )
 from .inputs import NO_LOS, PROJECTED, UNPROJECTED, Inputs
 from .library import fused_amplitudes, fused_value
 from .precision import precision
-from .shapes import broadcast, matrix_rows
+from .shapes import matrix_rows
 
 
 def path_log_likelihood(
@@ -108,7 +107,7 @@ def low_rank_log_likelihood(
     """log CN(z; 0, η I + Σₙ γₙ hₙhₙᴴ), for responses hₙ of any kind.
 
     Leading shapes `...` broadcast as in `torch.distributions`. Snapshots that share a model share its factorisation,
-    and the matrix that is factorised has min(R, M) rows. It is differentiable in every tensor. A model with
+    which is of the R×R Gram matrix or the M×M covariance. It is differentiable in every tensor. A model with
     non-finite input, a negative variance or η ≤ 0 gives NaN, and adds nothing to any gradient.
 
     Args:

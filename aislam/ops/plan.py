@@ -59,8 +59,11 @@ def make_plan(signature: Signature, scales: tuple[float, ...], los: str, on_cpu:
     axes = _axis_sizes(x, los)
     shapes = leading_shapes(x)
     leading = tuple(common_shape(shapes))
-    padded = [(1,) * (len(leading) - len(shape)) + shape for shape in shapes]
+    padded = [(1,) * (len(leading) - len(shape)) + shape for shape in shapes]  # each tensor's leading shape
     named = Inputs.from_row(padded, scales)
+
+    # In memory the leading axes go by role. The innermost axes of the models may leave the paths the same, and
+    # `sharing` models in a row then have one set of paths.
     roles = _roles(named, padded, shares_models=on_cpu or len(scales) == 1)
     same_paths = [on_cpu and _has_same_paths(named, axis) for axis in range(len(leading))]
     order = tuple(sorted(range(len(leading)), key=lambda axis: (roles[axis], same_paths[axis])))
@@ -69,12 +72,14 @@ def make_plan(signature: Signature, scales: tuple[float, ...], los: str, on_cpu:
     sharing = math.prod(leading[axis] for axis in shared)
 
     def reordered(shape: tuple[int, ...]) -> bool:
+        """Whether `order` moves the elements of a tensor with this leading shape."""
         long = [axis for axis in order if shape[axis] != 1]
         return long != sorted(long)
 
     def count(role: int) -> int:
         return math.prod(size for size, own in zip(leading, roles, strict=True) if own == role)
 
+    # Each tensor is expanded along the axes that a backend needs it to have, and no others.
     forms = []
     for tensor, rank, shape, need in zip(x.tensors(), ranks(x), padded, _needs(x, axes), strict=True):
         is_shared = need.of_paths and sharing > 1

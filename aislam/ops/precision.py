@@ -1,15 +1,14 @@
 """Which precision a call is computed in, and what is said of an input that has too little."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
+from ..tensor_checks import warn_the_caller
 from .inputs import Inputs
 
 PHASE_ERROR = 2e-5  # turns, at an axis's ends, that rounding a coordinate to float32 may cost
-NOISE_RANGE = (1e-30, 1e30)  # where float32 has room for the noise variance, and for signals about it
-LOUDEST = 1e7  # |z|²/η, above which float32 errs by about a nat
+SINGLE_RANGE = (1e-30, 1e30)  # where float32 has room for a variance, and for signals about it
+LOUDEST = 1e7  # |z|²/η or Σγ|h|²/η, above which float32 errs by about a nat
 SINGLE_ROUNDING = 2.0**-24
 
 
@@ -35,7 +34,13 @@ def keeps_phase(coordinates: Tensor, positions: Tensor, scale: float) -> bool:
 
 def holds_noise(noise: Tensor) -> bool:
     """Whether float32 has the range for these noise variances."""
-    return largest_finite(noise) <= NOISE_RANGE[1] and largest_finite(1 / noise) <= 1 / NOISE_RANGE[0]
+    return largest_finite(noise) <= SINGLE_RANGE[1] and largest_finite(1 / noise) <= 1 / SINGLE_RANGE[0]
+
+
+def holds_variances(variances: Tensor) -> bool:
+    """Whether float32 has the range for the largest variance. Any that it loses beside that one do not matter."""
+    largest = largest_finite(variances)
+    return largest == 0 or SINGLE_RANGE[0] <= largest <= SINGLE_RANGE[1]
 
 
 def single_is_enough(x: Inputs) -> bool:
@@ -49,24 +54,14 @@ def single_is_enough(x: Inputs) -> bool:
         rounded = axis.positions is not None and axis.paths.dtype == torch.float64
         if rounded and not keeps_phase(axis.paths, axis.positions, axis.scale):  # type: ignore[arg-type]
             return False
+    if x.variances.dtype == torch.float64 and not holds_variances(x.variances):
+        return False
     return x.noise.dtype != torch.float64 or holds_noise(x.noise)
 
 
-def check_16_bits(name: str, dtype: torch.dtype) -> None:
-    """Refuses or warns of a tensor of 16 bits or fewer, unless they are enough for it."""
-    if name == "delays" and dtype == torch.float16:
-        raise TypeError("delays is float16, which holds no delay between 0 and 60 ns; compute it in float32 or float64")
-    if name.endswith(("variance", "variances")) and dtype == torch.bfloat16:
-        return  # it has the range of float32, and 0.4% of a variance costs under 0.01 nats
-    message = f"{name} is {dtype}, which is too coarse for a radio likelihood; compute it in float32, outside autocast"
-    warnings.warn(message, RuntimeWarning, stacklevel=5)
-
-
-# Under torch.compile it then runs once, while tracing, and breaks no graph.
-check_16_bits._dynamo_marked_constant = True  # type: ignore[attr-defined]
-
-
 def warn_of_loud_signal() -> None:
-    """For a call in float32 whose |z|²/η is above `LOUDEST`."""
-    message = "|z|² / noise_variance is over 70 dB, where complex64 errs by nats; pass z as complex128"
-    warnings.warn(message, RuntimeWarning, stacklevel=2)
+    """For a call in float32 with a snapshot or a model above `LOUDEST`."""
+    warn_the_caller(
+        "|z|² or the paths' total power is over 70 dB above noise_variance, where complex64 can err by many nats; "
+        'pass z as complex128, or in SLAM set precision="float64"'
+    )

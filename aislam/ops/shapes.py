@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import torch
 
+from ..tensor_checks import broadcast
 from .inputs import NO_LOS, Inputs
 
 
@@ -22,19 +23,6 @@ def ranks(x: Inputs) -> list[int]:
 def leading_shapes(x: Inputs) -> list[tuple[int, ...]]:
     """Those of `x.tensors()`."""
     return [tuple(tensor.shape[: tensor.dim() - rank]) for tensor, rank in zip(x.tensors(), ranks(x), strict=True)]
-
-
-def broadcast(**shapes: tuple[int, ...]) -> list[int]:
-    """The common shape, or an error that names the argument that does not fit."""
-    common: list[int] = []
-    for name, shape in shapes.items():
-        common = [1] * (len(shape) - len(common)) + common
-        for axis in range(-len(shape), 0):
-            if common[axis] == 1:
-                common[axis] = shape[axis]
-            elif shape[axis] != common[axis] and shape[axis] != 1:
-                raise ValueError(f"{name} has leading axes {list(shape)}, which do not broadcast with {common}")
-    return common
 
 
 def common_shape(shapes: list[tuple[int, ...]]) -> list[int]:

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from ..axes import kronecker
 from .inputs import NO_LOS, PROJECTED, Inputs
 from .precision import precision
+from .recomputing import recomputed
 from .shapes import common_shape, leading_shapes, split
 
 CHUNK_ELEMENTS = 1 << 20  # of the largest intermediate on a CPU; other devices take 16 times as many
@@ -43,10 +43,7 @@ def _in_chunks(compute: Callable[[Inputs, str], Tensor], x: Inputs, los: str, wh
     budget = CHUNK_ELEMENTS * (1 if x.z.is_cpu else 16)
     sizes = models if of_models >= of_pairs else leading
     if max(of_models, of_pairs) <= budget or math.prod(sizes) == 1:
-        # torch.func has no checkpointing.
-        if whole or not torch.is_grad_enabled() or torch._C._are_functorch_transforms_active():
-            return compute(x, los)
-        return checkpoint(compute, x, los, use_reentrant=False, preserve_rng_state=False)
+        return compute(x, los) if whole else recomputed(compute, x, los)
     axis = next(index - len(sizes) for index, size in enumerate(sizes) if size > 1)
     size = max(1, sizes[axis] * budget // max(of_models, of_pairs))
     pieces = split(x, axis, size, (sizes[axis] + size - 1) // size)
@@ -72,9 +69,8 @@ def load_paths(x: Inputs) -> Loaded:
     legal = heard.all(-1) & has_variance.all(-1) & has_noise
     factors = []
     for axis in x.axes:
-        finite = axis.paths.isfinite()
-        legal = legal & (finite.all(-1) if axis.is_scalar() else finite.all(-1).all(-1))
-        factors.append(axis._replace(paths=torch.where(finite, axis.paths, 0)).factor(real))
+        legal = legal & axis.is_finite().all(-1)
+        factors.append(axis.harmless().factor(real))
     noise = torch.where(has_noise, x.noise, 1).to(real)
     snr = torch.where(has_variance, x.variances, 0).to(real) / noise[..., None]
     return Loaded(legal, torch.where(heard, z, 0).to(factors[0].dtype), noise, snr, factors)

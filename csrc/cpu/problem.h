@@ -98,9 +98,14 @@ inline __attribute__((always_inline)) T* as(Address address) {
   return reinterpret_cast<T*>(address);
 }
 
-// One build of the same source per instruction set. `run` returns the largest |z|^2 / noise that a value
-// was computed for. `peak` does 2^20 rounds of independent multiply-adds, and returns how many scalar ones
-// that was.
+// One build of the same source per instruction set.
+//
+// `run` returns the largest power, over the noise, whose rounding a value has suffered: a snapshot's |z|^2,
+// or a model's sum of variance |h|^2. Woodbury's form scales each path on its own, so one path, however loud,
+// costs it nothing and is left out. A projected line of sight is that one, since its variance is in effect
+// infinite.
+//
+// `peak` does 2^20 rounds of independent multiply-adds, and returns how many scalar ones that was.
 #define AISLAM_DECLARE(isa)   \
   namespace isa {             \
   double run(const Problem&); \

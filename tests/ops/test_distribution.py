@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import aislam
 from aislam.evaluation.verification import dense_low_rank
-from aislam.ops import distribution
+from aislam.ops import distribution, synthesis
 from aislam.radio import TENSORS
 
 from .cases import assert_same, call, log_prob, make, radio_of, with_gradients
@@ -55,8 +55,14 @@ def test_shapes():
     z = normal.sample()
     assert_close(wider.log_prob(z), normal.log_prob(z).expand(4, 2, 3))
     assert_close(torch.distributions.Independent(normal, 1).log_prob(z), normal.log_prob(z).sum(-1))
-    with pytest.raises(ValueError, match="^batch_shape"):
-        normal.expand((3,))
+    for shape in [(3,), (-1, 2, 3)]:
+        with pytest.raises(ValueError, match="^batch_shape"):
+            normal.expand(shape)
+
+
+def test_an_unknown_backend_is_refused_at_once():
+    with pytest.raises(ValueError, match="^backend"):
+        normal_of(make() | {"backend": "gpu"})
 
 
 def test_samples_have_the_models_covariance():
@@ -81,6 +87,40 @@ def test_rsample_has_gradients_even_beside_a_silent_path():
     assert torch.autograd.gradcheck(draw, leaves)
     silent = draw(leaves[0], leaves[1] * torch.tensor([0, 1, 1]), leaves[2])
     assert all(gradient.isfinite().all() for gradient in torch.autograd.grad(silent.abs().sum(), leaves))
+
+
+def drawn(z, **arguments):
+    """A seeded `rsample` and the variance, as one real function for `call`."""
+    normal = aislam.MultipathNormal(**arguments)
+    return normal.rsample(generator=torch.Generator().manual_seed(0)).real + normal.variance
+
+
+@pytest.mark.parametrize("budget", [1, 200])
+def test_drawing_a_few_paths_at_a_time_changes_nothing(monkeypatch, budget):
+    x = make(given=True, symbols=2)
+    options = {"wanted": ["delays", "array_responses", "variances", "spectrum"], "function": drawn}
+    whole = with_gradients(x, **options)
+    monkeypatch.setattr(synthesis, "CHUNK_ELEMENTS", budget)
+    assert_same(with_gradients(x, **options), whole, 1e-12)
+
+
+@pytest.mark.parametrize(("name", "bad"), [("delays", math.nan), ("variances", -1), ("noise_variance", -1)])
+def test_a_bad_model_spoils_only_its_own_draws(name, bad):
+    x = make(batch=())
+    x["directions"] = x["directions"][0].requires_grad_()
+    wanted = call(x, drawn)[1:]
+    (d_wanted,) = torch.autograd.grad(wanted.sum(), x["directions"])
+    x[name][0] = bad
+    found = call(x, drawn)
+    assert found[0].isnan().all()
+    assert_close(found[1:], wanted)
+    assert_close(torch.autograd.grad(found.sum(), x["directions"])[0], d_wanted)
+
+
+def test_a_draw_may_have_no_noise():
+    x = make(batch=(), particles=1, paths=1) | {"noise_variance": 0.0}
+    amplitudes = normal_of(x).sample().flatten() / responses_of(x).flatten()
+    assert_close(amplitudes, amplitudes[0].expand_as(amplitudes))
 
 
 def test_a_tensor_that_changes_later_counts():

@@ -120,3 +120,11 @@ def test_no_paths_is_noise_alone(low_rank_kernel):
     noise = x["noise_variance"]
     wanted = -x["z"].abs().square().sum(-1) / noise - 9 * (math.pi * noise).log()
     torch.testing.assert_close(with_gradients(x, **low_rank_kernel)["value"], wanted)
+
+
+@pytest.mark.parametrize("dtype", [torch.cfloat, torch.cdouble])
+@pytest.mark.parametrize("paths", [80, 96])
+def test_many_snapshots_of_nearly_as_many_paths_as_samples(paths, dtype):
+    x = make_low_rank((300,), (), paths, 96, dtype)
+    x["variances"] /= 96
+    assert_matches_twin(x, "cpu")

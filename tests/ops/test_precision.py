@@ -76,3 +76,34 @@ def test_a_signal_too_loud_for_complex64_is_warned_of(likelihood):
         likelihood(x)
     with pytest.warns(RuntimeWarning, match="pass z as complex128"):
         likelihood(at_precision(x, torch.cfloat))
+
+
+@pytest.mark.parametrize("paths", [6, 121], ids=["woodbury", "dense"])
+def test_a_model_too_loud_for_complex64_is_warned_of_at_the_callers_line(paths):
+    responses = torch.exp(1j * torch.linspace(-0.2, 0.2, paths)[:, None] * torch.arange(16))
+    with pytest.warns(RuntimeWarning, match="pass z as complex128") as said:
+        aislam.low_rank_log_likelihood(responses[0], responses, torch.full((paths,), 1e7 / paths), 1.0)
+    assert said[0].filename == __file__
+
+
+@pytest.mark.parametrize("way", ["particles", "factored"])
+@pytest.mark.parametrize(
+    ("loud", "project_los", "is_harmless"),
+    [([0], True, True), ([2], False, True), ([2], True, False), ([1, 2], False, False), ([0, 2], False, False)],
+)
+def test_one_loud_path_is_harmless_and_two_are_not(monkeypatch, way, loud, project_los, is_harmless):
+    monkeypatch.setenv("AISLAM_WAY", way)
+    x = make()
+    x["variances"][..., loud] = 1e9
+    with warnings.catch_warnings(record=True, action="always") as said:
+        found = call(at_precision(x, torch.cfloat), project_los=project_los)
+    assert len(said) == (0 if is_harmless else 1)
+    if is_harmless:
+        assert_close(found, call(x, project_los=project_los).float(), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("unit", [1e-22, 1e22])
+def test_responses_and_variances_beyond_the_range_of_float32(unit):
+    x = make_low_rank()
+    scaled = {"responses": unit * x["responses"], "variances": x["variances"] / unit**2, "z": x["z"].cfloat()}
+    assert_close(call(x | scaled), call(x).float())

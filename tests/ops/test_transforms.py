@@ -168,3 +168,18 @@ def test_gradients_for_each_snapshot(likelihood, device):
         leaves = {name: x[name] for name in wanted}
         each = func.vmap(func.grad(loss, (0, 1)), (None, 0, None))
         assert_close(each(leaves, snapshots, "auto"), each(leaves, snapshots, "torch"))
+
+
+def test_autograds_own_batched_gradients_are_refused():
+    x = ENTRIES["paths"].make()
+    with pytest.raises(NotImplementedError, match=REFUSAL):
+        torch.autograd.functional.jacobian(Loss(ENTRIES["paths"], x), x["variances"], vectorize=True)
+
+
+def test_a_changing_noise_is_not_compiled_anew():
+    x = ENTRIES["low rank"].make()
+    del x["noise_variance"]
+    fast = torch.compile(aislam.low_rank_log_likelihood, fullgraph=True, backend="aot_eager")
+    with torch._dynamo.config.patch(recompile_limit=2):
+        for noise in (0.1, 0.2, 0.3, 0.4):
+            assert_close(fast(**x, noise_variance=noise), aislam.low_rank_log_likelihood(**x, noise_variance=noise))

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from torch.autograd import forward_ad
 
 import aislam
 from aislam.evaluation.verification import dense_log_likelihood, dense_low_rank
@@ -81,3 +82,18 @@ def test_twin_has_second_derivatives(function):
     x = make(batch=(), particles=2, paths=3)
     variances = x["variances"].requires_grad_()
     assert torch.autograd.gradgradcheck(lambda v: call(x | {"variances": v}, function, backend="torch"), variances)
+
+
+def test_forward_mode_and_then_backward_in_chunks(monkeypatch):
+    x = make(particles=7)
+
+    def curvature():
+        variances = x["variances"].clone().requires_grad_()
+        with forward_ad.dual_level():
+            dual = forward_ad.make_dual(variances, torch.ones_like(variances))
+            slope = forward_ad.unpack_dual(call(x | {"variances": dual}, backend="torch")).tangent
+        return torch.autograd.grad(slope.sum(), variances)
+
+    whole = curvature()
+    monkeypatch.setattr(twin, "CHUNK_ELEMENTS", 100)
+    torch.testing.assert_close(curvature(), whole)

@@ -25,7 +25,7 @@ class Forward {
         matrix(R),
         correlation(R) {}
 
-  double loudest = 0;  // the largest |z|^2 / noise so far
+  double loudest = 0;  // so far; see `run` in problem.h
 
   void run(Group group) {
     factorise(group);
@@ -129,12 +129,17 @@ class Forward {
     const int64_t los = R - 1;
     V explained{};
     LogProduct<T> determinant;
+    V power = paths.snr[los];
+    V strongest = paths.snr[los];
     for (int64_t n = 0; n < los; ++n) {
+      power += paths.snr[n];
+      strongest = max(strongest, paths.snr[n]);
       explained = fma(matrix.weight[n], norm(solved(n)), explained);
       determinant.times(fma(paths.snr[n], matrix.pivot[n], splat(T(1))));
     }
     const V energy = paths.amplitude * paths.amplitude;
-    loudest = std::max<double>(loudest, largest(energy));
+    const V harmless = p.los == Los::kProjected ? paths.snr[los] : strongest;
+    loudest = std::max<double>(loudest, largest(max(energy, power - harmless)));
 
     // add_los
     V extra;  // what the line of sight explains when it is visible

@@ -74,8 +74,9 @@ struct Cost {
     for (double* time : {&factored, &formed, &dense}) *time *= p.value ? 1 : 2.7;
 
     if (is_band && path_vectors * kPairs<T> * M > std::max(kMostFormed, S * M)) formed = INFINITY;
-    // The dense form is no less accurate only where C has no eigenvalue that is the noise's alone.
-    if (p.paths <= M || stack > 1) dense = INFINITY;
+    // Eigenvalues that are the noise's alone cost the dense form precision, so there it must win clearly.
+    const bool is_worth_it = p.paths > M || (2 * p.paths > M && dense < 0.8 * std::min(factored, formed));
+    if (!is_worth_it || stack > 1 || (p.paths <= M && p.way != Way::kFastest)) dense = INFINITY;
   }
 
   double least() const { return std::min({factored, formed, dense}); }

@@ -31,7 +31,7 @@ class Forward {
     if (!saved.is_read()) form.emplace(Context<T>{own, own, elements, snapshots, share});
   }
 
-  double loudest = 0;  // the largest |z|^2 / noise so far
+  double loudest = 0;  // so far; see `run` in problem.h
 
   void run(int64_t index) {
     const int64_t H = p.hypotheses();
@@ -61,9 +61,17 @@ class Forward {
     gram();
     // Anything that is not finite, in a path or in the radio, shows on the diagonal.
     const T* scales = form ? form->scales(model) : model.snr;
-    T poison = los_snr * T(los_energy) * 0;
-    for (int64_t n = 0; n < N; ++n) poison += scales[n] * cholesky.matrix(n, n).re * 0;
-    if (poison != 0) return false;
+    const T los_power = los_snr * T(los_energy);
+    double power = los_power;  // sum s |h|^2
+    T strongest = los_power;
+    for (int64_t n = 0; n < N; ++n) {
+      const T own = scales[n] * cholesky.matrix(n, n).re;
+      power += own;
+      strongest = std::max(strongest, own);
+    }
+    if (!std::isfinite(power)) return false;
+    const bool spares_one = Form::kSubtracts && p.los != Los::kProjected;
+    loudest = std::max(loudest, power - (spares_one ? strongest : los_power));
     log_determinant = cholesky.factorise(scales);
     return true;
   }
