@@ -5,9 +5,10 @@ import math
 import pytest
 import torch
 
-from aislam.ops import gpu
+from aislam.ops import cpu, gpu
 
 from .cases import assert_matches_twin, call, make_low_rank, with_gradients
+from .conftest import INSTRUCTION_SETS
 
 FORMS = {"woodbury": {"paths": 4, "samples": 9}, "dense": {"paths": 11, "samples": 5}}
 LEADING = {
@@ -128,3 +129,16 @@ def test_many_snapshots_of_nearly_as_many_paths_as_samples(paths, dtype):
     x = make_low_rank((300,), (), paths, 96, dtype)
     x["variances"] /= 96
     assert_matches_twin(x, "cpu")
+
+
+@pytest.mark.parametrize("instruction_set", INSTRUCTION_SETS, ids="cpu-{}".format)
+@pytest.mark.parametrize(
+    ("snapshots", "models", "paths", "samples"),
+    [((3,), (), 391, 403), ((3,), (), 403, 391), ((200, 1), (29,), 2, 300)],
+    ids=["woodbury", "dense", "stacked"],
+)
+def test_products_that_outgrow_the_cache(monkeypatch, instruction_set, snapshots, models, paths, samples):
+    if instruction_set not in cpu.instruction_sets():
+        pytest.skip(f"this processor lacks {instruction_set}")
+    monkeypatch.setenv("AISLAM_ISA", instruction_set)
+    assert_matches_twin(make_low_rank(snapshots, models, paths, samples), "cpu")

@@ -86,7 +86,7 @@ class Cholesky {
   void backward(const Scratch<T>& sides, int64_t columns, const Scratch<T>& spare) const {
     const int64_t width = divide_up(columns, kPairs<T>);
     for (int64_t n = 0; n < size; ++n) std::copy_n(sides.vectors(n), width, spare.vectors(n));
-    for_bands(size, threads_for(double(size) * size * width, threads_), [&](Range band) {
+    for_bands(size, band_height(size), threads_for(double(size) * size * width, threads_), [&](Range band) {
       const int64_t first = band.first;
       multiply<T>({sides.from(first, 0), Into::kAdd, -1, adjoint(weighted_.from(first, first)),
                    plain(spare.from(first, 0)), band.size(), size - first, columns});
@@ -97,11 +97,12 @@ class Cholesky {
   // overwrites the factor.
   void add_inverse(T share, Matrix<T> sum, T* form) {
     // G = t^H diag(w) t. Its lower triangle has the shorter sums.
-    for_bands(size, threads_for(double(size) * size * size / (3 * kPairs<T>), threads_), [&](Range band) {
-      const int64_t first = band.first;
-      multiply<T>({matrix.from(first, 0), Into::kSet, 1, adjoint(reduced_.from(first, first)),
-                   plain(weighted_.from(first, 0)), band.size(), size - first, band.end});
-    });
+    for_bands(size, band_height(size), threads_for(double(size) * size * size / (3 * kPairs<T>), threads_),
+              [&](Range band) {
+                const int64_t first = band.first;
+                multiply<T>({matrix.from(first, 0), Into::kSet, 1, adjoint(reduced_.from(first, first)),
+                             plain(weighted_.from(first, 0)), band.size(), size - first, band.end});
+              });
     // A = diag(w) + diag(w) G diag(w) - diag(w) t diag(w) - its adjoint
     for (int64_t n = 0; n < size; ++n) {
       form[n] = matrix(n, n).re;

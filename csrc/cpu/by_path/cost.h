@@ -14,12 +14,13 @@ struct Cost {
   double dense;
   double factorising;  // the part of the first two that follows K and c
 
-  // With the best stack, which has up to 16 paths.
+  // With the best stack, which has up to 48 paths.
   static Cost of(const Problem& p) {
     Cost best(p, 1);
-    for (const int64_t rows : {8, 16}) {
+    for (const int64_t rows : {8, 16, 48}) {
       const int64_t stack = std::min(p.particles, rows / p.paths);
       if (stack < 2 || p.sharing > 1) continue;
+      if (rows > 16 && p.snapshots < 4 * rows) continue;  // its Gram matrix would cost more than it saves
       const Cost stacked(p, stack);
       if (stacked.least() < best.least()) best = stacked;
     }

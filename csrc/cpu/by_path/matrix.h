@@ -220,6 +220,8 @@ struct Product {
 
 // A layer of the right operand stays in the cache, and short sums round less.
 constexpr int64_t kLayer = 96;
+// So many rows repay the fetching of that layer.
+constexpr int64_t kTall = 48;
 // A tile's sums take three quarters of the registers.
 constexpr int kTileVectors = kRegisters / 8;
 constexpr int tile_rows(int vectors) { return std::min(8, kRegisters * 3 / 8 / vectors); }
@@ -294,10 +296,33 @@ INLINE void multiply_columns(const Product<T>& x, int64_t j) {
   if constexpr (kVectors > 1) multiply_columns<T, kVectors - 1>(x, j);
 }
 
+// A layer, with each panel of the right operand copied first. Its rows then share no place in the cache.
+template <class T>
+NOINLINE void multiply_packed(const Product<T>& x) {
+  constexpr int64_t kPanel = kTileVectors * kPairs<T>;
+  alignas(kBytes) Complex<T> panel[kLayer][kPanel];
+  int64_t j = 0;
+  for (; j + kPanel <= x.columns; j += kPanel) {
+    Product<T> own = x.part({0, x.rows}, {j, j + kPanel});
+    for (int64_t k = 0; k < x.depth; ++k) std::memcpy(panel[k], own.right.from(k, 0).data, sizeof panel[k]);
+    own.right = {panel[0], kPanel, 1, x.right.is_conjugate};
+    multiply_panel<T, kTileVectors>(own, 0, 0, kLanes<T>);
+  }
+  multiply_columns(x, j);
+}
+
 template <class T>
 NOINLINE void multiply(const Product<T>& x) {
-  if (x.depth <= kLayer) return multiply_columns(x, 0);
-  for (int64_t k = 0; k < x.depth; k += kLayer) multiply_columns(x.layer(k, kLayer), 0);
+  if (x.rows < kTall || x.right.row_step * sizeof(Complex<T>) < 1024) {
+    if (x.depth <= kLayer) return multiply_columns(x, 0);
+    for (int64_t k = 0; k < x.depth; k += kLayer) multiply_columns(x.layer(k, kLayer), 0);
+    return;
+  }
+  const int64_t blocks = divide_up(x.rows, 4 * kTall);  // whose rows stay in the cache for all the layers
+  for (int64_t b = 0; b < blocks; ++b) {
+    const Product<T> block = x.part(share_of(x.rows, b, blocks, 3), {0, x.columns});
+    for (int64_t k = 0; k < x.depth; k += kLayer) multiply_packed(block.layer(k, kLayer));
+  }
 }
 
 // The same on several threads. The result has the same bits however many they are.
@@ -319,15 +344,18 @@ constexpr int64_t kBand = 8;
 
 // Calls use(rows) for each band of [0, size). Threads take them in turns.
 template <class Use>
-void for_bands(int64_t size, int threads, Use use) {
+void for_bands(int64_t size, int64_t height, int threads, Use use) {
   in_parallel(threads, [&](int thread) {
-    for (int64_t first = 0; first < size; first += kBand) {
+    for (int64_t first = 0; first < size; first += height) {
       // There and back again, since the bands' lengths fall or rise steadily.
-      const int64_t turn = threads > 1 ? first / kBand % (2 * threads) : 0;
-      if (std::min(turn, 2 * threads - 1 - turn) == thread) use(Range{first, std::min(size, first + kBand)});
+      const int64_t turn = threads > 1 ? first / height % (2 * threads) : 0;
+      if (std::min(turn, 2 * threads - 1 - turn) == thread) use(Range{first, std::min(size, first + height)});
     }
   });
 }
+
+// Tall bands do needless work beside the diagonal, which a large matrix repays by being read less often.
+inline int64_t band_height(int64_t size) { return size >= 8 * kTall ? kTall : kBand; }
 
 // A Hermitian product's upper triangle, and what else lies in the bands' corners on the diagonal.
 template <class T>
@@ -336,11 +364,12 @@ void multiply_upper(const Product<T>& x, int most_threads) {
   for (int64_t k = 0; k < x.depth; k += kDeep) {
     const Product<T> layer = x.layer(k, kDeep);
     const int threads = most_threads > 1 ? threads_for(layer.operations() / 2, most_threads) : 1;
-    for_bands(x.rows, threads, [&](Range rows) { multiply(layer.part(rows, {rows.first, x.columns})); });
+    for_bands(x.rows, band_height(x.rows), threads,
+              [&](Range rows) { multiply(layer.part(rows, {rows.first, x.columns})); });
   }
 }
 
-// Calls use(row, vector) wherever `multiply_upper` writes.
+// Calls use(row, vector) for the upper triangle, and the corners of its bands of kBand.
 template <class T, class Use>
 INLINE void for_upper(int64_t size, Use use) {
   for (int64_t i = 0; i < size; ++i) {
