@@ -222,6 +222,8 @@ struct Product {
 constexpr int64_t kLayer = 96;
 // So many rows repay the fetching of that layer.
 constexpr int64_t kTall = 48;
+// Rows this far apart collide in the cache, and the processor does not fetch them ahead.
+constexpr size_t kFarBytes = 1024;
 // A tile's sums take three quarters of the registers.
 constexpr int kTileVectors = kRegisters / 8;
 constexpr int tile_rows(int vectors) { return std::min(8, kRegisters * 3 / 8 / vectors); }
@@ -239,6 +241,11 @@ NOINLINE void multiply_tile(const Product<T>& x, int64_t i, int64_t j, int tail)
   const int64_t row_step = x.left.row_step;
   const int64_t left_step = x.left.column_step;
   const int64_t right_step = 2 * x.right.row_step;
+  const Matrix<T> out = x.out.from(i, j);
+  if (x.out.stride * sizeof(Complex<T>) >= kFarBytes) {
+    UNROLL for (int k = 0; k < kRows * kVectors; ++k)
+        __builtin_prefetch(out.vectors(k / kVectors) + k % kVectors, 1);
+  }
   auto accumulate = [&](auto load_last) INLINE_LAMBDA {
     for (int64_t k = x.depth; k > 0; --k) {
       V row[kVectors];
@@ -266,7 +273,6 @@ NOINLINE void multiply_tile(const Product<T>& x, int64_t i, int64_t j, int tail)
   const V of_real = alternating<T>(1, d_sign) * x.scale;
   const V of_imaginary = alternating<T>(-d_sign, 1) * (b_sign * x.scale);
   const bool adds = x.into == Into::kAdd;
-  const Matrix<T> out = x.out.from(i, j);
   UNROLL for (int r = 0; r < kRows; ++r) {
     UNROLL for (int v = 0; v < kVectors; ++v) {
       T* to = &out.row(r)->re + v * W;
@@ -313,7 +319,7 @@ NOINLINE void multiply_packed(const Product<T>& x) {
 
 template <class T>
 NOINLINE void multiply(const Product<T>& x) {
-  if (x.rows < kTall || x.right.row_step * sizeof(Complex<T>) < 1024) {
+  if (x.rows < kTall || x.right.row_step * sizeof(Complex<T>) < kFarBytes) {
     if (x.depth <= kLayer) return multiply_columns(x, 0);
     for (int64_t k = 0; k < x.depth; k += kLayer) multiply_columns(x.layer(k, kLayer), 0);
     return;
