@@ -90,7 +90,8 @@ struct Cost {
     const double table_slowdown = slowdown(table_vectors * kBytes);
     const double building =
         18 * delay_blocks * pairs * (channels + 0.5) * terms + 15 * table_vectors * (table_slowdown - 1);
-    const double filter_table = has_filter_table ? building : 0;
+    const double paging = table_vectors * kBytes > kMostBytes ? 300 * table_vectors : 0;  // of fresh memory
+    const double filter_table = has_filter_table ? building + paging : 0;
 
     // For one group.
     const double steering = 1000 + 20 * R * (width + 1) * terms;
