@@ -90,7 +90,8 @@ struct Cost {
     const double table_slowdown = slowdown(table_vectors * kBytes);
     const double building =
         18 * delay_blocks * pairs * (channels + 0.5) * terms + 15 * table_vectors * (table_slowdown - 1);
-    const double paging = table_vectors * kBytes > kMostBytes ? 300 * table_vectors : 0;  // of fresh memory
+    // A very large table lies in fresh memory, and each thread pages in a copy of its own.
+    const double paging = table_vectors * kBytes > kMostBytes ? 600 * table_vectors : 0;
     const double filter_table = has_filter_table ? building + paging : 0;
 
     // For one group.
