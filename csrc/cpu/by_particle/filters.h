@@ -1,6 +1,8 @@
 // The matched filter of each channel e, g_e(tau) = sum_f matched[f, e] exp(j 2 pi f tau), for a group's
 // snapshots.
 #pragma once
+#include <numeric>
+
 #include "paths.h"
 
 namespace aislam::ISA::by_particle {
@@ -31,9 +33,15 @@ class Filters {
         matched_(pass.across_items ? 0 : pairs_ * channels_),
         lane_samples_(pass.across_items ? p.samples() : 0),
         lane_matched_(pass.across_items ? pairs_ * channels_ : 0),
-        table_(model.band, matched_.data(), channels_) {}
+        table_(model.band, matched_.data(), channels_),
+        order_(p.paths) {
+    std::iota(order_.begin(), order_.end(), 0);
+  }
 
   double lengths[W];  // |z| for each lane, which is not finite if z is not
+
+  // The paths by delay, as of an item's first group. Neighbours then find their window in the nearest cache.
+  const std::vector<int>& order() const { return order_; }
 
   // [M]
   const Complex<T>* snapshot(int64_t item) const {
@@ -48,6 +56,7 @@ class Filters {
     std::copy_n(snapshot(item_), p_.samples(), samples_.data());
     model_.match(samples_.data(), scale_of(lengths[0]), matched_.data());
     table_.clear();
+    is_ordered_ = false;
   }
 
   template <class Paths>
@@ -57,6 +66,11 @@ class Filters {
     if (!tabled_) {
       if (!turn_.size()) turn_ = Buffer<C>(pairs_);
       return;
+    }
+    if (!is_ordered_) {
+      const auto is_earlier = [&](int a, int b) { return paths.span[a].low < paths.span[b].low; };
+      std::sort(order_.begin(), order_.end(), is_earlier);
+      is_ordered_ = true;
     }
     table_.reserve(paths.all);
     for (int64_t n = 0; n < p_.paths; ++n) {
@@ -157,6 +171,8 @@ class Filters {
   Buffer<Folded<V>> lane_matched_;
   Buffer<C> turn_;  // [pairs]
   Outputs table_;
+  std::vector<int> order_;  // [R]
+  bool is_ordered_ = false;
 };
 
 }  // namespace aislam::ISA::by_particle

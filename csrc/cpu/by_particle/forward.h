@@ -54,7 +54,7 @@ class Forward {
   // backward pass it keeps g as [R, E], and the slope of c as [R].
   template <bool kKeep>
   NOINLINE void project(C* filtered, C* slopes) {
-    for (int64_t n = 0; n < R; ++n) {
+    for (const int64_t n : filters.order()) {
       const E* response = kronecker.form(paths.responses(n));
       C sum{};
       C slope{};
@@ -62,7 +62,7 @@ class Forward {
         sum = conj_madd(response[e], g.value, sum);
         if constexpr (kKeep) {
           slope = conj_madd(response[e], g.slope, slope);
-          *filtered++ = g.value;
+          filtered[n * model.channels + e] = g.value;
         }
       };
       filters.template matched_filter<kKeep>(paths.delay[n], paths.span[n], add);
