@@ -14,6 +14,11 @@ def phasor(turns: Tensor) -> Tensor:
     return torch.complex(angle.cos(), angle.sin())
 
 
+def complex_type(real: torch.dtype) -> torch.dtype:
+    """The complex type that goes with float32 or float64. torch.compile cannot trace `dtype.to_complex`."""
+    return torch.complex64 if real == torch.float32 else torch.complex128
+
+
 class Axis(NamedTuple):
     """One factor of each path's response, over N elements. It is a plane wave,
 
@@ -56,7 +61,7 @@ class Axis(NamedTuple):
 
     def factor(self, real: torch.dtype) -> Tensor:
         """[..., R, N], computed at this precision."""
-        complex_ = torch.complex64 if real == torch.float32 else torch.complex128
+        complex_ = complex_type(real)
         if self.positions is None or self.gains is None:
             return self.paths.to(complex_)
         positions = self.positions.to(real) * self.scale
@@ -72,7 +77,7 @@ class Axis(NamedTuple):
     def precise_factor(self, real: torch.dtype) -> Tensor:
         """`factor` rounded to this precision. Its phases, of perhaps many turns, are in float64 if possible."""
         factor = self.factor(torch.float32 if self.paths.is_mps else torch.float64)
-        return factor.to(torch.complex64 if real == torch.float32 else torch.complex128)
+        return factor.to(complex_type(real))
 
 
 def kronecker(factors: Sequence[Tensor]) -> Tensor:

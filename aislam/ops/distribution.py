@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ..axes import Axis, kronecker
+from ..axes import Axis, complex_type, kronecker
 from ..radio import Radio
 from ..tensor_checks import broadcast
 from . import backends, synthesis
@@ -132,7 +132,7 @@ class MultipathNormal(Distribution):
     @property
     def mean(self) -> Tensor:
         """[*batch_shape, *event_shape] zeros."""
-        dtype = torch.complex128 if self._precision() == torch.float64 else torch.complex64
+        dtype = complex_type(self._precision())
         return self.variances.new_zeros((*self.batch_shape, *self.event_shape), dtype=dtype)
 
     @property
@@ -190,7 +190,7 @@ def _is_better_formed(x: Inputs) -> bool:
 
 def _formed(x: Inputs) -> Inputs:
     """The same call with one given axis. A path with a non-finite coordinate spoils its model, and no gradient."""
-    real = x.z.real.dtype
+    real = precision(x.z)
     variances = x.variances
     factors = []
     for axis in x.axes:

@@ -99,13 +99,9 @@ def make_plan(signature: Signature, scales: tuple[float, ...], los: str, on_cpu:
         sizes=Sizes(count(ITEM), count(MODEL), count(SNAPSHOT), x.variances.shape[-1], axes, los, sharing),
         forms=tuple(forms),
         ready=all(form.order is None and form.dtype == tensor.dtype for tensor, form in pairs),
-        narrows=any(form.dtype.to_real().itemsize < _real_size(tensor.dtype) for tensor, form in pairs),
+        narrows=any(form.dtype.to_real().itemsize < tensor.dtype.to_real().itemsize for tensor, form in pairs),
         chunks=_chunks(x, forms, padded, leading),
     )
-
-
-def _real_size(dtype: torch.dtype) -> int:
-    return dtype.itemsize // 2 if dtype.is_complex else dtype.itemsize
 
 
 def _axis_sizes(x: Inputs, los: str) -> tuple[AxisSizes, ...]:

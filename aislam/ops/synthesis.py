@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..axes import Axis, kronecker
+from ..axes import Axis, complex_type, kronecker
 from .recomputing import recomputed
 
 CHUNK_ELEMENTS = 1 << 20  # that the factors of the paths in hand may hold, unless one path's are more
@@ -39,7 +39,7 @@ def load_paths(axes: tuple[Axis, ...], variances: Tensor, noise: Tensor, real: t
 def draw(model: Model, leading: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
     """[*leading, N₀, N₁, ...] z = Σₙ √γₙ aₙ hₙ + √η w, for standard complex normal a and w."""
     real = model.variances.dtype
-    complex_ = torch.complex64 if real == torch.float32 else torch.complex128
+    complex_ = complex_type(real)
 
     def normal(*shape: int) -> Tensor:
         return torch.randn((*leading, *shape), dtype=complex_, device=model.variances.device, generator=generator)

@@ -147,8 +147,7 @@ class Backward : Forward<T, Form> {
           pull[v] += times(of_los, beside);
           towards_los += times(conjugated(beside), solved[v]);
         }
-        d_sides(n, count).re += sum_lanes(towards_los * alternating<T>(1, 0));
-        d_sides(n, count).im += sum_lanes(towards_los * alternating<T>(0, 1));
+        d_sides(n, count) += sum_pairs(towards_los);
       }
       const T weight = cholesky.weight[n];
       const T shrink = cholesky.shrink[n];

@@ -120,9 +120,7 @@ class Factor {
       for_phasors({e, e + 1}, [&](int64_t, int64_t v, V wave) INLINE_LAMBDA {
         sum += times(conjugated(wave), d_response.vectors(e)[v]);
       });
-      Complex<double>& d_gain = as<Complex<double>>(axis_.d_gains)[e];
-      d_gain.re += sum_lanes(sum * alternating<T>(1, 0));
-      d_gain.im += sum_lanes(sum * alternating<T>(0, 1));
+      as<Complex<double>>(axis_.d_gains)[e] += converted<double>(sum_pairs(sum));
     }
   }
 
