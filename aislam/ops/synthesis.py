@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..axes import Axis, complex_type, kronecker
+from .legality import screen_paths
 from .recomputing import recomputed
 
 CHUNK_ELEMENTS = 1 << 20  # that the factors of the paths in hand may hold, unless one path's are more
@@ -23,15 +24,12 @@ class Model(NamedTuple):
 
 
 def load_paths(axes: tuple[Axis, ...], variances: Tensor, noise: Tensor, real: torch.dtype) -> Model:
-    has_variance = variances.isfinite() & (variances >= 0)
+    paths = screen_paths(axes, variances)
     has_noise = noise.isfinite() & (noise >= 0)
-    legal = has_variance.all(-1) & has_noise
-    for axis in axes:
-        legal = legal & axis.is_finite().all(-1)
     return Model(
-        legal=legal,
-        axes=[axis.harmless() for axis in axes],
-        variances=torch.where(has_variance, variances, 0).to(real),
+        legal=paths.legal & has_noise,
+        axes=paths.axes,
+        variances=paths.variances.to(real),
         noise=torch.where(has_noise, noise, 0),
     )
 

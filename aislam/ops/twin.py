@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..axes import kronecker
 from .inputs import NO_LOS, PROJECTED, Inputs
+from .legality import screen_paths
 from .precision import precision
 from .recomputing import recomputed
 from .shapes import common_shape, leading_shapes, split
@@ -64,15 +65,12 @@ def load_paths(x: Inputs) -> Loaded:
     real = torch.float32 if x.z.is_mps else torch.float64
     z = x.z.flatten(-len(x.axes))
     heard = z.isfinite()
-    has_variance = x.variances.isfinite() & (x.variances >= 0)
+    paths = screen_paths(x.axes, x.variances)
     has_noise = x.noise.isfinite() & (x.noise > 0)
-    legal = heard.all(-1) & has_variance.all(-1) & has_noise
-    factors = []
-    for axis in x.axes:
-        legal = legal & axis.is_finite().all(-1)
-        factors.append(axis.harmless().factor(real))
+    legal = heard.all(-1) & paths.legal & has_noise
+    factors = [axis.factor(real) for axis in paths.axes]
     noise = torch.where(has_noise, x.noise, 1).to(real)
-    snr = torch.where(has_variance, x.variances, 0).to(real) / noise[..., None]
+    snr = paths.variances.to(real) / noise[..., None]
     return Loaded(legal, torch.where(heard, z, 0).to(factors[0].dtype), noise, snr, factors)
 
 
