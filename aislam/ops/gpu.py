@@ -6,7 +6,6 @@ A backend's `run` calls the one here with its two launchers. `gpu_arguments.py` 
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,7 +13,7 @@ from torch.nn.functional import pad
 
 from ..axes import Axis, phasor
 from . import partials
-from .gpu_arguments import Band, BandAxis, LowRank
+from .gpu_arguments import Band, BandAxis, LowRank, as_real
 from .gpu_units import UnitAxis, Units, normalise
 from .inputs import NO_LOS, PROJECTED, AxisSizes, Inputs, Outputs, Sizes
 
@@ -107,15 +106,15 @@ def band_arguments(x: Inputs, sizes: Sizes, outputs: Outputs, units: Units, tile
         variances=x.variances,
         noise=x.noise,
         axes=tuple(_band_axis(x.axes[n], sizes.axes[n], units.axes[n], tile, real) for n in units.order),
-        matched=_as_real(matched).to(real).contiguous(),
+        matched=as_real(matched).to(real).contiguous(),
         lengths=units.lengths.to(real),
         scales=torch.stack([rate, norm]).to(real),
         frequencies=torch.stack([turns, rounded_away], 1).to(real),
         power=pad(power, (0, spare_bins)).to(real),
-        table=_as_real(table).to(real),
+        table=as_real(table).to(real),
         value=outputs.value,
         shares=sizes.particles,
-        amplitudes=_as_real(outputs.amplitudes),
+        amplitudes=as_real(outputs.amplitudes),
         d_value=outputs.d_value,
     )
     return band if outputs.gradients is None else _with_gradients(band, outputs.gradients, units.order)
@@ -128,7 +127,7 @@ def _band_axis(axis: Axis, sizes: AxisSizes, unit: UnitAxis | None, tile: int, r
         elements = unit.offsets.new_zeros((len(unit.offsets), tiles * tile, 4), dtype=real)
         elements[:, : sizes.length, : sizes.dims] = unit.offsets * axis.scale
         elements[:, : sizes.length, 3] = unit.gains.abs().square()
-    return BandAxis(sizes.length, sizes.dims, tiles, sizes.per_item, _as_real(axis.paths), elements)
+    return BandAxis(sizes.length, sizes.dims, tiles, sizes.per_item, as_real(axis.paths), elements)
 
 
 def _with_gradients(band: Band, wanted: Inputs, order: tuple[int, ...]) -> Band:
@@ -145,7 +144,7 @@ def _with_gradients(band: Band, wanted: Inputs, order: tuple[int, ...]) -> Band:
     axes = []
     for axis, number in zip(band.axes, order, strict=True):
         d_elements = rows(axis.tiles * band.tile, 4) if for_elements[number] else None
-        axes.append(axis._replace(d_paths=_as_real(wanted.axes[number].paths), d_elements=d_elements))
+        axes.append(axis._replace(d_paths=as_real(wanted.axes[number].paths), d_elements=d_elements))
     return band._replace(
         shares=shares,
         axes=tuple(axes),
@@ -181,8 +180,8 @@ def low_rank_arguments(x: Inputs, sizes: Sizes, outputs: Outputs) -> LowRank:
         model_shares=model_shares,
         snapshot_shares=snapshot_shares,
         snapshots_per_share=snapshots_per_share,
-        z=_as_real(x.z),
-        responses=_as_real(responses),
+        z=as_real(x.z),
+        responses=as_real(responses),
         variances=x.variances,
         noise=x.noise,
         value=outputs.value,
@@ -193,8 +192,8 @@ def low_rank_arguments(x: Inputs, sizes: Sizes, outputs: Outputs) -> LowRank:
 
     def rows(gradient: Tensor | None, shares: int) -> Tensor | None:
         if gradient is None or shares == 1:
-            return _as_real(gradient)
-        return _as_real(gradient.new_zeros((shares, gradient.numel())))
+            return as_real(gradient)
+        return as_real(gradient.new_zeros((shares, gradient.numel())))
 
     if wanted.axes[0].paths is not None and snapshot_shares == 1:
         wanted.axes[0].paths.zero_()
@@ -209,8 +208,3 @@ def low_rank_arguments(x: Inputs, sizes: Sizes, outputs: Outputs) -> LowRank:
 def _shares(count: int, pieces: int, affordable: int) -> int:
     """Into how many shares to deal `count` things, where the work is in so many pieces already."""
     return max(1, min(count, ROWS // pieces, affordable))
-
-
-def _as_real(tensor: Tensor | None) -> Any:
-    """The same memory with real and imaginary parts adjacent. Real tensors and None stay as they are."""
-    return torch.view_as_real(tensor) if tensor is not None and tensor.is_complex() else tensor

@@ -8,9 +8,15 @@ No two blocks of threads write to one place. A sum over particles or snapshots i
 of its own, and `partials.py` adds up the rows. So there are no atomics, and equal runs give equal bits.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
+
+
+def as_real(tensor: Tensor | None) -> Any:
+    """The same memory with real and imaginary parts adjacent. Real tensors and None stay as they are."""
+    return torch.view_as_real(tensor) if tensor is not None and tensor.is_complex() else tensor
 
 
 class BandAxis(NamedTuple):

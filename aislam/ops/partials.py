@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..axes import phasor
-from .gpu_arguments import Band, LowRank
+from .gpu_arguments import Band, LowRank, as_real
 from .gpu_units import Units
 from .inputs import Inputs, Sizes
 
@@ -27,8 +27,7 @@ def low_rank_gradients(launch: LowRank, wanted: Inputs) -> None:
     ]
     for gradient, rows, shares in sums:
         if rows is not None and shares > 1:
-            total = torch.view_as_real(gradient) if gradient.is_complex() else gradient
-            torch.sum(rows.view(shares, -1), 0, out=total.view(-1))
+            torch.sum(rows.view(shares, -1), 0, out=as_real(gradient).view(-1))
 
 
 def restore_amplitudes(x: Inputs, sizes: Sizes, units: Units, amplitudes: Tensor) -> None:
