@@ -89,9 +89,9 @@ MIXES = {
     "after export": lambda derive, loss, v: derive(exported(loss, v)),
     "inside compile, after export": lambda derive, loss, v: compiled(derive(exported(loss, v))),
 }
-# The entry points all end in the same operators, so CI alone tries every one in every mix.
+# Tracing each case takes long, so the mixes with a compiler or an export are among the slow tests.
 CASES = [
-    pytest.param(name, mix, marks=() if mix == "eager" or name == "paths" else pytest.mark.slow)
+    pytest.param(name, mix, marks=() if mix == "eager" else pytest.mark.slow)
     for name in ENTRIES
     for mix in MIXES
     if name != "amplitudes"
