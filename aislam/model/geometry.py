@@ -1,4 +1,4 @@
-"""From poses and sources to paths. This is the only geometry, beside its fused twin in csrc/cpu/paths.h."""
+"""From poses and sources to paths. This is the only geometry, beside its fused twin in csrc/cpu/geometry.h."""
 
 from dataclasses import dataclass
 
