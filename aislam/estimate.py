@@ -20,6 +20,7 @@ class Estimate:
         height, vertical_velocity, height_variance: along z. The last two are zero unless the mobile flies.
         rotation: [3, 3] Rz(yaw) Ry(pitch) Rx(roll), from the mobile's frame to the world's.
         compass_bias: the measured yaw less the true one.
+        clock_offsets: [J] seconds by which each station's paths come late. They are zero if the clock is synchronised.
     """
 
     time: float
@@ -36,3 +37,4 @@ class Estimate:
     height_variance: float = math.nan
     rotation: np.ndarray = field(default_factory=lambda: np.full((3, 3), np.nan))
     compass_bias: float = math.nan
+    clock_offsets: np.ndarray = field(default_factory=lambda: np.empty(0))

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from .axes import Axis, find_station_axis, kronecker, phasor
+from .patterns import pattern_gains
 from .tensor_checks import broadcast, check_real, check_responses, describe
 
 SPEED_OF_LIGHT = 299_792_458.0
 COORDINATES = ("frequencies", "antenna_positions", "station_antenna_positions", "symbol_times")
-TENSORS = (*COORDINATES, "spectrum", "antenna_gains", "station_antenna_gains")  # a radio's
+TENSORS = (*COORDINATES, "spectrum", "antenna_gains", "antenna_patterns", "station_antenna_gains")  # a radio's
 
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
@@ -33,6 +34,8 @@ class Radio:
 
         h[f, a] = spectrum[f] exp(-j2π frequencies[f] τ) · antenna_gains[a] exp(+j2π u·antenna_positions[a] / λ).
 
+    Antenna patterns multiply that by each element's gain at the azimuth of u, at any elevation.
+
     An array at the station adds an axis b, with the factor station_antenna_gains[b] exp(+j2π w·positions[b] / λ) for
     the departure w. Symbol times then add an axis t, with the factor exp(+j2π ν symbol_times[t]) for the Doppler ν.
 
@@ -44,12 +47,15 @@ class Radio:
         antenna_positions: [A, d] metres in the array's frame, d = 2 or 3.
         spectrum: [F] real or complex, used as given. The default is flat with unit energy.
         antenna_gains: [A] real or complex. The default is ones.
+        antenna_patterns: [A, N] real or complex gains at N even azimuths from 0, counter-clockwise in the array's
+            frame. Each element's phase is about its own position. The default is isotropic.
         station_antenna_positions: [B, d] metres, or [J, B, d] for J stations along a call's last batch axis.
         station_antenna_gains: [B] real or complex. The default is ones.
         symbol_times: [T] seconds within a snapshot.
     """
 
-    # A radio that was pickled without these has neither axis.
+    # A radio that was pickled without these has none of them.
+    antenna_patterns: Tensor | None = None
     station_antenna_positions: Tensor | None = None
     station_antenna_gains: Tensor | None = None
     symbol_times: Tensor | None = None
@@ -62,11 +68,12 @@ class Radio:
         spectrum: Any = None,
         antenna_gains: Any = None,
         *,
+        antenna_patterns: Any = None,
         station_antenna_positions: Any = None,
         station_antenna_gains: Any = None,
         symbol_times: Any = None,
     ) -> None:
-        further = (station_antenna_positions, station_antenna_gains, symbol_times)
+        further = (antenna_patterns, station_antenna_positions, station_antenna_gains, symbol_times)
         given = (frequencies, antenna_positions, spectrum, antenna_gains, *further)
         devices = [x.device for x in given if isinstance(x, Tensor)]
         device = devices[0] if devices else None
@@ -84,6 +91,8 @@ class Radio:
             antenna_gains = torch.ones(self.antenna_positions.shape[:1], dtype=dtype, device=device)
         self.spectrum = as_tensor("spectrum", spectrum, device)
         self.antenna_gains = as_tensor("antenna_gains", antenna_gains, device)
+        if antenna_patterns is not None:
+            self.antenna_patterns = as_tensor("antenna_patterns", antenna_patterns, device)
         if station_antenna_positions is not None:
             self.station_antenna_positions = as_tensor("station_antenna_positions", station_antenna_positions, device)
             if station_antenna_gains is None:
@@ -109,6 +118,10 @@ class Radio:
             raise ValueError(f"spectrum must have shape {list(bins)} like frequencies, not {list(self.spectrum.shape)}")
         if self.antenna_gains.shape != (array[0],):
             raise ValueError(f"antenna_gains must have shape [{array[0]}], not {list(self.antenna_gains.shape)}")
+        if self.antenna_patterns is not None:
+            table = list(self.antenna_patterns.shape)
+            if len(table) != 2 or table[0] != array[0] or table[1] == 0:
+                raise ValueError(f"antenna_patterns must have shape [A, N] with A = {array[0]}, not {table}")
         if not 0 < self.carrier_frequency < math.inf:
             raise ValueError(f"carrier_frequency must be positive and finite, not {self.carrier_frequency}")
         if self.station_antenna_positions is not None or self.station_antenna_gains is not None:
@@ -172,7 +185,7 @@ class Radio:
             directions: [..., d] towards the source. None with `array_responses`.
             departures: [..., d] from the station out along the path.
             dopplers: [...] Hz.
-            array_responses: [..., A] in place of the plane wave. `antenna_gains` still apply.
+            array_responses: [..., A] in place of the plane wave and the patterns. `antenna_gains` still apply.
             station_axis: where J stations' arrays lie in the leading shape: -2 for [..., J, R] as in
                 `MultipathNormal`, -3 for [..., J, P, R] as in `path_log_likelihood`, or -1. It is needed only if the
                 shape has three axes or more, and fits both of the first two.
@@ -259,8 +272,19 @@ def band_axis(radio: Radio, delays: Tensor) -> Axis:
 
 
 def array_axis(radio: Radio, directions: Tensor) -> Axis:
-    """antenna_gains[a] exp(+j2π u·a / λ)."""
-    return Axis(directions, radio.antenna_positions, radio.antenna_gains, radio.carrier_frequency / SPEED_OF_LIGHT)
+    """antenna_gains[a] exp(+j2π u·a / λ). With patterns, the responses are made here and given to the op."""
+    wave = Axis(directions, radio.antenna_positions, radio.antenna_gains, radio.carrier_frequency / SPEED_OF_LIGHT)
+    if radio.antenna_patterns is None:
+        return wave
+    real = torch.promote_types(directions.dtype, torch.float32)
+    finite = wave.harmless()
+    responses = finite.factor(real) * pattern_gains(radio.antenna_patterns, finite.paths.to(real))
+    return Axis(torch.where(wave.is_finite()[..., None], responses, math.nan))
+
+
+def station_axis_of(radio: Radio, departures: Tensor, positions: Tensor) -> Axis:
+    """station_antenna_gains[b] exp(+j2π w·b / λ), for some or all of the stations' antenna positions."""
+    return Axis(departures, positions, radio.station_antenna_gains, radio.carrier_frequency / SPEED_OF_LIGHT)
 
 
 def axes_of(
@@ -282,7 +306,7 @@ def axes_of(
         positions = radio.station_antenna_positions
         if positions.dim() == 3:
             positions = positions[(slice(None), *[None] * inner_axes)]
-        axes.append(Axis(departures, positions, radio.station_antenna_gains, radio.carrier_frequency / SPEED_OF_LIGHT))
+        axes.append(station_axis_of(radio, departures, positions))
     if dopplers is not None and radio.symbol_times is not None:
         axes.append(Axis(dopplers, radio.symbol_times, torch.ones_like(radio.symbol_times), 1.0))
     return tuple(axes)
@@ -309,14 +333,24 @@ def array_response(radio: Radio, directions: Tensor) -> Tensor:
 
 def beamform(radio: Radio, directions: Tensor, samples: Tensor) -> Tensor:
     """[...] aᴴx / |a| for the array's response a to directions [..., d], and samples x [..., A]."""
+    if radio.antenna_patterns is not None:
+        response = array_response(radio, directions).to(samples.dtype)
+        norm = torch.view_as_real(response).square().sum((-1, -2)).sqrt()
+        return (response.conj() * samples).sum(-1) / norm.clamp(min=1e-15)
     positions = (radio.antenna_positions / radio.wavelength).to(directions.dtype)
     gains = (radio.antenna_gains / radio.antenna_gains.norm()).to(samples.dtype)
     return (phasor(directions @ -positions.T) * samples) @ gains.conj()
 
 
 def energy(radio: Radio) -> Tensor:
-    """|h|², which is the same for every path."""
-    return (radio.spectrum.norm() * radio.antenna_gains.norm()).square()
+    """|h|², which is the same for every path. With patterns it is the mean over azimuth."""
+    gains = radio.antenna_gains
+    if radio.antenna_patterns is not None:
+        gains = gains[:, None] * radio.antenna_patterns / radio.antenna_patterns.shape[1] ** 0.5
+    norm = radio.spectrum.norm() * gains.norm()
+    if radio.station_antenna_gains is not None:
+        norm = norm * radio.station_antenna_gains.norm()
+    return norm.square()
 
 
 def rms_bandwidth(radio: Radio) -> float:

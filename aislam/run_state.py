@@ -72,6 +72,7 @@ class RunState(Value):
             height_variance=float(covariance[2, 2]),
             rotation=_array(rotation_matrix(angles)),
             compass_bias=float(mean.extra.get(COMPASS_BIAS, 0)),
+            clock_offsets=np.zeros(len(self.scale.amplitude)),
         )
 
 
@@ -90,4 +91,5 @@ def _unknown(time: float, stations: int) -> Estimate:
         los_variance=np.full(stations, np.nan),
         noise_variance=np.full(stations, np.nan),
         lost=True,
+        clock_offsets=np.full(stations, np.nan),
     )

@@ -9,6 +9,8 @@ from typing import Any
 from .heights import SPACES
 from .ops.backends import NAMES
 
+CLOCKS = ("synchronised", "common", "station", "packet")
+
 
 def _setting(default: Any, meaning: str, low: float = 0, high: float = math.inf, choices: tuple[str, ...] = ()) -> Any:
     return dataclasses.field(default=default, metadata={"help": meaning, "range": (low, high), "choices": choices})
@@ -20,6 +22,11 @@ class Settings:
 
     method: str = _setting("learned", "where the map comes from", choices=("learned", "los-only", "genie"))
     space: str = _setting("auto", "where the mobile moves", choices=SPACES)
+    clock: str = _setting(
+        "synchronised",
+        "the offset to the stations' clocks: none, one for all, one for each, or a new one in every packet",
+        choices=CLOCKS,
+    )
     seed: int = _setting(0, "seed of every random draw", high=2**63 - 1)
     device: str = _setting("cpu", "torch device of the filter and the learner")
     backend: str = _setting("auto", "likelihood backend", choices=NAMES)
@@ -40,6 +47,8 @@ class Settings:
     odometry_noise: float = _setting(
         0.05, "standard deviation of the odometry, m/s; 2 percent of the speed is added", 1e-6
     )
+    clock_walk: float = _setting(3e-9, "standard deviation of a free clock's walk over a second, s", 1e-13, 1e-6)
+    drift_walk: float = _setting(3e-9, "that of the change in its drift over a second, s/s", 1e-13, 1e-5)
     position_spread: float = _setting(0.5, "standard deviation of the initial position, m", 1e-6)
     velocity_spread: float = _setting(0.1, "that of the initial velocity, m/s; ten times this if none is given", 1e-6)
     mismatch: float = _setting(0.015, "share of the signal that point sources miss, and that counts as noise", 0, 1)

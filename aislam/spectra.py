@@ -72,6 +72,11 @@ def _quick_length(least: int) -> int:
     return min(odd << max(0, math.ceil(math.log2(least / odd))) for odd in (1, 3, 5, 9, 15))
 
 
+def delayed(z: Tensor, frequencies: Tensor, seconds: Tensor) -> Tensor:
+    """z [..., F, M] with every path later by `seconds` [...]: z exp(-j2π f τ), with the phases in float64."""
+    return z * phasor(-seconds.double()[..., None] * frequencies.double()).to(z.dtype)[..., None]
+
+
 def power(values: Tensor) -> Tensor:
     """|values|², without the root that `abs` takes."""
     return values.real.square() + values.imag.square()

@@ -21,6 +21,7 @@ class Track:
         heights, vertical_velocities, height_variances, compass_biases: [K].
         rotations: [K, 3, 3].
         smoothed_heights, smoothed_rotations: [K] and [K, 3, 3], which go with `smoothed`.
+        clock_offsets, smoothed_clock_offsets: [K, J] seconds.
     """
 
     times: np.ndarray
@@ -38,6 +39,8 @@ class Track:
     rotations: Any = None
     smoothed_heights: Any = None
     smoothed_rotations: Any = None
+    clock_offsets: Any = None
+    smoothed_clock_offsets: Any = None
 
 
 def empty_track(times: np.ndarray, stations: int) -> Track:
@@ -62,6 +65,8 @@ def empty_track(times: np.ndarray, stations: int) -> Track:
         rotations=rows(3, 3),
         smoothed_heights=rows(),
         smoothed_rotations=rows(3, 3),
+        clock_offsets=rows(stations),
+        smoothed_clock_offsets=rows(stations),
     )
 
 
@@ -78,6 +83,8 @@ def enter_estimate(track: Track, step: int, estimate: Estimate) -> None:
     track.height_variances[step] = estimate.height_variance
     track.compass_biases[step] = estimate.compass_bias
     track.rotations[step] = estimate.rotation
+    track.clock_offsets[step] = estimate.clock_offsets
+    track.smoothed_clock_offsets[step] = estimate.clock_offsets
     enter_smoothed(track, step, np.append(estimate.position, estimate.height), estimate.rotation)
 
 

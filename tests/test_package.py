@@ -6,7 +6,8 @@ import pytest
 from .support import ROOT, python
 
 LAYERS = [
-    *("tensor_checks", "axes", "radio", "ops", "spectra", "heights", "settings", "model", "data", "spa", "learning"),
+    *("tensor_checks", "axes", "patterns", "radio", "ops", "spectra", "heights", "settings", "model", "data"),
+    *("spa", "learning"),
     *("estimate", "track", "intake", "run_state", "pipeline", "assembly", "formats", "slam", "tracking"),
     *("distributed", "mapping", "simulation", "evaluation", "commands", "cli", "__main__", "__init__"),
 ]

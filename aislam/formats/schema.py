@@ -137,6 +137,8 @@ TRACK: Schema = {
     "rotations": "float64 K 3 3",
     "smoothed_heights": "float64 K",
     "smoothed_rotations": "float64 K 3 3",
+    "clock_offsets": "float64 K J",  # seconds
+    "smoothed_clock_offsets": "float64 K J",
 }
 
 # The parameters of the built-in maps, by their keys in `state_dict`. Those of a user's module go under "module.KEY".

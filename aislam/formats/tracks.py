@@ -21,5 +21,8 @@ def decode_track(arrays: Arrays, version: int, prefix: str = "", level: float = 
     if version == 1:
         stored.check({name: schema.TRACK[name] for name in version_1.TRACK})
         own |= version_1.migrate_track(own, level)
+    if version <= 2:  # every clock was synchronised
+        stored.check({"visibility": schema.TRACK["visibility"]})
+        own |= dict.fromkeys(("clock_offsets", "smoothed_clock_offsets"), 0 * own["visibility"])
     stored.check(schema.TRACK)
     return Track(**typed(schema.TRACK, own))

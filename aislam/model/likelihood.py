@@ -86,7 +86,8 @@ def pose_log_likelihood(
     variances = pad(feature_variances, (1, 0))
     shared = (radio.spectrum, radio.antenna_gains, radio.antenna_positions, radio.frequencies)
     given = (z, pose.position, pose.angles, sources.position, sources.excess_length, variances, los_variance, noise)
-    if _needs_graph(given + shared) or backends.choose(backend, z.device, backends.within_limits(count)) != "cpu":
+    fusable = radio.antenna_patterns is None and not _needs_graph(given + shared)
+    if not fusable or backends.choose(backend, z.device, backends.within_limits(count)) != "cpu":
         for_each_station = Pose(pose.position.to(real).unsqueeze(-3), pose.angles.to(real).unsqueeze(-3))
         for_each_pose = Sources(sources.position.to(real).unsqueeze(-3), sources.excess_length.to(real).unsqueeze(-2))
         is_los = torch.arange(count, device=z.device) == 0

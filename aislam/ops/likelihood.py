@@ -62,7 +62,7 @@ def path_log_likelihood(
         backend: "auto", or one of "torch", "cpu", "triton" and "cuda", which runs or raises.
         departures: [..., P, R, d] from the station out along the path, for a radio with `station_antenna_positions`.
         dopplers: [..., P, R] Hz, for a radio with `symbol_times`.
-        array_responses: [..., P, R, A] in place of the plane wave. The radio's `antenna_gains` still apply.
+        array_responses: [..., P, R, A] in place of the plane wave and the patterns. `antenna_gains` still apply.
 
     Returns:
         [..., P, 2] in nats: LOS blocked, LOS visible.

@@ -1,0 +1,32 @@
+"""Antenna patterns: each element's complex gain over azimuth, between the points of its table."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .axes import complex_type
+
+
+def pattern_gains(table: Tensor, directions: Tensor) -> Tensor:
+    """[..., A] gains towards finite directions [..., d], from a table [A, N] at N even azimuths from 0.
+
+    Between two azimuths it is the cubic that has their gains, and the slopes between their neighbours (Catmull-Rom).
+    So the gain and its slope are continuous. Straight up and straight down count as azimuth 0.
+    """
+    count = table.shape[1]
+    x = directions[..., 0]
+    y = directions[..., 1]
+    upright = (x == 0) & (y == 0)  # where atan2 has no slope
+    place = torch.atan2(y, torch.where(upright, 1, x)) * (count / (2 * math.pi))
+    cell = place.detach().floor()
+    t = (place - cell)[..., None]
+    index = cell.long() % count
+
+    start = table.T.to(complex_type(directions.dtype))
+    end = start.roll(-1, 0)
+    start_slope = (end - start.roll(1, 0)) / 2
+    end_slope = start_slope.roll(-1, 0)
+    quadratic = 3 * (end - start) - 2 * start_slope - end_slope
+    cubic = 2 * (start - end) + start_slope + end_slope
+    return start[index] + t * (start_slope[index] + t * (quadratic[index] + t * cubic[index]))
