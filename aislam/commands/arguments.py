@@ -73,12 +73,17 @@ def _add_layout(parser: argparse.ArgumentParser) -> None:
         metavar="FIELD=JSON",
         help="a field that the file lacks; null leaves one out",
     )
-    add("--z-axes", dest="input.z_axes", metavar="ORDER", help="of z's axes: K steps, J stations, F bins, A antennas")
+    add(
+        "--z-axes",
+        dest="input.z_axes",
+        metavar="ORDER",
+        help="of z's axes: K steps, J stations, F bins, A antennas at the mobile, B antennas at a station",
+    )
     add("--domain", dest="input.domain", choices=CHOICES["domain"], help="what z holds; fft and taps need sample_rate")
     add("--points", dest="input.points", choices=CHOICES["points"], help="where position lists hold their points")
     add("--degrees", dest="input.degrees", action="store_true", default=None, help="orientations are in degrees")
     add("--conjugate", dest="input.conjugate", action="store_true", default=None, help="z has the opposite phase sign")
-    add("--mirror", dest="input.mirror", choices=("x", "y", "xy"), help="negate these antenna coordinates")
+    add("--mirror", dest="input.mirror", choices=("x", "y", "xy"), help="negate these axes of the mobile's array")
 
 
 def _add_scenario(parser: argparse.ArgumentParser) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .recording import SHAPES
+from .shapes import AXES
 
 NAMES = (*SHAPES, "sample_rate")
 CHOICES = {"domain": ("frequency", "fft", "taps"), "points": ("rows", "columns")}
@@ -17,13 +18,13 @@ class Layout:
     Attributes:
         names: the file's name for a field, as {"z": "meas/H"}.
         values: fields that the file lacks or has wrong, as {"carrier_frequency": 7e9}. None leaves a field out.
-        z_axes: the order of z's axes as letters of "KJFA". Axes of length one may be left out.
+        z_axes: the order of z's axes as letters of "KJFAB". Axes of length one may be left out.
         domain: "frequency" for bins that follow `frequencies`; "fft" for bins in FFT order, or "taps" for time-domain
             taps, both at `sample_rate` and with any `spectrum` in FFT order.
         points: whether position lists hold one point in each of their "rows" or "columns".
         degrees: `orientations` and `true_orientations` are in degrees.
-        conjugate: z has the opposite sign of phase, exp(+j2πfτ).
-        mirror: negate the antennas' "x", "y" or "xy" coordinates.
+        conjugate: z has the opposite sign of phase, exp(+j2πfτ), and so have `spectrum` and `antenna_patterns`.
+        mirror: negate the "x", "y" or "xy" coordinates of the mobile's array. Its patterns are mirrored with it.
     """
 
     names: Mapping[str, str] = field(default_factory=dict)
@@ -51,5 +52,5 @@ class Layout:
             if not isinstance(getattr(self, option), bool):
                 raise ValueError(f"{option} must be true or false, not {getattr(self, option)!r}")
         axes = self.z_axes
-        if axes is not None and not (isinstance(axes, str) and len(set(axes.upper()) & set("KJFA")) == len(axes)):
-            raise ValueError(f"z_axes must be distinct letters of KJFA, not {axes!r}")
+        if axes is not None and not (isinstance(axes, str) and len(set(axes.upper()) & set(AXES)) == len(axes)):
+            raise ValueError(f"z_axes must be distinct letters of {AXES}, not {axes!r}")

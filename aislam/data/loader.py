@@ -3,7 +3,6 @@
 import contextlib
 import math
 import weakref
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +10,10 @@ import numpy as np
 
 from .containers import Field, in_memory, open_container
 from .layout import NAMES, Layout
+from .ordering import LISTS, settle_axes
 from .planar import in_plane_if_possible
-from .recording import REQUIRED, SHAPES, Recording, Stream, check_sizes
-from .shapes import AXES, arrange, axis_orders, fit_any, point_lists
+from .recording import MAY_BE_COMPLEX, REQUIRED, SHAPES, Recording, Stream, check_sizes
+from .shapes import AXES, arrange, fit_any
 from .storage import Pathlike, check_version
 
 MOST_NUMBERS = 1 << 27  # of any field but z
@@ -63,10 +63,13 @@ def _assemble(path: Path, fields: dict[str, Field], layout: Layout) -> Recording
         raise ValueError(f"z must be complex, not {z.dtype}")
     arrays = {name: _read(name, field) for name, field in found.items()}
     sampled = layout.domain in ("fft", "taps")
-    order = _settle_axes(z.shape, arrays, layout, None if sampled else arrays["frequencies"].size)
-    sizes = {axis: z.shape[order[axis]] if axis in order else 1 for axis in AXES}
+    order, lists = settle_axes(z.shape, arrays, layout, None if sampled else arrays["frequencies"].size)
+    arrays |= lists
+    axes = AXES if "station_antenna_positions" in arrays else AXES.removesuffix("B")
+    sizes = {axis: z.shape[order[axis]] if axis in order else 1 for axis in axes}
     check_sizes(tuple(sizes.values()))
     _reshape(arrays, sizes, layout)
+    _mirror(arrays, layout.mirror or "")
     _settle_band(arrays, sizes["F"], sampled)
 
     whole = None if z.streams else z.read()
@@ -74,7 +77,7 @@ def _assemble(path: Path, fields: dict[str, Field], layout: Layout) -> Recording
 
     def read(start: int, stop: int) -> np.ndarray:
         index = tuple(slice(start, stop) if place == order.get("K") else slice(None) for place in range(len(z.shape)))
-        block = arrange(z.read(index) if whole is None else whole[index], order)
+        block = arrange(z.read(index) if whole is None else whole[index], order, axes)
         block = block.astype(np.complex64 if block.dtype.itemsize == 8 else np.complex128, copy=False)
         block = np.fft.fft(block, axis=2, norm="ortho") if layout.domain == "taps" else block
         return np.ascontiguousarray((block.conj() if layout.conjugate else block)[:, :, bins])
@@ -83,9 +86,11 @@ def _assemble(path: Path, fields: dict[str, Field], layout: Layout) -> Recording
     for name in ("frequencies", "spectrum"):
         if name in arrays and arrays[name].shape == (sizes["F"],):
             arrays[name] = arrays[name][bins]
-    if layout.conjugate and "spectrum" in arrays:
-        arrays["spectrum"] = arrays["spectrum"].conj()
-    samples = Stream((sizes["K"], sizes["J"], len(bins), sizes["A"]), read)
+    for name in MAY_BE_COMPLEX:
+        if layout.conjugate and name in arrays:
+            arrays[name] = arrays[name].conj()
+    sizes["F"] = len(bins)
+    samples = Stream(tuple(sizes.values()), read)
     return Recording(z=samples if z.streams else np.asarray(samples), **arrays)
 
 
@@ -133,50 +138,14 @@ def _read(name: str, field: Field) -> np.ndarray:
     if math.prod(field.shape) > MOST_NUMBERS:
         raise ValueError(f"{name} of shape {list(field.shape)} is past the limit of {MOST_NUMBERS} numbers")
     array = field.read()
-    if array.dtype.kind not in ("biufc" if name == "spectrum" else "biuf"):
+    if array.dtype.kind not in ("biufc" if name in MAY_BE_COMPLEX else "biuf"):
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
     return array.astype(complex if array.dtype.kind == "c" else float)
 
 
-def _settle_axes(shape: tuple[int, ...], arrays: Arrays, layout: Layout, bins: int | None) -> dict[str, int]:
-    """Where z's axes are. The two position lists are read along with it, since their lengths are J and A."""
-    lists = {
-        name: point_lists(name, arrays[name], layout.points) for name in ("station_positions", "antenna_positions")
-    }
-    transposed = any(list(ways) == ["columns"] for ways in lists.values())
-    for name, ways in lists.items():
-        if len(ways) == 2 and ways["rows"].shape == ways["columns"].shape:
-            if transposed or _truth_is_transposed(arrays):
-                raise ValueError(f"{name} is square, and other lists are transposed; say --points columns or rows")
-            del ways["columns"]
-    readings = []
-    for stations, antennas in product(*(ways.values() for ways in lists.values())):
-        sizes = {"K": arrays["times"].size, "J": len(stations), "F": bins, "A": len(antennas)}
-        readings += [(order, stations, antennas) for order in axis_orders(shape, sizes, layout.z_axes)]
-    if not readings:
-        raise ValueError(
-            f"z has shape {list(shape)}, which does not fit {f'the order {layout.z_axes} of ' if layout.z_axes else ''}"
-            f"K = {sizes['K']} times, J = {sizes['J']} station_positions, F = {bins or 'any number of'} frequencies"
-            f" and A = {sizes['A']} antenna_positions"
-        )
-    if len(readings) > 1:
-        options = sorted({"".join(order) for order, *_ in readings})
-        flag = f"--z-axes {' or '.join(options)}" if len(options) > 1 else "--points rows or columns"
-        raise ValueError(f"z has shape {list(shape)}, which can be read in more than one way; say {flag}")
-    order, *points = readings[0]
-    arrays |= dict(zip(lists, points, strict=True))
-    return order
-
-
-def _truth_is_transposed(arrays: Arrays) -> bool:
-    steps = arrays["times"].size
-    shape = arrays.get("true_positions", np.empty(0)).shape
-    return shape in ((2, steps), (3, steps)) and shape[0] != steps
-
-
 def _reshape(arrays: Arrays, sizes: dict[str, int], layout: Layout) -> None:
     for name, array in arrays.items():
-        if name in ("station_positions", "antenna_positions"):
+        if name in LISTS:
             continue
         allowed = SHAPES.get(name, ((),))
         shapes = [tuple(sizes.get(axis) if isinstance(axis, str) else axis for axis in axes) for axes in allowed]
@@ -186,9 +155,23 @@ def _reshape(arrays: Arrays, sizes: dict[str, int], layout: Layout) -> None:
     for name in ("orientations", "true_orientations"):
         if layout.degrees and name in arrays:
             arrays[name] = np.radians(arrays[name])
+
+
+def _mirror(arrays: Arrays, axes: str) -> None:
+    """Negates these axes of the mobile's array. Each element's pattern goes with it, so an outward one stays so."""
     antennas = arrays["antenna_positions"]
-    signs = [-1 if axis in (layout.mirror or "") else 1 for axis in "xyz"[: antennas.shape[1]]]
+    signs = [-1 if axis in axes else 1 for axis in "xyz"[: antennas.shape[1]]]
     arrays["antenna_positions"] = antennas * signs
+    patterns = arrays.get("antenna_patterns")
+    if patterns is None or patterns.ndim != 2 or not patterns.size:  # `Recording` refuses a wrong shape
+        return
+    count = patterns.shape[1]
+    if "x" in axes:  # g(φ) becomes g(φ + π), whose harmonic m has the factor (-1)^m. For odd N, π is between samples.
+        harmonics = np.fft.fftfreq(count, 1 / count).round()
+        patterns = np.fft.ifft(np.fft.fft(patterns) * (-1.0) ** harmonics)
+    if len(axes) == 1:  # and a reflection turns g(φ) into g(-φ)
+        patterns = patterns[:, -np.arange(count)]
+    arrays["antenna_patterns"] = patterns
 
 
 def _settle_band(arrays: dict[str, Any], bins: int, sampled: bool) -> None:
@@ -219,7 +202,8 @@ def _used_bins(z: Stream) -> np.ndarray:
     """[F] whether a bin is no guard band, which is zero or NaN throughout the first ten heard snapshots."""
     used, seen = np.zeros(z.shape[2], bool), 0
     for k in range(len(z)):
-        live = (np.isfinite(z[k]) & (z[k] != 0)).any((0, 2))
+        samples = z[k].reshape(*z.shape[1:3], -1)
+        live = (np.isfinite(samples) & (samples != 0)).any((0, 2))
         used, seen = used | live, seen + int(live.any())
         if used.all() or seen == 10:
             break

@@ -33,6 +33,9 @@ def in_plane_if_possible(recording: Recording) -> Recording:
     flat = [*_PLACES, "initial_velocity"]
     if np.ptp(recording.antenna_positions[:, -1]) <= 1e-9:
         flat.append("antenna_positions")
+    station_arrays = recording.station_antenna_positions
+    if station_arrays is not None and np.ptp(station_arrays[..., -1], axis=1).max() <= 1e-9:
+        flat.append("station_antenna_positions")
     if all_one(np.append(heights_of(recording.true_positions), heights)):
         flat.append("true_positions")
     changes = {name: points[..., :2] for name in flat if (points := getattr(recording, name)) is not None}

@@ -1,6 +1,7 @@
 """A recording, in the one form that the rest of aislam sees."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -19,13 +20,16 @@ def _points(*leading: str) -> tuple[Shape, ...]:
 
 # The shapes that each field may have. An axis is a letter for a size that fields share, or a fixed number.
 SHAPES: dict[str, tuple[Shape, ...]] = {
-    "z": (("K", "J", "F", "A"),),
+    "z": (("K", "J", "F", "A"), ("K", "J", "F", "A", "B")),
     "frequencies": (("F",),),
     "carrier_frequency": ((),),
     "antenna_positions": _points("A"),
     "station_positions": _points("J"),
     "times": (("K",),),
     "spectrum": (("F",),),
+    "antenna_patterns": (("A", "N"),),
+    "station_antenna_positions": (*_points("J", "B"), *_points("B")),
+    "delay_offsets": (("K", "J"),),
     "mobile_height": ((),),
     "orientations": (("K",), ("K", 3)),
     "odometry": _points("K"),
@@ -34,17 +38,32 @@ SHAPES: dict[str, tuple[Shape, ...]] = {
     "true_positions": _points("K"),
     "true_orientations": (("K",), ("K", 3)),
     "true_visible": (("K", "J"),),
+    "true_clock_offsets": (("K", "J"),),
     "walls": (("W", 4),),
     "true_features": (("J", "D", 5),),
+    "true_feature_mirrors": (("J", "D", 3),),
     "true_features_visible": (("K", "J", "D"),),
     "true_noise_variance": ((),),
 }
 REQUIRED = tuple(SHAPES)[:6]
-LIMITS = {"K": 10**7, "J": 256, "F": 65536, "A": 1024}
+LIMITS = {"K": 10**7, "J": 256, "F": 65536, "A": 1024, "B": 1024}
+MOST_ANTENNA_PAIRS = 4096  # A·B
+MOST_AZIMUTHS = 4096  # N
 MOST_SAMPLES = 1 << 24  # of one snapshot
-_MAY_HAVE_GAPS = ("orientations", "odometry", "true_positions", "true_orientations")
+LONGEST_OFFSET = 1e-3  # seconds, or 300 km. A longer delay offset is taken for a slip of units.
+MAY_BE_COMPLEX = ("spectrum", "antenna_patterns")
+_MAY_HAVE_GAPS = (
+    "delay_offsets",
+    "orientations",
+    "odometry",
+    "true_positions",
+    "true_orientations",
+    "true_clock_offsets",
+)
 
 _MEANINGS = {
+    "antenna_patterns": "each element's gain at N even azimuths from 0",
+    "delay_offsets": "seconds to add to each station's delays, with NaN where it was not heard",
     "mobile_height": "one number, or none and --space 3d if the height changes",
     "orientations": "the yaw, or yaw, pitch and roll",
     "true_orientations": "the yaw, or yaw, pitch and roll",
@@ -53,7 +72,7 @@ _MEANINGS = {
 
 
 class Stream:
-    """Samples [K, J, F, A] that stay in their file until a step, or a slice of steps, is indexed."""
+    """Samples [K, J, F, ...] that stay in their file until a step, or a slice of steps, is indexed."""
 
     def __init__(self, shape: tuple[int, ...], read: Callable[[int, int], np.ndarray]) -> None:
         self.shape, self._read, self.dtype = shape, read, read(0, 1).dtype
@@ -80,6 +99,9 @@ class Stream:
 class Recording:
     """K snapshots from J stations, on F frequencies and A antennas, in SI units and radians.
 
+    z is [K, J, F, A], or [K, J, F, A, B] if `station_antenna_positions` gives each station B antennas. One array
+    [B, d] for all stations becomes [J, B, d].
+
     docs/recordings.md defines the fields. Each becomes a NumPy array, but z stays on disk if it comes from HDF5.
     Fields that start with `true_`, and `walls`, serve scores, plots and explicit supervision only.
     """
@@ -91,6 +113,9 @@ class Recording:
     station_positions: Any
     times: Any
     spectrum: Any = None
+    antenna_patterns: Any = None
+    station_antenna_positions: Any = None
+    delay_offsets: Any = None
     mobile_height: Any = None
     orientations: Any = None
     odometry: Any = None
@@ -99,8 +124,10 @@ class Recording:
     true_positions: Any = None
     true_orientations: Any = None
     true_visible: Any = None
+    true_clock_offsets: Any = None
     walls: Any = None
     true_features: Any = None
+    true_feature_mirrors: Any = None
     true_features_visible: Any = None
     true_noise_variance: Any = None
 
@@ -121,6 +148,13 @@ class Recording:
             raise ValueError(f"carrier_frequency must be positive, not {self.carrier_frequency}")
         if self.spectrum is not None and np.count_nonzero(self.spectrum) < 2:
             raise ValueError("spectrum must have at least two values that are not zero")
+        object.__setattr__(self, "station_antenna_positions", _array_of_each_station(self))
+        if self.antenna_patterns is not None:
+            _check_patterns(self.antenna_patterns)
+        if self.delay_offsets is not None:
+            _check_delay_offsets(self.delay_offsets)
+        if self.true_feature_mirrors is not None and (np.abs(self.true_feature_mirrors[..., 1:]) != 1).any():
+            raise ValueError("true_feature_mirrors must hold a turn, a parity of ±1 and a flip of ±1 in each row")
 
     @property
     def angles(self) -> int:
@@ -129,7 +163,14 @@ class Recording:
 
     def radio(self) -> Radio:
         """The radio that the recording describes."""
-        return Radio(self.frequencies, self.carrier_frequency, self.antenna_positions, self.spectrum)
+        return Radio(
+            self.frequencies,
+            self.carrier_frequency,
+            self.antenna_positions,
+            self.spectrum,
+            antenna_patterns=self.antenna_patterns,
+            station_antenna_positions=self.station_antenna_positions,
+        )
 
     def save(self, path: Pathlike, overwrite: bool = False) -> None:
         """Writes an .npz that `load_recording` reads."""
@@ -149,17 +190,51 @@ class Recording:
 
 
 def check_sizes(shape: tuple[int, ...]) -> None:
-    """Refuses a z of [K, J, F, A] that is empty or past the limits."""
-    for (axis, limit), size in zip(LIMITS.items(), shape, strict=True):
+    """Refuses a z of [K, J, F, A] or [K, J, F, A, B] that is empty or past the limits."""
+    for (axis, limit), size in zip(LIMITS.items(), shape, strict=False):
         if not 1 <= size <= limit:
             raise ValueError(f"z has {axis} = {size}, outside the limits of 1 to {limit}")
-    if shape[1] * shape[2] * shape[3] > MOST_SAMPLES:
+    if (pairs := math.prod(shape[3:])) > MOST_ANTENNA_PAIRS:
+        raise ValueError(f"z has A·B = {pairs} pairs of antennas, past the limit of {MOST_ANTENNA_PAIRS}")
+    if math.prod(shape[1:]) > MOST_SAMPLES:
         raise ValueError(f"z has snapshots of shape {list(shape[1:])}, past the limit of {MOST_SAMPLES} samples")
 
 
 def three_angles(angles: np.ndarray) -> np.ndarray:
     """[K, 3] yaw, pitch and roll of angles [K] or [K, 3]. A yaw alone is that of a mobile that does not tilt."""
     return angles if angles.ndim == 2 else np.pad(angles[:, None], ((0, 0), (0, 2)))
+
+
+def _array_of_each_station(recording: Recording) -> np.ndarray | None:
+    """[J, B, d] `station_antenna_positions`, which must come with the axis B of z, and only with it."""
+    offsets = recording.station_antenna_positions
+    shape = list(recording.z.shape)
+    if offsets is None:
+        if len(shape) == 5:
+            raise ValueError(f"z has shape {shape}, whose fifth axis B needs station_antenna_positions [J, B, d]")
+        return None
+    if len(shape) == 4:
+        raise ValueError(f"station_antenna_positions needs z of shape [K, J, F, A, B], not {shape}")
+    offsets = np.broadcast_to(offsets, (shape[1], *offsets.shape[-2:])).copy()
+
+    centres = offsets.mean(1)[:, :2]
+    from_stations = np.linalg.norm(centres - recording.station_positions[:, :2], axis=1)
+    if from_stations.max() < 0.5 and np.linalg.norm(centres, axis=1).max() > 2:
+        raise ValueError("station_antenna_positions must be offsets from each station; subtract station_positions")
+    return offsets
+
+
+def _check_patterns(patterns: np.ndarray) -> None:
+    if not 1 <= patterns.shape[1] <= MOST_AZIMUTHS:
+        raise ValueError(f"antenna_patterns has N = {patterns.shape[1]}, outside the limits of 1 to {MOST_AZIMUTHS}")
+    if not patterns.any():
+        raise ValueError("antenna_patterns holds nothing but zeros; it must hold amplitude gains, not decibels")
+
+
+def _check_delay_offsets(offsets: np.ndarray) -> None:
+    known = offsets[~np.isnan(offsets)]
+    if (longest := np.abs(known).max(initial=0)) > LONGEST_OFFSET:
+        raise ValueError(f"delay_offsets reach {longest:g}; they must be in seconds, not nanoseconds, metres or taps")
 
 
 def _check_shape(name: str, shape: tuple[int, ...], allowed: tuple[Shape, ...], sizes: dict[str | int, int]) -> None:
@@ -183,7 +258,7 @@ def _numbers(name: str, given: Any) -> Any:
             raise ValueError(f"z must be complex, not {value.dtype}")
         return value
     assert isinstance(value, np.ndarray)
-    if value.dtype.kind not in ("biufc" if name == "spectrum" else "biuf"):
+    if value.dtype.kind not in ("biufc" if name in MAY_BE_COMPLEX else "biuf"):
         raise ValueError(f"{name} must hold real numbers, not {value.dtype}")
     if name not in _MAY_HAVE_GAPS and not np.isfinite(value).all():
         raise ValueError(f"{name} holds NaN or infinity")

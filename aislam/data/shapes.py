@@ -4,7 +4,7 @@ from itertools import permutations
 
 import numpy as np
 
-AXES = "KJFA"
+AXES = "KJFAB"
 
 
 def fit(array: np.ndarray, shape: tuple[int | None, ...]) -> np.ndarray:
@@ -42,10 +42,28 @@ def point_lists(name: str, array: np.ndarray, points: str | None) -> dict[str, n
     return ways
 
 
+def station_arrays(array: np.ndarray, points: str | None) -> dict[str, np.ndarray]:
+    """The ways to read `station_antenna_positions`, each [J, B, d], or [1, B, d] for one array that serves all.
+
+    Its points are "rows" in [J, B, d] and [B, d], and "columns" in [d, B, J] and [d, B].
+    """
+    table = array.squeeze()
+    if table.ndim == 3:
+        ways = {"rows": table, "columns": table.T}
+    elif table.ndim == 2:
+        ways = {"rows": table[None], "columns": table.T[None]}
+    else:
+        ways = {"single": table[None, None]} if table.ndim == 1 else {}
+    ways = {key: way for key, way in ways.items() if way.shape[2] in (2, 3)}
+    if not ways:
+        raise ValueError(f"station_antenna_positions must be [J, B, d] or [B, d], d = 2 or 3, not {list(array.shape)}")
+    return {points: ways[points]} if points in ways else ways
+
+
 def axis_orders(shape: tuple[int, ...], sizes: dict[str, int | None], given: str | None) -> list[dict[str, int]]:
-    """Each way to place the axes K, J, F and A that are longer than one. The documented order wins if it fits."""
+    """Each way to place those of the axes in `sizes` that are longer than one. The documented order wins if it fits."""
     places = [place for place, size in enumerate(shape) if size != 1]
-    letters = "".join(axis for axis in AXES if sizes[axis] != 1)
+    letters = "".join(axis for axis, size in sizes.items() if size != 1)
     if len(places) != len(letters):
         return []
     stated = None if given is None else "".join(a for a in given.upper() if a in letters)
@@ -56,7 +74,7 @@ def axis_orders(shape: tuple[int, ...], sizes: dict[str, int | None], given: str
     return [dict(zip(order, places, strict=True)) for order in orders]
 
 
-def arrange(block: np.ndarray, order: dict[str, int]) -> np.ndarray:
-    """[K, J, F, A] of a block whose long axes stand where `order` says."""
-    moved = np.moveaxis(block, [order[axis] for axis in AXES if axis in order], range(len(order)))
-    return moved.reshape([block.shape[order[axis]] if axis in order else 1 for axis in AXES])
+def arrange(block: np.ndarray, order: dict[str, int], axes: str) -> np.ndarray:
+    """A block whose long axes stand where `order` says, with these axes in its place: "KJFA" or "KJFAB"."""
+    moved = np.moveaxis(block, [order[axis] for axis in axes if axis in order], range(len(order)))
+    return moved.reshape([block.shape[order[axis]] if axis in order else 1 for axis in axes])
