@@ -18,12 +18,15 @@ from .learning.adam import Ascent
 from .learning.atlas import LocalVariance
 from .learning.births import Births
 from .learning.calibration import Calibrator
+from .learning.feature_prior import FeaturePrior
 from .learning.gauge import LosCheck
 from .learning.learner import Learner
+from .learning.scan import Scanner
 from .learning.schedule import AsNeeded, Segments
 from .learning.search import Search
-from .learning.smoother import FeaturePrior, Smoother
+from .learning.smoother import Smoother
 from .model.channel import AdaptiveNoise, LineOfSight, Mismatch, PublishedNoise
+from .model.clock import Clock
 from .model.clutter import Clutter
 from .model.custom import Checked, declared_extras, declared_inputs
 from .model.distributions import Tails
@@ -39,7 +42,7 @@ from .model.system import Model
 from .model.units import GivenUnits, NaturalUnits, Scale
 from .ops import backends
 from .pipeline import Pipeline
-from .radio import Calibration, Radio, changed, check_plain, pulse_width, rms_bandwidth
+from .radio import SPEED_OF_LIGHT, Calibration, Radio, changed, pulse_width, rms_bandwidth
 from .run_state import Progress, RunState
 from .settings import Settings
 from .spa.acquisition import unlocatable
@@ -98,7 +101,9 @@ def assemble(setup: Setup, angles: int) -> Pipeline:
     generator = torch.Generator(stations.device).manual_seed(settings.seed)
     learner = _learner(settings, model, _map(setup, model, generator))
     # A flat array that stays level hears a source and its image in the mobile's plane alike.
-    polar = Polar(signed=site.level is None or angles == 3 or model.radio.antenna_positions.shape[1] == 3)
+    arrays = model.radio.antenna_positions, model.radio.station_antenna_positions
+    upright = any(array is not None and array.shape[-1] == 3 for array in arrays)
+    polar = Polar(signed=site.level is None or angles == 3 or upright, departs=model.arrays_at is not None)
     nothing = torch.zeros_like(stations[:, 0])
     initial = RunState(Progress(), Scale(nothing), None, Health(nothing), learner.begin(model, polar))
     position = stations.new_tensor([math.nan] * 3 if site.initial_position is None else site.initial_position)
@@ -131,14 +136,18 @@ def make_model(setup: Setup, site: Site) -> Model:
     """The system model."""
     settings = setup.settings
     device = usable_device(settings.device)
-    check_plain(setup.radio, "SLAM")
-    radio = _flattened(setup.radio.to(device))
+    radio = _fitted_radio(setup.radio.to(device), len(site.stations))
     backends.choose(settings.backend, device, backends.within_limits(1 + settings.features))
 
     stations = torch.tensor(site.stations, dtype=torch.float64, device=device)
     grid = DelayGrid(radio)
     width = pulse_width(radio)
-    ranges_only = len(radio.antenna_gains) == 1 and settings.mismatch > 0  # nothing tells apart paths of one length
+    channels = math.prod(radio.snapshot_shape[1:])
+    ranges_only = channels == 1 and settings.mismatch > 0  # nothing tells apart paths of one length
+    clock = _clock(settings, len(stations))
+    first_path = FirstPath(stations, width) if ranges_only else None
+    if clock is not None:
+        first_path = FirstPath(stations, width, grid.reach, clear=1 + (FirstPath.clear - 1) / math.sqrt(channels))
     start = Start(settings.position_spread, settings.velocity_spread, 10 * settings.velocity_spread)
     start = start.within_a_cell(width)
     motion: Process = ConstantVelocity(settings.acceleration)
@@ -155,6 +164,8 @@ def make_model(setup: Setup, site: Site) -> Model:
     extras = declared_extras([attitude, setup.motion, *setup.factors])
     if setup.motion is None and (varying := [extra.name for extra in extras if not extra.constant]):
         raise ValueError(f"nothing moves the extra state {varying[0]!r}; make it constant, or give a motion that does")
+    if clock is not None:
+        extras += clock.extras
     return Model(
         radio=radio,
         width=width,
@@ -164,8 +175,10 @@ def make_model(setup: Setup, site: Site) -> Model:
         start=start,
         attitude=attitude,
         odometry=Odometry(motion, settings.odometry_noise),
+        clock=clock,
         supervision=Supervision(),
-        first_path=FirstPath(stations, width) if ranges_only else None,
+        first_path=first_path,
+        bounded=ranges_only,
         own_factors=[Checked.of(factor, "each of the factors", "residual") for factor in setup.factors],
         los=los,
         noise=noise,
@@ -187,12 +200,31 @@ def _attitude(settings: Settings, site: Site) -> Attitude:
     return dataclasses.replace(attitude, first_yaw=Tails(share=0.1, wide=max(1, LARGE_BIAS / settings.heading_noise)))
 
 
-def _flattened(radio: Radio) -> Radio:
-    """The radio with antenna positions [A, 2], if all are at one height. A common offset changes no covariance."""
-    heights = radio.antenna_positions[:, 2:]
-    if not heights.numel() or heights.max() - heights.min() > 1e-4 * radio.wavelength:
-        return radio
-    return changed(radio, antenna_positions=radio.antenna_positions[:, :2])
+def _clock(settings: Settings, stations: int) -> Clock | None:
+    if settings.clock == "synchronised":
+        return None
+    count = 1 if settings.clock == "common" else stations
+    walks = SPEED_OF_LIGHT * settings.clock_walk, SPEED_OF_LIGHT * settings.drift_walk
+    return Clock(count, settings.clock != "packet", *walks)
+
+
+def _fitted_radio(radio: Radio, stations: int) -> Radio:
+    """The radio with flat arrays in two dimensions, and with any arrays of the stations as [J, B, d]."""
+    if radio.symbol_times is not None:
+        raise ValueError("radio has symbol_times, which SLAM does not take; give each step one snapshot")
+    arrays = {"antenna_positions": _flattened(radio.antenna_positions, radio.wavelength)}
+    if (given := radio.station_antenna_positions) is not None:
+        if given.dim() == 3 and len(given) not in (1, stations):
+            raise ValueError(f"station_antenna_positions has {len(given)} arrays, but there are {stations} stations")
+        arrays["station_antenna_positions"] = _flattened(given.expand(stations, -1, -1), radio.wavelength)
+    return changed(radio, **arrays)
+
+
+def _flattened(positions: Tensor, wavelength: float) -> Tensor:
+    """Antenna positions [..., A, 2], if each array's are at one height. A common offset changes no covariance."""
+    heights = positions[..., 2:]
+    is_flat = not heights.numel() or (heights.amax(-2) - heights.amin(-2)).max() <= 1e-4 * wavelength
+    return positions[..., :2] if is_flat else positions
 
 
 def _map(setup: Setup, model: Model, generator: torch.Generator) -> MapModule:
@@ -201,8 +233,8 @@ def _map(setup: Setup, model: Model, generator: torch.Generator) -> MapModule:
     origin = stations.mean(0) if settings.adaptive else torch.zeros_like(stations[0])
     origin[2] = model.space.level or 0
     if setup.map is not None:
-        return MapModule(setup.map.to(stations.device, torch.double), stations, origin)
-    return MapModule(_built_in_map(settings, (stations - origin)[:, :2], generator), stations, origin)
+        return MapModule(setup.map.to(stations.device, torch.double), stations, origin, model.arrays_at)
+    return MapModule(_built_in_map(settings, (stations - origin)[:, :2], generator), stations, origin, model.arrays_at)
 
 
 def _built_in_map(settings: Settings, stations: Tensor, generator: torch.Generator) -> nn.Module:
@@ -218,12 +250,16 @@ def _learner(settings: Settings, model: Model, map: MapModule) -> Learner:
     learns = not settings.frozen
     parts: dict[str, Any] = {}
     if settings.search and map.editable and learns:
-        parts["births"] = Births() if settings.heights else Births(search=Search(tallest=None))
+        search = Search() if settings.heights else Search(tallest=None)
+        if not settings.refine:  # the map modules hold single bounces only
+            search = dataclasses.replace(search, scanner=Scanner(parities=()))
+        parts["births"] = Births(search=search)
     if settings.refine and (map.editable or not learns):
         parts["smoother"] = (
             Smoother() if settings.heights else Smoother(feature_prior=FeaturePrior(height=0.01, offset=None))
         )
-        parts["los_check"] = LosCheck()
+        if model.clock is None:  # a free clock keeps the LOS from coming after the first path by itself
+            parts["los_check"] = LosCheck()
     if settings.calibrate:
         parts["calibrator"] = Calibrator()
     if settings.local_variance:

@@ -16,6 +16,7 @@ from .model.features import Features
 from .model.snapshot import Aiding, Snapshot
 from .model.system import Model
 from .radio import as_tensor
+from .spectra import delayed
 
 
 def usable_device(name: str) -> torch.device:
@@ -74,6 +75,7 @@ class Reading:
     known_position: Any = None
     known_features: Features | None = None
     aiding: Mapping[str, Any] | None = None
+    delay_offsets: Any = None
 
     @property
     def angles(self) -> np.ndarray:
@@ -85,11 +87,15 @@ class Reading:
     def snapshot(self, model: Model, inputs: Mapping[str, int], step: int, last_time: float) -> Snapshot:
         """The checked snapshot, with z at the user's scale. `inputs` gives the size of each name in `aiding`."""
         device = model.stations.device
-        shape = (len(model.stations), len(model.radio.frequencies), len(model.radio.antenna_gains))
+        shape = (len(model.stations), *model.radio.snapshot_shape)
         z = as_tensor("z", self.z, device).detach()
         if z.shape != shape or not z.is_complex():
-            raise ValueError(f"z must be complex of shape [J, F, A] = {list(shape)}, not {z.dtype} {list(z.shape)}")
-        z = z.to(device, torch.complex128).resolve_conj()
+            axes = ", ".join("JFAB"[: len(shape)])
+            raise ValueError(f"z must be complex of shape [{axes}] = {list(shape)}, not {z.dtype} {list(z.shape)}")
+        z = z.to(device, torch.complex128).resolve_conj().flatten(2)
+        if self.delay_offsets is not None:  # NaN makes the station unheard
+            seconds = numbers("delay_offsets", self.delay_offsets, (len(z),), gaps=True)
+            z = delayed(z, model.radio.frequencies, torch.tensor(seconds, device=device))
         energy = signal_energy(z)
         heard = energy.isfinite() & (energy > 0)
         time = float(self.time)

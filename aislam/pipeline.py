@@ -15,11 +15,12 @@ from .learning.learner import Learner
 from .learning.objective import mmse_points
 from .learning.schedule import Segments
 from .learning.window import Steps
-from .model.batch import join
+from .model.batch import each, join
+from .model.clock import turned_back
 from .model.features import Features, to_features, to_sources
 from .model.snapshot import Snapshot
 from .model.space import Moments
-from .model.state import Pose
+from .model.state import State
 from .model.system import Model, Multipath
 from .model.units import GivenUnits, adopted
 from .run_state import RunState
@@ -68,7 +69,7 @@ class Pipeline:
         run, snapshot = self._take(run, reading)
         run = self._find_lag(run, snapshot)
         model = self.model_of(run)
-        snapshot = model.prepared(snapshot)
+        snapshot = model.prepared(self._turned_back(run, snapshot))
         prior = run.belief
         if prior is None:
             snapshot = self.starter.marked(snapshot)
@@ -106,14 +107,14 @@ class Pipeline:
         atlas = run.knowledge.atlas
         return to_features(atlas.sources, run.scale.variances_outwards(atlas.overall_variances), self.plane)
 
-    def smoothed(self, run: RunState) -> tuple[Tensor, Pose]:
-        """The steps [W] in the learner's window and their refined poses, as copies on the host."""
+    def smoothed(self, run: RunState) -> tuple[Tensor, State]:
+        """The steps [W] in the learner's window and their refined states, as copies on the host."""
         if (window := run.knowledge.window) is None:
             nothing = self.model.stations[:0].cpu()
-            return nothing[:, 0].long(), Pose(nothing, nothing)
+            return nothing[:, 0].long(), State(nothing, nothing, nothing)
         mobile = mmse_points(self.model, window.steps).mobile[:, 0]
-        pose = Pose(mobile.position.to("cpu", copy=True), run.angles_of(mobile).cpu())
-        return window.steps.snapshot.step.to("cpu", copy=True), pose
+        mobile = each(lambda field: field.to("cpu", copy=True), mobile.replace(angles=run.angles_of(mobile)))
+        return window.steps.snapshot.step.to("cpu", copy=True), mobile
 
     @property
     def plane(self) -> Tensor:
@@ -149,7 +150,7 @@ class Pipeline:
             step=before.step + 1,
             time=time,
             first_time=time if math.isnan(before.first_time) else before.first_time,
-            oriented=before.oriented or snapshot.z.shape[-1] > 1 or not unmeasured,
+            oriented=before.oriented or len(self.model.radio.antenna_gains) > 1 or not unmeasured,
         )
         scale = run.scale
         if not scale.amplitude.all():
@@ -157,12 +158,24 @@ class Pipeline:
             scale = scale.replace(amplitude=adopted(scale.amplitude, proposed, snapshot.heard))
         return run.replace(progress=progress, scale=scale), snapshot.replace(z=scale.samples_inwards(snapshot.z))
 
+    def _turned_back(self, run: RunState, snapshot: Snapshot) -> Snapshot:
+        """The snapshot without the offsets that a free clock is expected to have."""
+        clock = self.model.clock
+        if clock is None:
+            return snapshot
+        expected = self.model.stations.new_zeros(clock.count)
+        if run.belief is not None:
+            expected = clock.expected(run.belief.mobile, snapshot.aiding.interval).mean(0)
+        return turned_back(snapshot, expected, self.model.radio.frequencies)
+
     def _find_lag(self, run: RunState, snapshot: Snapshot) -> RunState:
         """The first known position tells the hardware's delay. The track then starts again."""
         calibrator = self.learner.calibrator
         calibration = self.learner.calibration
         known = self.model.space.on_level(snapshot.aiding.known_position)
-        if calibrator is None or calibration.supervised or known.isnan().any() or not snapshot.heard.any():
+        if calibrator is None or calibration.supervised or self.model.clock is not None:  # a free clock takes it up
+            return run
+        if known.isnan().any() or not snapshot.heard.any():
             return run
         calibrator.find_lag(calibration, snapshot.z, self.model.los_lengths(known))
         return run.replace(knowledge=run.knowledge.replace(radio=calibration()), belief=None)
@@ -176,7 +189,7 @@ class Pipeline:
 
     def _multipath(self, run: RunState, known: Features | None, position: Tensor, noise: Tensor) -> Multipath:
         if known is not None:
-            sources, variances = to_sources(known, self.plane)
+            sources, variances = to_sources(known, self.plane, self.model.arrays_at)
             return Multipath(sources, run.scale.variances_inwards(variances))
         if self.method == "los-only":
             return self.model.no_multipath

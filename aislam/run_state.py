@@ -4,16 +4,19 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .estimate import Estimate
 from .learning.knowledge import Knowledge
 from .learning.window import Steps
 from .model.batch import Value
+from .model.clock import OFFSET
 from .model.motion import COMPASS_BIAS
 from .model.space import Moments
 from .model.state import State, rotation_matrix, wrap
 from .model.units import Scale
+from .radio import SPEED_OF_LIGHT
 from .spa.belief import Belief
 from .spa.recovery import Health
 
@@ -44,6 +47,11 @@ class RunState(Value):
         """[..., 3] the angles to report. A heading that nothing has told of is given as zero."""
         return wrap(state.angles) * self.progress.oriented
 
+    def clock_offsets(self, state: State) -> np.ndarray:
+        """[..., J] seconds."""
+        offsets = state.extra.get(OFFSET, torch.zeros_like(state.position[..., :1]))
+        return _array(offsets.expand(*offsets.shape[:-1], len(self.scale.amplitude))) / SPEED_OF_LIGHT
+
     def covariance(self, moments: Moments) -> Tensor:
         """[3, 3] m² of the position: the particles' spread, and what the map's uncertainty adds."""
         return moments.position_covariance + self.knowledge.atlas.covariance
@@ -72,7 +80,7 @@ class RunState(Value):
             height_variance=float(covariance[2, 2]),
             rotation=_array(rotation_matrix(angles)),
             compass_bias=float(mean.extra.get(COMPASS_BIAS, 0)),
-            clock_offsets=np.zeros(len(self.scale.amplitude)),
+            clock_offsets=self.clock_offsets(mean),
         )
 
 

@@ -24,7 +24,7 @@ class Slam:
     """Tracks a mobile on raw snapshots, and learns the multipath map as it goes. A call that raises changes nothing.
 
     Args:
-        radio: the band and the array.
+        radio: the band, the mobile's array with any patterns, and any arrays of the stations.
         station_positions: [J, 2] or [J, 3] metres. A station with no height is at the mobile's.
         settings: the default is `Settings()`.
         initial_position, initial_velocity: [2] or [3], rough. With no position, it is acquired from the LOS.
@@ -91,12 +91,18 @@ class Slam:
         steps, pose = self._pipeline.smoothed(self._run)
         return steps.numpy(), pose.position.numpy(), rotation_matrix(pose.angles).numpy()
 
+    def smoothed_clock_offsets(self) -> np.ndarray:
+        """[W, J] seconds, for the same steps."""
+        _, mobile = self._pipeline.smoothed(self._run)
+        return self._run.clock_offsets(mobile)
+
     def step(
         self,
         z: Any,
         time: float,
         orientation: Any = None,
         odometry: Any = None,
+        delay_offsets: Any = None,
         *,
         known_position: Any = None,
         known_features: Features | None = None,
@@ -105,15 +111,18 @@ class Slam:
         """Takes the next snapshot.
 
         Args:
-            z: [J, F, A] complex, at any scale. A station with NaN, or with only zeros, counts as not heard.
+            z: [J, F, A] complex, at any scale, or [J, F, A, B] if the stations have arrays. A station with NaN, or with
+                only zeros, counts as not heard.
             time: seconds, later than the last.
             orientation: the measured yaw, or [3] yaw, pitch and roll, in radians. What is absent or NaN is estimated.
             odometry: [2] or [3] m/s in the mobile's frame, averaged since the last step. NaN is not measured.
+            delay_offsets: [J] seconds to add to the delays in z, as for responses that a chip has aligned to their
+                first path. A station with NaN counts as not heard.
             known_position: [2] or [3] supervision for this step.
             known_features: the true map, which the method "genie" needs at each step.
             aiding: this step's measurements for your own `motion` and `factors`, by name.
         """
-        reading = Reading(z, time, orientation, odometry, known_position, known_features, aiding)
+        reading = Reading(z, time, orientation, odometry, known_position, known_features, aiding, delay_offsets)
         with self._pipeline.all_or_nothing():
             pipeline, run = self._wired_for(len(reading.angles))
             run, estimate = pipeline.step(run, reading)

@@ -64,7 +64,12 @@ class DelayGrid:
 
     def gaps(self, lengths: Tensor, others: Tensor | float) -> Tensor:
         """Metres between lengths, the short way round the unambiguous range."""
-        return ((lengths - others + self.reach / 2) % self.reach - self.reach / 2).abs()
+        return wrapped(lengths - others, self.reach).abs()
+
+
+def wrapped(values: Tensor, period: float) -> Tensor:
+    """The values less whole periods, within half a period of zero."""
+    return (values + period / 2) % period - period / 2
 
 
 def _quick_length(least: int) -> int:

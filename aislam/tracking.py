@@ -58,6 +58,7 @@ class Feed:
             known_position=known if known is not None and np.isfinite(known).all() else None,
             known_features=true_features(recording, step) if self.genie else None,
             aiding={name: rows[step] for name, rows in (self.aiding or {}).items()},
+            delay_offsets=None if getattr(recording, "delay_offsets", None) is None else recording.delay_offsets[step],
         )
 
 
@@ -103,7 +104,10 @@ class Tracker:
         if self.done == len(self.track.times):
             self.slam.learn()
         if self.slam.settings.refine:
-            enter_smoothed(self.track, *self.slam.smoothed_in_3d())
+            steps, positions, rotations = self.slam.smoothed_in_3d()
+            enter_smoothed(self.track, steps, positions, rotations)
+            if self.slam.settings.clock != "synchronised":
+                self.track.smoothed_clock_offsets[steps] = self.slam.smoothed_clock_offsets()
 
     def state_dict(self) -> dict[str, np.ndarray]:
         """All that `load_state_dict` needs to go on."""
@@ -127,7 +131,10 @@ def true_features(recording: Recording, step: int) -> Features:
     order = heard.argsort(dim=1, descending=True, stable=True)[:, : int(heard.sum(1).max())]
     chosen = torch.arange(len(heard))[:, None], order
     seen = unpack(torch.from_numpy(recording.true_features)[chosen])
-    return Features(seen.positions, seen.variances * heard[chosen], seen.biases, seen.heights)
+    mirrors = (
+        None if recording.true_feature_mirrors is None else torch.from_numpy(recording.true_feature_mirrors)[chosen]
+    )
+    return Features(seen.positions, seen.variances * heard[chosen], seen.biases, seen.heights, mirrors)
 
 
 def run(

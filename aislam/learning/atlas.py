@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..model.batch import Batch, Value, each, join
 from ..model.geometry import Sources
-from ..model.polar import COORDINATES, Polar
+from ..model.polar import Polar
 from .information import Quadratic
 
 
@@ -35,14 +35,14 @@ class Retired(Value):
     """The cost of the steps that have left the window, as a quadratic in the constants and then the features."""
 
     constants: Tensor  # [C] about which it is expanded
-    coordinates: Tensor  # [J, D, 4] likewise
-    cost: Quadratic  # of C + 4 J D variables
+    coordinates: Tensor  # [J, D, m] likewise
+    cost: Quadratic  # of C + m J D variables
     weight: Tensor  # the steps' summed path weights
 
     def rows(self, features: Tensor) -> Tensor:
         """The indices in `cost` of the constants, and of the features where the mask [J, D] is true."""
         constants = torch.ones_like(self.constants, dtype=torch.bool)
-        return torch.cat([constants, features.flatten().repeat_interleave(COORDINATES)]).nonzero()[:, 0]
+        return torch.cat([constants, features.flatten().repeat_interleave(self.coordinates.shape[-1])]).nonzero()[:, 0]
 
     def about(self, constants: Tensor, coordinates: Tensor) -> "Retired":
         """The same cost, expanded about other values."""
@@ -75,9 +75,9 @@ class Atlas(Value):
             pole=torch.full_like(sources.position, torch.nan),
         )
         places = Places(zeros((0, 3)), zeros((0, stations, count)), zeros((0, stations, count)))
-        size = constants + COORDINATES * stations * count
+        size = constants + polar.size * stations * count
         cost = Quadratic(zeros((size, size)), zeros(size))
-        retired = Retired(zeros(constants), zeros((stations, count, COORDINATES)), cost, zeros(()))
+        retired = Retired(zeros(constants), zeros((stations, count, polar.size)), cost, zeros(()))
         return Atlas(sources, variances, zeros(stations), polar, slots, places, retired, zeros((3, 3)))
 
     @property
@@ -87,7 +87,7 @@ class Atlas(Value):
 
     @property
     def coordinates(self) -> Tensor:
-        """[J, D, 4] of the features, or zero for one that has no pole."""
+        """[J, D, m] of the features, or zero for one that has no pole."""
         return self.polar.coordinates(self.sources, self.slots.pole).nan_to_num(0)
 
     @property
@@ -99,6 +99,10 @@ class Atlas(Value):
     def with_poles(self, position: Tensor) -> "Atlas":
         """This position [3] becomes the pole of every feature that has none."""
         return self.replace(slots=self.slots.replace(pole=self.slots.pole.where(~self.slots.pole.isnan(), position)))
+
+    def with_geometry(self, sources: Sources, variances: Tensor) -> "Atlas":
+        """With what a map module gives. The mirrors stay, since the built-in modules do not hold them."""
+        return self.replace(sources=sources.replace(mirror=self.sources.mirror), variances=variances)
 
     def without(self, features: Tensor) -> "Atlas":
         """Forgets the features where the mask [J, D] is true. What they told of the others stays."""

@@ -53,6 +53,8 @@ class Births:
             feature = seed.station, slot
             sources.position[feature] = seed.position
             sources.excess_length[feature] = 0
+            if sources.mirror is not None and seed.mirror is not None:
+                sources.mirror[feature] = seed.mirror
             slots.used[feature] = True
             slots.born[feature] = window.steps.snapshot.step[-1]
             slots.pole[feature] = seed.pole

@@ -74,7 +74,7 @@ class Calibrator:
         retired_weight = float(atlas.retired.weight)
 
         # The Hessian's diagonal for a weight of one, by parameter.
-        antennas = z.shape[-1]
+        antennas = len(calibration.gains)
         knots = len(calibration.weights)
         curvatures = {"weights": 2 / knots, "gains": 1 / antennas, "offsets": 20 / antennas, "lag": math.pi**2 / 3}
         named = dict(calibration.named_parameters())

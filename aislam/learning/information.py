@@ -5,12 +5,18 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import one_hot, pad
 
 from ..model.batch import Value
-from ..model.geometry import Sources, trace_jacobian
+from ..model.directions import ring
+from ..model.geometry import Sources, trace, trace_jacobian
+from ..model.likelihood import on_array
 from ..model.state import Pose
-from ..radio import SPEED_OF_LIGHT, Radio, rms_bandwidth
+from ..model.system import Model
+from ..radio import SPEED_OF_LIGHT, Radio, array_response, rms_bandwidth
+from ..spectra import power
+
+ARRIVAL = slice(1, 4)  # among the rows of `trace_jacobian`
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,48 +54,80 @@ def sensitivity(radio: Radio) -> Tensor:
     """[4, 4] a path's Fisher information on its length and its arrival, for a weight of one.
 
     That on the length is (2π β / c)², with β the RMS bandwidth. That on the arrival is (2π / λ)² times the covariance
-    of the antenna positions.
+    of the antenna positions. With arrays at J stations it is [J, 7, 7], and that on the departure is likewise.
     """
-    phases = radio.antenna_positions.double() * (2 * math.pi / radio.wavelength)
+    ranging = radio.frequencies.double().new_full((1, 1), (2 * math.pi * rms_bandwidth(radio) / SPEED_OF_LIGHT) ** 2)
+    arrival = _aperture(radio, radio.antenna_positions) if radio.antenna_patterns is None else _patterned(radio)
+    if radio.station_antenna_positions is None:
+        return torch.block_diag(ranging, arrival)
+    arrays = radio.station_antenna_positions
+    return torch.stack([torch.block_diag(ranging, arrival, _aperture(radio, array)) for array in arrays])
+
+
+def _aperture(radio: Radio, positions: Tensor) -> Tensor:
+    """[3, 3] the information on a direction, for isotropic antennas at positions [A, d]."""
+    phases = positions.double() * (2 * math.pi / radio.wavelength)
     centred = pad(phases - phases.mean(0), (0, 3 - phases.shape[1]))
-    ranging = centred.new_full((1, 1), (2 * math.pi * rms_bandwidth(radio) / SPEED_OF_LIGHT) ** 2)
-    return torch.block_diag(ranging, centred.T @ centred / len(centred))
+    return centred.T @ centred / len(centred)
+
+
+def _patterned(radio: Radio, azimuths: int = 72, nudge: float = 1e-5) -> Tensor:
+    """[3, 3] the same under patterns: Σ Re(∂aᴴ Π ∂a) / Σ |a|² over level arrivals, where Π takes out the response a."""
+    centre = radio.frequencies.double().new_zeros(3)
+    arrivals = ring(centre, centre.new_ones(1), 0, azimuths)[0]
+    nudges = nudge * torch.eye(4).to(centre)[:, 1:]  # first: none
+    responses = array_response(radio, on_array(arrivals[:, None] + nudges, radio))  # [azimuths, 4, A]
+    response = responses[:, :1]
+    slopes = (responses[:, 1:] - response) / nudge
+    energy = power(response).sum(-1, keepdim=True)
+    across = slopes - (slopes @ response.mH) * response / energy.clamp(min=1e-30)
+    return (across @ across.mH).real.sum(0) / energy.sum()
 
 
 @dataclass(frozen=True, eq=False)
 class Fisher(Value):
-    """Blocks of the information on W poses of n numbers, L sources of four, and a shift [3] of every arrival."""
+    """Blocks of the information on W poses of n numbers, L sources of m, and a shift [3] of every arrival."""
 
     pose: Tensor  # [W, n, n]
-    pose_source: Tensor  # [W, n, L, 4]
-    source: Tensor  # [L, 4, 4]
+    pose_source: Tensor  # [W, n, L, m]
+    source: Tensor  # [L, m, m]
     pose_shift: Tensor  # [W, n, 3]
-    source_shift: Tensor  # [L, 4, 3]
+    source_shift: Tensor  # [L, m, 3]
     shift: Tensor  # [3, 3]
 
 
-def fisher(radio: Radio, pose: Pose, sources: Sources, weights: Tensor, of_pose: Tensor, of_source: Tensor) -> Fisher:
+def fisher(model: Model, pose: Pose, sources: Sources, stations: Tensor, weights: Tensor, of_source: Tensor) -> Fisher:
     """Σ w JᵀSJ over the paths from sources [L] to poses [W], which are taken as resolved.
 
-    Args:
-        weights: [W, L] w, twice each path's SNR.
-        of_pose: [n, 6] picks the pose's variables from its position and angles.
-        of_source: [L, 4, 4] derivatives of each source's position and excess length by its variables.
-    """
-    by_mobile = trace_jacobian(pose, sources)  # [W, L, 4, 6]
-    by_position = -by_mobile[..., :3]
-    by_excess_length = weights.new_tensor([[1], [0], [0], [0]]).expand(*weights.shape, 4, 1)
-    by_source = torch.einsum("wlri,lij->wlrj", torch.cat([by_position, by_excess_length], -1), of_source)
-    by_pose = by_mobile @ of_pose.T
+    A pose's variables are all that the radio hears: its free coordinates, and then any clock offsets.
 
-    metric = sensitivity(radio)
-    weighted_pose = (by_pose.mT @ metric) * weights[..., None, None]  # [W, L, n, 4]
-    weighted_source = (by_source.mT @ metric) * weights[..., None, None]  # [W, L, 4, 4]
+    Args:
+        stations: [L] the index of each source's station.
+        weights: [W, L] w, twice each path's SNR.
+        of_source: [L, m, m] derivatives of each source's position, excess length and any turn by its variables.
+    """
+    by_mobile = trace_jacobian(pose, sources)  # [W, L, rows, 6]
+    by_length = torch.zeros_like(by_mobile[..., :1])
+    by_length[..., 0, 0] = 1
+    by_own = [-by_mobile[..., :3], by_length]
+    metric = sensitivity(model.radio)
+    if (departure := None if sources.mirror is None else trace(pose, sources).departure) is not None:
+        x, y, _ = departure.unbind(-1)
+        by_own.append(pad(torch.stack([-y, x], -1), (4, 1))[..., None])  # a turn about the vertical
+        metric = metric[stations]
+    by_source = torch.einsum("wlri,lij->wlrj", torch.cat(by_own, -1), of_source)
+    by_pose = by_mobile @ model.space.pose_embedding.T
+    if model.clock is not None:
+        count = model.clock.count
+        by_pose = torch.cat([by_pose, by_length * one_hot(stations % count, count)[:, None]], -1)
+
+    weighted_pose = (by_pose.mT @ metric) * weights[..., None, None]  # [W, L, n, rows]
+    weighted_source = (by_source.mT @ metric) * weights[..., None, None]  # [W, L, m, rows]
     return Fisher(
         pose=torch.einsum("wlir,wlrj->wij", weighted_pose, by_pose),
         pose_source=(weighted_pose @ by_source).transpose(1, 2),
         source=torch.einsum("wlir,wlrj->lij", weighted_source, by_source),
-        pose_shift=weighted_pose[..., 1:].sum(1),
-        source_shift=weighted_source[..., 1:].sum(0),
-        shift=weights.sum() * metric[1:, 1:],
+        pose_shift=weighted_pose[..., ARRIVAL].sum(1),
+        source_shift=weighted_source[..., ARRIVAL].sum(0),
+        shift=(weights.sum(0)[:, None, None] * metric[..., ARRIVAL, ARRIVAL]).sum(0),
     )

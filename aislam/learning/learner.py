@@ -197,7 +197,9 @@ class Learner:
                 factor = window.variances / atlas.variances.clamp(min=1e-30)
             self.ascent(model, self.map, [(window.steps, factor)])
         sources, variances = self.map.read()
-        return atlas.replace(sources=sources, variances=variances)
+        if self.smoother is None:  # Adam has moved the features, and their mirrors with them
+            return atlas.replace(sources=sources, variances=variances)
+        return atlas.with_geometry(sources, variances)
 
 
 def residual_noise(steps: Steps, evidence: Evidence, residual: Tensor) -> Tensor:

@@ -6,17 +6,16 @@ from torch.nn.functional import pad
 
 from ..model.batch import each
 from ..model.geometry import Paths, Sources, path_loss, trace, with_stations
-from ..model.likelihood import on_array
+from ..model.likelihood import paths_log_likelihood
 from ..model.state import Pose
 from ..model.system import Model
-from ..ops import path_log_likelihood
 from .window import Evidence, Steps
 
 
 def paths_of(model: Model, pose: Pose, features: Sources) -> Paths:
     """[W, J, P, 1 + D] for poses [W, P] and features [J, D], with the LOS first."""
     sources = with_stations(model.stations, features)
-    flat = Sources(sources.position.flatten(0, 1), sources.excess_length.flatten())
+    flat = each(lambda field: field.flatten(0, 1), sources)
     paths = trace(pose, flat)
     return each(lambda tensor: tensor.unflatten(2, sources.excess_length.shape).transpose(1, 2), paths)
 
@@ -34,9 +33,8 @@ def expected_log_likelihood(
 
     v is the LOS visibility, and β the exponent [W, J].
     """
-    directions = on_array(paths.arrival, model.radio)
-    options = {"project_los": model.project_los, "backend": model.backend}
-    value = path_log_likelihood(z, paths.delay, directions, received, steps.noise, model.radio, **options)  # type: ignore[arg-type]
+    late = steps.lateness
+    value = paths_log_likelihood(z, paths, received, steps.noise, model.radio, model.project_los, model.backend, late)
     weights = torch.stack([1 - steps.visibility, steps.visibility], -1) * (exponent * steps.snapshot.heard)[..., None]
     return (value.double().mean(2) * weights).sum()
 

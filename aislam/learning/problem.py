@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..model.geometry import Sources
+from ..model.batch import each, join
+from ..model.geometry import Sources, with_stations
 from ..model.linearisation import linearise
-from ..model.polar import COORDINATES
 from ..model.state import State
 from ..model.system import Model
 from .atlas import Atlas
@@ -23,7 +23,7 @@ class Change:
 
     track: Tensor  # [W, step_size]
     constants: Tensor  # [C]
-    features: Tensor  # [L, 4] in polar coordinates
+    features: Tensor  # [L, m] in polar coordinates
     phase_slope: Tensor  # [d] a phase slope across the array, as the shift of every arrival that equals it; or [0]
 
 
@@ -43,9 +43,10 @@ class Problem:
         self.track = window.steps.mobile[:, 0]
         self.constants = model.space.constants_of(self.track[-1])
         self.all_coordinates = atlas.coordinates
-        self.coordinates = self.all_coordinates[free]  # [L, 4]
+        self.coordinates = self.all_coordinates[free]  # [L, m]
         self.poles = atlas.slots.pole[free]
-        self.sources = atlas.polar.sources(self.coordinates, self.poles)  # [L] exactly where the Jacobian is taken
+        mirror = atlas.sources[free].mirror
+        self.sources = atlas.polar.sources(self.coordinates, self.poles, mirror)  # [L] where the Jacobian is taken
         noise = window.steps.noise.mean(2)
         self._z = model.precision(window.steps.snapshot.z, noise)
         self._exponent = model.mismatch.exponent(window.steps.snapshot.z, noise)
@@ -61,7 +62,7 @@ class Problem:
     def split(self, vector: Tensor) -> Change:
         """Views of a vector's parts."""
         track, constants, features, phase_slope = vector.split(self._sizes)
-        return Change(track.view(len(self.window), -1), constants, features.view(-1, COORDINATES), phase_slope)
+        return Change(track.view(len(self.window), -1), constants, features.view(self.coordinates.shape), phase_slope)
 
     def moved_track(self, change: Change) -> State:
         """[W] the track after a change."""
@@ -72,12 +73,8 @@ class Problem:
         """[J, D] all features after a change."""
         polar = self.atlas.polar
         coordinates = (self.coordinates + change.features).clamp(min=polar.lowest(self.coordinates))
-        moved = polar.sources(coordinates, self.poles)
-        old = self.atlas.sources
-        return Sources(
-            old.position.index_put(self._slots, moved.position),
-            old.excess_length.index_put(self._slots, moved.excess_length),
-        )
+        moved = polar.sources(coordinates, self.poles, self.sources.mirror)
+        return each(lambda old, new: old.index_put(self._slots, new), self.atlas.sources, moved)
 
     def radio_cost(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         """The negative ELBO after a change, and its gradient."""
@@ -86,8 +83,10 @@ class Problem:
         with torch.enable_grad():
             vector = vector.detach().requires_grad_()
             change = self.split(vector)
-            pose = model.space.plus_pose(steps.mobile, change.track[:, None, : model.space.pose_size])
-            paths = paths_of(model, pose, self.moved_sources(change)[:, : self._depth])
+            steps = steps.replace(
+                mobile=model.space.plus(steps.mobile, change.track[:, None, : model.space.heard_size])
+            )
+            paths = paths_of(model, steps.mobile, self.moved_sources(change)[:, : self._depth])
             if slopes := len(change.phase_slope):
                 paths = paths.replace(arrival=paths.arrival + pad(change.phase_slope, (0, 3 - slopes)))
             received = received_variances(steps, paths, self.window.variances[..., : self._depth])
@@ -100,15 +99,16 @@ class Problem:
         atlas = self.atlas
         # The free features come first, then what only informs the poses: the other features, and the stations.
         fixed = atlas.slots.used & ~self.free
-        others = atlas.sources[fixed]
-        position = torch.cat([self.sources.position, others.position, model.stations])
+        direct = with_stations(model.stations, atlas.sources[:, :0])[:, 0]
+        sources = join([self.sources, atlas.sources[fixed], direct])
+        stations = torch.cat([self._slots[0], fixed.nonzero()[:, 0], torch.arange(len(fixed), device=fixed.device)])
         weight = self.window.evidence.weight * self._exponent[..., None]
         weights = torch.cat([weight[..., 1:][:, self.free], weight[..., 1:][:, fixed], weight[..., 0]], 1)
         count = len(self.coordinates)
-        of_source = pad(atlas.polar.jacobian(self.coordinates), (0, 0, 0, 0, 0, len(position) - count))
-        blocks = fisher(model.radio, self.track, Sources.at(position), weights, model.space.pose_embedding, of_source)
+        of_source = pad(self.source_jacobian, (0, 0, 0, 0, 0, len(stations) - count))
+        blocks = fisher(model, self.track, sources, stations, weights, of_source)
 
-        poses = self.rows.track[:, : model.space.pose_size]
+        poses = self.rows.track[:, : model.space.heard_size]
         features = self.rows.features
         slope = self.rows.phase_slope
         slopes = len(slope)
@@ -136,6 +136,11 @@ class Problem:
         hessian.index_put_((rows[:, :, None], rows[:, None]), linear.jacobian.mT @ linear.jacobian, accumulate=True)
         gradients = (linear.residual[:, None] @ linear.jacobian)[:, 0]
         return Quadratic(hessian, self.zero.index_put((rows,), gradients, accumulate=True))
+
+    @property
+    def source_jacobian(self) -> Tensor:
+        """[L, m, m] `Polar.jacobian` of the free features."""
+        return self.atlas.polar.jacobian(self.coordinates, self.sources.mirror)
 
     @property
     def lasting_rows(self) -> Tensor:

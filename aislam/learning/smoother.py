@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,73 +11,12 @@ from ..model.state import State
 from ..model.system import Model
 from .atlas import Atlas, Retired
 from .descent import minimise
+from .feature_prior import FeaturePrior, cauchy_weights
 from .information import Quadratic
 from .problem import Problem
 from .window import Window
 
 PINNED = 1e12  # precision of a variable that must not move
-
-
-@dataclass(frozen=True)
-class FeaturePrior:
-    """Cauchy densities that hold a feature to what a building would make, until the data speak against it.
-
-    A wall's image is as high as its station, and a floor's or a ceiling's is straight below or above it. A feature is
-    held to the kind that it is nearer to. Neither has an excess length.
-
-    Attributes:
-        height: scale of the difference from the station's height, in pulse widths.
-        offset: scale of the horizontal distance from the station, in pulse widths. None allows for walls alone.
-        excess_length: scale of the excess length, in pulse widths.
-    """
-
-    height: float = 1.6
-    offset: float | None = 0.5
-    excess_length: float = 0.05
-
-    def cost(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        """Hessians [L, 4, 4] and gradients [L, 4] of Σ log(1 + |e|²), by reweighted least squares."""
-        model = problem.model
-        polar = problem.atlas.polar
-        sources = problem.sources
-        stations = model.stations[problem.free.nonzero()[:, 0]]
-        offset, height = (sources.position - stations).split([2, 1], 1)
-        of_offset, of_height, of_excess_length = polar.jacobian(problem.coordinates).split([2, 1, 1], 1)
-        height_scale = self.height * model.width
-        if not polar.signed:  # only the square of the height above the mobile is known
-            level = problem.poles[:, 2:]
-            above = sources.position[:, 2:] - level
-            height = above.square() - (stations[:, 2:] - level).square()
-            of_height = 2 * above[..., None] * of_height
-            height_scale = height_scale**2
-
-        wall = _cauchy(height, of_height, height_scale)
-        excess = _cauchy(sources.excess_length[:, None], of_excess_length, self.excess_length * model.width)
-        if self.offset is None:
-            return wall.hessian + excess.hessian, wall.gradient + excess.gradient
-        floor = _cauchy(offset, of_offset, self.offset * model.width)
-        is_wall = wall.square <= floor.square
-        hessian = torch.where(is_wall[:, None, None], wall.hessian, floor.hessian)
-        gradient = torch.where(is_wall[:, None], wall.gradient, floor.gradient)
-        return hessian + excess.hessian, gradient + excess.gradient
-
-
-class _Cauchy(NamedTuple):
-    square: Tensor  # [L] |e|²
-    hessian: Tensor  # [L, 4, 4]
-    gradient: Tensor  # [L, 4]
-
-
-def _cauchy(errors: Tensor, slopes: Tensor, scale: float) -> _Cauchy:
-    """log(1 + |e|²) for e = errors [L, m] / scale, given the errors' slopes [L, m, 4]."""
-    square = (errors / scale).square().sum(1)
-    weighted = slopes.mT * (cauchy_weights(square) / scale**2)[:, None, None]
-    return _Cauchy(square, weighted @ slopes, (weighted @ errors[..., None])[..., 0])
-
-
-def cauchy_weights(squares: Tensor) -> Tensor:
-    """w with which w e²/2 has the slope of log(1 + e²), at these e²."""
-    return 2 / (1 + squares)
 
 
 def _cholesky(hessian: Tensor) -> Tensor | None:
@@ -139,7 +77,7 @@ class Smoother:
         calls: of the likelihood in a round, at the most.
         enough: nats. A step that promises less is not taken.
         stride: pulse widths. It damps a feature's move in one round, in length and in height.
-        swing: radians. It damps a feature's move in azimuth.
+        swing: radians. It damps a feature's move in azimuth, and that of its departure.
         track_stride: metres, radians and m/s. It damps the track's move, where nothing else holds that.
         speed_stride: m/s. It damps the velocity's move, which a few steps alone leave wide open.
         least_weight: of a path in a retiring step. Below it, the path's gradient is noise that no curvature would hold.
@@ -244,14 +182,15 @@ class Smoother:
         diagonal.features.add_(torch.where(pinned, PINNED, self._strides(problem) ** -2))
         diagonal.track.add_(self.track_stride**-2)
         space = problem.model.space
-        diagonal.track[:, space.pose_size : space.pose_size + space.axes] += self.speed_stride**-2
+        diagonal.track[:, space.heard_size : space.heard_size + space.axes] += self.speed_stride**-2
         diagonal.phase_slope.add_(slope_precision)
         return prior
 
     def _strides(self, problem: Problem) -> Tensor:
-        """[L, 4] how far each coordinate is expected to move in a round."""
+        """[L, m] how far each coordinate is expected to move in a round."""
         stride = self.stride * problem.model.width
         length = problem.coordinates[:, 0].abs().clamp(min=stride)
         lift = stride / length if problem.atlas.polar.signed else torch.ones_like(length)
         metres = torch.full_like(length, stride)
-        return torch.stack([metres, (stride / length).clamp(min=self.swing), lift, metres], 1)
+        strides = [metres, (stride / length).clamp(min=self.swing), lift, metres, torch.full_like(length, self.swing)]
+        return torch.stack(strides[: problem.atlas.polar.size], 1)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..model.batch import Batch
+from ..model.clock import OFFSET
 from ..model.snapshot import Aiding, Snapshot
 from ..model.state import State
 
@@ -27,6 +28,13 @@ class Steps(Batch):
     def positions(self) -> Tensor:
         """[W, 3] the mean of each step."""
         return self.mobile.position.mean(1)
+
+    @property
+    def lateness(self) -> Tensor | None:
+        """[W, J, P] metres by which the paths in the samples come late. None if the clock is synchronised."""
+        if self.snapshot.aiding.turned_back is None:
+            return None
+        return self.mobile.extra[OFFSET].mT - self.snapshot.aiding.turned_back[..., None]
 
     @property
     def aiding(self) -> Aiding:

@@ -20,7 +20,7 @@ class Value:
 
 @dataclass(frozen=True, eq=False)
 class Batch(Value):
-    """A value whose fields share their leading axes. A field is a tensor, a dict of tensors, or another batch."""
+    """A value whose fields share their leading axes. A field is a tensor, a dict of them, a batch, or None."""
 
     def __getitem__(self, index: Any) -> Self:
         """Indexes the leading axes of every tensor."""
@@ -31,6 +31,8 @@ def each(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
     """A batch like the first, of `function` applied to the batches' corresponding tensors."""
     if isinstance(first, Tensor):
         return function(first, *others)
+    if first is None:
+        return None
     if isinstance(first, dict):
         return {name: each(function, value, *[other[name] for other in others]) for name, value in first.items()}
     if not others:  # the common case, and worth its speed

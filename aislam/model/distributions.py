@@ -28,6 +28,11 @@ def cauchy_residual(errors: Tensor) -> Tensor:
     return errors.sign() * (2 * errors.square().log1p()).sqrt()
 
 
+def heavy_tailed(errors: Tensor, outlier: float) -> Tensor:
+    """A whitened residual that equals the errors near zero, and grows ever more slowly from `outlier` on."""
+    return outlier * cauchy_residual(errors / outlier) / 2**0.5
+
+
 @dataclass(frozen=True)
 class Tails:
     """A mixture of two Gaussians. The default is one Gaussian.

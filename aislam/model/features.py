@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .geometry import Sources
+from .mirrors import single_bounce
 
 
 @dataclass(frozen=True)
@@ -18,12 +19,16 @@ class Features:
         biases: [..., J, D] metres travelled before the source, as for a scatterer. None means zero.
         heights: [..., J, D] metres above the mobile's plane, as for a ceiling bounce, or above z = 0 if the mobile
             flies. None means zero. A flat array that stays level cannot tell above from below, and gives the former.
+        mirrors: [..., J, D, 3] (turn, parity, flip), for stations with arrays. With v the unit vector from the source
+            to the mobile, the path departs along w: w_x + j w_y = exp(j turn) (v_x + j parity v_y), and w_z = flip v_z.
+            The parity and the flip are ±1. None means that each path has bounced once.
     """
 
     positions: Tensor
     variances: Tensor
     biases: Tensor | None = None
     heights: Tensor | None = None
+    mirrors: Tensor | None = None
 
 
 def pack(features: Features) -> Tensor:
@@ -40,13 +45,21 @@ def unpack(table: Tensor) -> Features:
     return Features(table[..., :2], variances, biases, heights)
 
 
-def to_sources(features: Features, origin: Tensor) -> tuple[Sources, Tensor]:
-    """The sources [..., J, D] and their variances, of features whose coordinates count from `origin` [3]."""
+def to_sources(features: Features, origin: Tensor, arrays_at: Tensor | None = None) -> tuple[Sources, Tensor]:
+    """The sources [..., J, D] and their variances, of features whose coordinates count from `origin` [3].
+
+    `arrays_at` [J, 3] are the stations, if they have arrays. Only then do the sources have mirrors.
+    """
     position, excess_length, variance = pack(features).to(origin).split([3, 1, 1], -1)
-    return Sources(position + origin, excess_length[..., 0]), variance[..., 0]
+    position = position + origin
+    mirror = None
+    if arrays_at is not None:
+        given = features.mirrors
+        mirror = single_bounce(arrays_at[:, None], position) if given is None else given.to(origin).expand_as(position)
+    return Sources(position, excess_length[..., 0], mirror), variance[..., 0]
 
 
 def to_features(sources: Sources, variances: Tensor, origin: Tensor) -> Features:
     """The inverse of `to_sources`."""
     position = sources.position - origin
-    return Features(position[..., :2], variances, sources.excess_length, position[..., 2])
+    return Features(position[..., :2], variances, sources.excess_length, position[..., 2], sources.mirror)

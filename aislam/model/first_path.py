@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..spectra import DelayGrid, peaks
-from .distributions import cauchy_residual
+from ..radio import SPEED_OF_LIGHT, Radio
+from ..spectra import DelayGrid, delayed, peaks, wrapped
+from .clock import lateness
+from .distributions import heavy_tailed
 from .geometry import distance
 from .snapshot import Aiding
 from .state import State
@@ -21,24 +23,39 @@ class FirstPath:
     Attributes:
         stations: [J, 3] metres.
         width: the pulse width in metres.
+        period: the unambiguous range in metres if the clock is free, since paths then wrap round it. Else None.
         strong: the share of the strongest peak's power that a first path must have. Sidelobes stay below it.
         clear: how many times the median of the delay profile it must be.
         slack: pulse widths by which a peak may come early, as it does when two paths interfere.
         spread: standard deviation of any further lead, in pulse widths.
         outlier: how many of those it takes for the density to turn from Gaussian to heavy-tailed.
+        earliest: the share of the period by which the first path may precede the strongest.
     """
 
     stations: Tensor
     width: float
+    period: float | None = None
     strong: float = 0.2
     clear: float = 20.0
     slack: float = 0.2
     spread: float = 0.07
     outlier: float = 7.0
+    earliest: float = 0.3
 
-    def measure(self, z: Tensor, grid: DelayGrid, spectrum: Tensor) -> Tensor:
-        """[J] metres: the length of the first path in z [J, F, A], or NaN if none is clear."""
-        profile = grid.profile(z, spectrum)
+    def measure(self, z: Tensor, grid: DelayGrid, radio: Radio) -> Tensor:
+        """[J] metres: the length of the first path in z [J, F, M], or NaN if none is clear."""
+        if self.period is None:
+            return self._first(grid.profile(z, radio.spectrum), grid)
+
+        # With no zero of delay, each profile is turned so that it starts well before its strongest peak.
+        margin = grid.lengths.new_tensor(self.earliest * self.period)
+        profile = grid.profile(delayed(z, radio.frequencies, margin / SPEED_OF_LIGHT), radio.spectrum)
+        count = len(grid.lengths)
+        start = profile.argmax(1) - round(self.earliest * count)
+        turned = profile.gather(1, (start[:, None] + torch.arange(count, device=z.device)) % count)
+        return self._first(turned, grid) + start * grid.lengths[1] - margin
+
+    def _first(self, profile: Tensor, grid: DelayGrid) -> Tensor:
         least = (self.strong * profile.amax(1)).maximum(self.clear * profile.median(1).values)
         found = peaks(profile) & (profile > least[:, None])
         first = found.int().argmax(1, keepdim=True)
@@ -51,5 +68,22 @@ class FirstPath:
     def residual(self, state: State, aiding: Aiding) -> Tensor:
         """[..., J] by how much the LOS would be longer than the first path, whitened."""
         lead = distance(self.stations - state.position[..., None, :]) - aiding.first_path
-        errors = (lead / self.width - self.slack).clamp(min=0) / self.spread
-        return self.outlier / 2**0.5 * cauchy_residual(errors / self.outlier)
+        if (late := lateness(state, aiding)) is not None:
+            lead = self._wrapped(lead + late)
+        return heavy_tailed((lead / self.width - self.slack).clamp(min=0) / self.spread, self.outlier)
+
+    def latest(self, position: Tensor, aiding: Aiding, shared: bool) -> Tensor:
+        """[..., J] the greatest lateness that puts no LOS to positions [..., 3] after its first path, or else zero.
+
+        It is right where the LOS is strong. With a `shared` offset, it is enough that one is.
+        """
+        gaps = aiding.first_path - distance(self.stations - position[..., None, :])
+        if not shared:
+            return gaps.nan_to_num(0)
+        typical = gaps.nanmedian(-1, keepdim=True).values
+        least = self._wrapped(gaps - typical).nan_to_num(torch.inf).amin(-1, keepdim=True)
+        return (typical + least).nan_to_num(0).expand_as(gaps)
+
+    def _wrapped(self, lengths: Tensor) -> Tensor:
+        assert self.period is not None
+        return wrapped(lengths, self.period)

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from ..radio import SPEED_OF_LIGHT
 from .batch import Batch
+from .mirrors import DIRECT, depart
 from .state import Pose
 
 NEAR_FIELD = 0.1  # metres, below which path loss stops falling
@@ -20,10 +21,12 @@ class Sources(Batch):
     Attributes:
         position: [..., R, 3] metres. A wall's source is the station's mirror image.
         excess_length: [..., R] metres travelled before the source, as for a scatterer. The paper calls it the bias.
+        mirror: [..., R, 3] how the path leaves its station, as in mirrors.py. None if the stations have no arrays.
     """
 
     position: Tensor
     excess_length: Tensor
+    mirror: Tensor | None = None
 
     @staticmethod
     def at(position: Tensor) -> "Sources":
@@ -38,10 +41,12 @@ class Paths(Batch):
     Attributes:
         length: [..., R] metres.
         arrival: [..., R, 3] unit vectors from the mobile towards each source, in the mobile's frame.
+        departure: [..., R, 3] unit vectors from the station out along each path, or None if no source has a mirror.
     """
 
     length: Tensor
     arrival: Tensor
+    departure: Tensor | None = None
 
     @property
     def delay(self) -> Tensor:
@@ -62,17 +67,19 @@ def path_loss(lengths: Tensor) -> Tensor:
 def trace(pose: Pose, sources: Sources) -> Paths:
     """The paths [..., R] from sources s [..., R] to a mobile at p [...]. The leading axes broadcast.
 
-    d = |s - p|,    length = d + excess length,    arrival = Rᵀ (s - p) / d.
+    d = |s - p|,    length = d + excess length,    arrival = Rᵀ (s - p) / d,    departure = mirror (p - s) / d.
     """
     offsets = sources.position - pose.position[..., None, :]
     distances = distance(offsets)
-    return Paths(distances + sources.excess_length, offsets @ pose.rotation / distances[..., None])
+    arrival = offsets @ pose.rotation / distances[..., None]
+    departure = None if sources.mirror is None else depart(sources.mirror, offsets / -distances[..., None])
+    return Paths(distances + sources.excess_length, arrival, departure)
 
 
 def trace_jacobian(pose: Pose, sources: Sources) -> Tensor:
     """[..., R, 4, 6] derivatives of `trace`. Rows: length, then arrival. Columns: the mobile's position, then angles.
 
-    Those by a source's position are the negatives of those by the mobile's.
+    With mirrors, three more rows are those of the departure. Those by a source's position are the negatives of those by the mobile's.
     """
     rotation = pose.rotation[..., None, :, :]
     offsets = sources.position - pose.position[..., None, :]
@@ -93,10 +100,18 @@ def trace_jacobian(pose: Pose, sources: Sources) -> Tensor:
 
     of_arrival = torch.cat([by_position, torch.stack(by_angles, -1)], -1)
     of_length = pad(-towards, (0, 3))
-    return torch.cat([of_length[..., None, :], of_arrival], -2)
+    rows = [of_length[..., None, :], of_arrival]
+    if sources.mirror is not None:
+        # ∂departure/∂p = mirror (I - towards · towardsᵀ) / d
+        across = torch.eye(3).to(towards) - towards[..., None] * towards[..., None, :]
+        rows.append(pad(depart(sources.mirror[..., None, :], across / distances[..., None]).mT, (0, 3)))
+    return torch.cat(rows, -2)
 
 
 def with_stations(stations: Tensor, features: Sources) -> Sources:
     """[..., J, 1 + D]: each of the stations [J, 3], whose path is the LOS, then its features [..., J, D]."""
     first = stations[:, None].expand(*features.position.shape[:-2], 1, 3)
-    return Sources(torch.cat([first, features.position], -2), pad(features.excess_length, (1, 0)))
+    mirror = features.mirror
+    if mirror is not None:
+        mirror = torch.cat([mirror.new_tensor(DIRECT).expand(*mirror.shape[:-2], 1, 3), mirror], -2)
+    return Sources(torch.cat([first, features.position], -2), pad(features.excess_length, (1, 0)), mirror)

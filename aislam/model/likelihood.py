@@ -14,6 +14,7 @@ from ..ops.recomputing import transformed
 from ..ops.traced import Scene, traced_log_likelihood
 from ..radio import SPEED_OF_LIGHT, Radio, check_plain
 from ..tensor_checks import broadcast, check_real
+from .batch import each
 from .channel import signal_energy
 from .features import Features, pack, to_sources, unpack
 from .geometry import NEAR_FIELD, Paths, Sources, path_loss, trace, with_stations
@@ -45,14 +46,40 @@ def on_array(arrival: Tensor, radio: Radio) -> Tensor:
     return arrival[..., : radio.antenna_positions.shape[1]]
 
 
+def on_station(departure: Tensor | None, radio: Radio) -> Tensor | None:
+    """The same for the stations' arrays, or None if they have none."""
+    if departure is None or radio.station_antenna_positions is None:
+        return None
+    return departure[..., : radio.station_antenna_positions.shape[-1]]
+
+
 def paths_log_likelihood(
-    z: Tensor, paths: Paths, variances: Tensor, noise: Tensor, radio: Radio, project_los: bool, backend: str
+    z: Tensor,
+    paths: Paths,
+    received: Tensor,
+    noise: Tensor,
+    radio: Radio,
+    project_los: bool,
+    backend: str,
+    lateness: Tensor | None = None,
 ) -> Tensor:
-    """[..., P, 2] `path_log_likelihood` of paths [..., P, R], whose variances are those at 1 m."""
-    received = variances * path_loss(paths.length)
-    directions = on_array(paths.arrival, radio)
+    """[..., P, 2] `path_log_likelihood` of z [..., F, M], for paths [..., P, R] with these variances at the mobile.
+
+    All paths come late by `lateness` [..., P], in metres.
+    """
+    delays = paths.delay
+    if lateness is not None:
+        delays = delays + (lateness / SPEED_OF_LIGHT).to(delays.dtype)[..., None]
     return path_log_likelihood(
-        z, paths.delay, directions, received, noise, radio, project_los=project_los, backend=backend
+        z.unflatten(-1, radio.snapshot_shape[1:]),
+        delays,
+        on_array(paths.arrival, radio),
+        received,
+        noise,
+        radio,
+        project_los=project_los,
+        backend=backend,
+        departures=on_station(paths.departure, radio),
     )
 
 
@@ -66,11 +93,12 @@ def pose_log_likelihood(
     radio: Radio,
     project_los: bool,
     backend: str,
+    lateness: Tensor | None = None,
 ) -> Tensor:
     """[..., J, P, 2] with the LOS blocked and visible. Geometry is computed at the precision of z.
 
-    The shapes are z [..., J, F, A], pose [..., P], sources [..., J, 1 + D] with the stations first, feature_variances
-    [..., J, D], and los_variance and noise [..., J, P]. They broadcast.
+    The shapes are z [..., J, F, M], pose [..., P], sources [..., J, 1 + D] with the stations first, feature_variances
+    [..., J, D], and los_variance, noise and lateness [..., J, P]. They broadcast.
     """
     real = precision(z)
     *batch, stations, particles = broadcast(
@@ -86,14 +114,17 @@ def pose_log_likelihood(
     variances = pad(feature_variances, (1, 0))
     shared = (radio.spectrum, radio.antenna_gains, radio.antenna_positions, radio.frequencies)
     given = (z, pose.position, pose.angles, sources.position, sources.excess_length, variances, los_variance, noise)
-    fusable = radio.antenna_patterns is None and not _needs_graph(given + shared)
+    plain = radio.antenna_patterns is None and sources.mirror is None and lateness is None
+    fusable = plain and not _needs_graph(given + shared)
     if not fusable or backends.choose(backend, z.device, backends.within_limits(count)) != "cpu":
         for_each_station = Pose(pose.position.to(real).unsqueeze(-3), pose.angles.to(real).unsqueeze(-3))
-        for_each_pose = Sources(sources.position.to(real).unsqueeze(-3), sources.excess_length.to(real).unsqueeze(-2))
+        for_each_pose = each(lambda field: field.to(real).unsqueeze(sources.excess_length.dim() - 1), sources)
         is_los = torch.arange(count, device=z.device) == 0
         variances = torch.where(is_los, los_variance[..., None], variances.unsqueeze(-2))
         paths = trace(for_each_station, for_each_pose)
-        return paths_log_likelihood(z, paths, variances, noise.expand(*rows, particles), radio, project_los, backend)
+        received = variances * path_loss(paths.length)
+        value = paths_log_likelihood(z, paths, received, torch.atleast_1d(noise), radio, project_los, backend, lateness)
+        return value.expand(*rows, -1, 2)
 
     table = torch.cat([sources.position, sources.excess_length[..., None], variances[..., None]], -1)
     scene = Scene(

@@ -1,5 +1,6 @@
 """Maps: modules that turn station positions into features."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from itertools import pairwise
@@ -23,11 +24,13 @@ class MapModule:
         module: gives `Features` for stations [J, 2]. If it has `assign(stations, features)`, it can be told them.
         stations: [J, 3] metres.
         origin: [3] the point from which the module counts.
+        arrays_at: the stations again, if they have arrays.
     """
 
     module: nn.Module
     stations: Tensor
     origin: Tensor
+    arrays_at: Tensor | None = None
 
     @property
     def editable(self) -> bool:
@@ -46,8 +49,8 @@ class MapModule:
             raise TypeError(f"map must return aislam.Features with positions of shape [{len(self.stations)}, D, 2]")
         if features.heights is None:  # like the images in upright walls
             heights = (self.stations - self.origin)[:, 2:]
-            features = Features(features.positions, features.variances, features.biases, heights)
-        return to_sources(features, self.origin)
+            features = dataclasses.replace(features, heights=heights)
+        return to_sources(features, self.origin, self.arrays_at)
 
     def write(self, sources: Sources, variances: Tensor) -> None:
         """Makes `read` give these, as nearly as the module can."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .geometry import Sources, distance
 from .state import wrap
@@ -22,32 +23,48 @@ class Polar:
     Attributes:
         signed: whether the radio can tell above from below. If so, the lift is e. A flat array that stays level
             cannot. The lift is then e², which unlike e has a slope at zero, and every feature lies above the mobile.
+        departs: whether the stations have arrays. A fifth coordinate is then the azimuth at which the path to the pole
+            leaves its station: turn + parity · azimuth + π.
     """
 
     signed: bool
+    departs: bool = False
 
-    def sources(self, coordinates: Tensor, poles: Tensor) -> Sources:
-        """The sources [...] at coordinates [..., 4] about poles [..., 3]."""
-        length, azimuth, lift, excess_length = coordinates.unbind(-1)
+    @property
+    def size(self) -> int:
+        """m, how many coordinates a feature has."""
+        return COORDINATES + self.departs
+
+    def sources(self, coordinates: Tensor, poles: Tensor, mirror: Tensor | None = None) -> Sources:
+        """The sources [...] at coordinates [..., m] about poles [..., 3], with the parity and flip of these mirrors."""
+        length, azimuth, lift, excess_length, *departure = coordinates.unbind(-1)
+        if mirror is not None:
+            _, parity, flip = mirror.unbind(-1)
+            mirror = torch.stack([departure[0] - parity * azimuth - torch.pi, parity, flip], -1)
         offset = (length - excess_length)[..., None] * _direction(azimuth, self._elevation(lift))
-        return Sources(poles + offset, excess_length)
+        return Sources(poles + offset, excess_length, mirror)
 
     def coordinates(self, sources: Sources, poles: Tensor) -> Tensor:
-        """[..., 4] the inverse of `sources`."""
+        """[..., m] the inverse of `sources`."""
         offset = sources.position - poles
         x, y, z = offset.unbind(-1)
         elevation = torch.atan2(z, torch.hypot(x, y))
         lift = elevation if self.signed else elevation.square()
         length = distance(offset) + sources.excess_length
-        return torch.stack([length, torch.atan2(y, x), lift, sources.excess_length], -1)
+        azimuth = torch.atan2(y, x)
+        coordinates = [length, azimuth, lift, sources.excess_length]
+        if sources.mirror is not None:
+            turn, parity, _ = sources.mirror.unbind(-1)
+            coordinates.append(wrap(turn + parity * azimuth + torch.pi))
+        return torch.stack(coordinates, -1)
 
     def lowest(self, like: Tensor) -> Tensor:
-        """[4] the least that each coordinate can be."""
-        return like.new_tensor([-torch.inf, -torch.inf, -torch.inf if self.signed else 0, 0])
+        """[m] the least that each coordinate can be."""
+        return like.new_tensor([-torch.inf, -torch.inf, -torch.inf if self.signed else 0, 0, -torch.inf][: self.size])
 
-    def jacobian(self, coordinates: Tensor) -> Tensor:
-        """[..., 4, 4] derivatives of the position and the excess length (rows) by the coordinates (columns)."""
-        length, azimuth, lift, excess_length = coordinates.unbind(-1)
+    def jacobian(self, coordinates: Tensor, mirror: Tensor | None = None) -> Tensor:
+        """[..., m, m] derivatives of the position, the excess length and the turn (rows) by the coordinates."""
+        length, azimuth, lift, excess_length, *_ = coordinates.unbind(-1)
         elevation = self._elevation(lift)
         radius = (length - excess_length)[..., None]
         outwards = _direction(azimuth, elevation)
@@ -56,14 +73,20 @@ class Polar:
         if not self.signed:
             upwards = upwards / (2 * elevation[..., None])
         of_position = torch.stack([outwards, radius * sideways, radius * upwards, -outwards], -1)
-        of_excess_length = coordinates.new_tensor([0, 0, 0, 1]).expand_as(coordinates)
-        return torch.cat([of_position, of_excess_length[..., None, :]], -2)
+        of_excess_length = coordinates.new_tensor([0, 0, 0, 1]).expand(*length.shape, 1, 4)
+        jacobian = torch.cat([of_position, of_excess_length], -2)
+        if mirror is None:
+            return jacobian
+        _, parity, _ = mirror.unbind(-1)
+        zero = torch.zeros_like(parity)
+        of_turn = torch.stack([zero, -parity, zero, zero, zero + 1], -1)
+        return torch.cat([pad(jacobian, (0, 1)), of_turn[..., None, :]], -2)
 
     @staticmethod
     def minus(coordinates: Tensor, others: Tensor) -> Tensor:
-        """[..., 4] their difference, turning the short way round."""
-        length, azimuth, lift, excess_length = (coordinates - others).unbind(-1)
-        return torch.stack([length, wrap(azimuth), lift, excess_length], -1)
+        """[..., m] their difference, turning the short way round."""
+        length, azimuth, lift, excess_length, *departure = (coordinates - others).unbind(-1)
+        return torch.stack([length, wrap(azimuth), lift, excess_length, *map(wrap, departure)], -1)
 
     def _elevation(self, lift: Tensor) -> Tensor:
         return lift if self.signed else (lift + 1e-14).sqrt()

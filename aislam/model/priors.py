@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .batch import Value
+from .clock import DRIFT, OFFSET
 from .distributions import Tails, cauchy_residual, normal
 from .snapshot import Aiding
 from .space import Space
@@ -50,7 +51,7 @@ class Start(Value):
         velocity = centre.velocity + velocity_spread * normal(generator, count, 3).double()
         extra = {}
         for own in space.extras:
-            spread = 0 if own.constant else own.spread
+            spread = 0 if own.constant or own.name in (OFFSET, DRIFT) else own.spread  # those are not drawn
             extra[own.name] = centre.extra[own.name] + spread * normal(generator, count, own.size).double()
         return space.confine(State(position, centre.angles.expand(count, 3), velocity, extra))
 

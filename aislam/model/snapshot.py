@@ -21,6 +21,7 @@ class Aiding(Batch):
         rough_position, rough_velocity: [..., 3] metres and m/s, as the user said that the track starts.
         first_path: [..., J] metres, the length of the first path in each station's samples.
         extra: [..., size] for each name in the `inputs` of your processes and factors.
+        turned_back: [..., J] metres of clock offset that were taken out of the samples. None if it is synchronised.
     """
 
     interval: Tensor
@@ -31,6 +32,7 @@ class Aiding(Batch):
     rough_velocity: Tensor
     first_path: Tensor
     extra: dict[str, Tensor] = field(default_factory=dict)
+    turned_back: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,7 @@ class Snapshot(Batch):
     Attributes:
         step: its index in the run.
         time: seconds.
-        z: [J, F, A] complex samples, zero where not heard.
+        z: [J, F, M] complex samples, zero where not heard. M counts the pairs of antennas, with the station's adjacent.
         heard: [J] bool.
     """
 

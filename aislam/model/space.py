@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .batch import each
-from .state import Extra, Pose, State, wrap
+from .clock import OFFSET
+from .state import Extra, State, wrap
 
 
 @dataclass(frozen=True)
@@ -22,25 +23,29 @@ class Moments:
 class Space:
     """Turns differences of states into vectors, and back.
 
-    A vector holds, in this order, the pose (position, then angles), the velocity, the extras that vary, and the
-    constant ones. On a level, the height, the vertical velocity, the pitch and the roll are not among them.
+    A vector holds, in this order, the pose (position, then angles), any clock offsets, the velocity, the other extras
+    that vary, and the constant ones. On a level, the height, the vertical velocity, the pitch and the roll are not among them.
 
     Attributes:
         level: the mobile's height in metres, or None if it flies.
         axes, turns: how many coordinates of the position, and how many angles, are free.
-        pose_size, step_size, size: where in a vector the pose, the varying part and the whole end.
+        pose_size, heard_size, step_size, size: where in a vector these end: the pose, what the radio hears, the varying
+            part, and the whole.
     """
 
     def __init__(self, level: float | None, extras: Sequence[Extra], device: torch.device) -> None:
         self.level = level
-        self.extras = sorted(extras, key=lambda extra: extra.constant)
+        self.extras = sorted(extras, key=lambda extra: (extra.constant, extra.name != OFFSET))
         self.constants = [extra for extra in self.extras if extra.constant]
         self.axes = 3 if level is None else 2
         self.turns = 3 if level is None else 1
         self._widths = [3, 3, 3, *(extra.size for extra in self.extras)]
         stored = sum(self._widths)
-        free = [*range(self.axes), *range(3, 3 + self.turns), *range(6, 6 + self.axes), *range(9, stored)]
+        clocks = sum(extra.size for extra in self.extras if extra.name == OFFSET)
+        heard = [*range(self.axes), *range(3, 3 + self.turns), *range(9, 9 + clocks)]
+        free = [*heard, *range(6, 6 + self.axes), *range(9 + clocks, stored)]
         self.pose_size = self.axes + self.turns
+        self.heard_size = len(heard)
         self.size = len(free)
         self.step_size = self.size - sum(extra.size for extra in self.constants)
         self._embedding = torch.eye(stored, dtype=torch.float64, device=device)[free]  # [size, stored]
@@ -55,11 +60,6 @@ class Space:
         position, angles, velocity, *extras = (change @ self._embedding[: change.shape[-1]]).split(self._widths, -1)
         extra = {own.name: state.extra[own.name] + value for own, value in zip(self.extras, extras, strict=True)}
         return State(state.position + position, state.angles + angles, state.velocity + velocity, extra)
-
-    def plus_pose(self, pose: Pose, change: Tensor) -> Pose:
-        """The pose moved by a vector [..., pose_size]."""
-        position, angles = (change @ self.pose_embedding).split(3, -1)
-        return Pose(pose.position + position, pose.angles + angles)
 
     def minus(self, state: State, other: State) -> Tensor:
         """[..., size] the vector that moves `other` to `state`, turning the short way round."""

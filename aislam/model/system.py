@@ -10,6 +10,7 @@ from ..radio import Radio, energy
 from ..spectra import DelayGrid
 from .batch import Batch, Value
 from .channel import AdaptiveNoise, LineOfSight, Mismatch, PublishedNoise
+from .clock import Clock
 from .clutter import Clutter
 from .first_path import FirstPath
 from .geometry import Sources, distance, path_loss, with_stations
@@ -40,7 +41,10 @@ class Model(Value):
         grid: the path lengths at which delay profiles are taken.
         stations: [J, 3] metres.
         start, attitude, odometry: f(x₀) and f(x_k | x_{k-1}, z_o). The odometry holds the motion model.
-        supervision, first_path, own_factors: measurements of the state beside the radio's.
+        clock: how its offsets change, or None if it is synchronised.
+        supervision, own_factors: measurements of the state beside the radio's.
+        first_path: measured in every step if the clock is free, or if it is `bounded`.
+        bounded: whether the first path is a factor too.
         los, noise: f(y_k | y_{k-1}) and f(η_k | η_{k-1}).
         project_los, backend, precision, mismatch, clutter: of the likelihood f(z_k | x_k, y_k, η_k).
     """
@@ -53,8 +57,10 @@ class Model(Value):
     start: Start
     attitude: Attitude
     odometry: Odometry
+    clock: Clock | None
     supervision: Supervision
     first_path: FirstPath | None
+    bounded: bool
     own_factors: Sequence[Factor]
     los: LineOfSight
     noise: AdaptiveNoise | PublishedNoise
@@ -68,18 +74,30 @@ class Model(Value):
     def no_multipath(self) -> Multipath:
         """A map with no features."""
         nowhere = self.stations[:, None][:, :0]
-        return Multipath(Sources.at(nowhere), nowhere[..., 0])
+        return Multipath(
+            Sources(nowhere, nowhere[..., 0], None if self.arrays_at is None else nowhere), nowhere[..., 0]
+        )
+
+    @property
+    def arrays_at(self) -> Tensor | None:
+        """The stations, if they have arrays."""
+        return None if self.radio.station_antenna_positions is None else self.stations
 
     @property
     def factors(self) -> list[Factor]:
-        """The measurements that the filter weighs its particles by, beside the radio's."""
-        return [*self.own_factors] if self.first_path is None else [self.first_path, *self.own_factors]
+        """The measurements beside the radio's."""
+        return [self.first_path, *self.own_factors] if self.first_path and self.bounded else [*self.own_factors]
+
+    @property
+    def early_factors(self) -> Sequence[Factor]:
+        """Those that the filter weighs its particles by before the radio's. The first path waits for a free clock."""
+        return self.factors if self.clock is None else self.own_factors
 
     def prepared(self, snapshot: Snapshot) -> Snapshot:
         """The snapshot with the measurement that `first_path` reads, and whitened if there is clutter."""
         spectrum = self.radio.spectrum
         if self.first_path is not None:
-            lengths = self.first_path.measure(snapshot.z, self.grid, spectrum)
+            lengths = self.first_path.measure(snapshot.z, self.grid, self.radio)
             snapshot = snapshot.replace(aiding=snapshot.aiding.replace(first_path=lengths))
         if self.clutter is not None:
             snapshot = snapshot.replace(z=self.clutter.whiten(snapshot.z, self.grid, spectrum, self.width))
@@ -91,29 +109,43 @@ class Model(Value):
         return self.space.confine(self.odometry.sample(particles, turned, aiding, generator))
 
     def factor_log_likelihood(self, state: State, aiding: Aiding) -> Tensor:
-        """[...] -|r|²/2 of the factors."""
-        residuals = torch.cat([factor.residual(state, aiding) for factor in self.factors], -1)
+        """[...] -|r|²/2 of the early factors."""
+        residuals = torch.cat([factor.residual(state, aiding) for factor in self.early_factors], -1)
         return residuals.square().nansum(-1) / -2
 
     def residual(self, before: State, after: State, aiding: Aiding) -> Tensor:
         """[..., m] all that bears on a step but the radio, whitened. NaN stands for what is absent."""
         factors: list[Factor] = [self.start, self.supervision, *self.factors]
-        transitions = [self.attitude.residual(before, after, aiding), self.odometry.residual(before, after, aiding)]
+        processes = (self.attitude, self.odometry, self.clock)
+        transitions = [process.residual(before, after, aiding) for process in processes if process is not None]
         return torch.cat(transitions + [factor.residual(after, aiding) for factor in factors], -1)
 
-    def log_likelihood(self, z: Tensor, pose: Pose, multipath: Multipath, los: Tensor, noise: Tensor) -> Tensor:
-        """[J, P, 2] log f(z | x, γ, r, η) for r = 0 and 1, at poses [P], with γ and η that broadcast to [J, P]."""
+    def log_likelihood(
+        self, z: Tensor, pose: Pose, multipath: Multipath, los: Tensor, noise: Tensor, lateness: Tensor | None = None
+    ) -> Tensor:
+        """[J, P, 2] log f(z | x, γ, r, η) for r = 0 and 1, at poses [P].
+
+        γ, η and the metres by which all paths come late broadcast to [J, P].
+        """
         # The kernel may work in float32, which is too coarse for survey coordinates.
         origin = self.stations[0]
         sources = with_stations(self.stations, multipath.sources)
         sources = sources.replace(position=sources.position - origin)
         pose = Pose(pose.position - origin, pose.angles)
         variances = multipath.variances
-        return pose_log_likelihood(z, pose, sources, variances, los, noise, self.radio, self.project_los, self.backend)
+        return pose_log_likelihood(
+            z, pose, sources, variances, los, noise, self.radio, self.project_los, self.backend, lateness
+        )
 
     def los_lengths(self, position: Tensor) -> Tensor:
         """[..., J] metres from positions [..., 3] to each station."""
         return distance(self.stations - position[..., None, :])
+
+    def direct_lateness(self, position: Tensor, aiding: Aiding) -> Tensor | None:
+        """[J, n] metres by which paths are late, if a LOS to positions [n, 3] is a first path. None if synchronised."""
+        if self.clock is None or self.first_path is None:
+            return None
+        return self.first_path.latest(position, aiding, shared=self.clock.count == 1).T
 
     def gain(self, lengths: Tensor) -> Tensor:
         """The energy |h|² / length² that a path of unit variance brings to a snapshot."""

@@ -18,6 +18,7 @@ class Belief(Value):
     los: Tensor  # [J, P] LOS variance γ, given that it is visible
     noise: Tensor  # [J, P] η
     visibility: Tensor  # [J] probability that r = 1
+    clock_covariance: Tensor | None = None  # [n, 2, 2] of each free clock's offset and drift, given a particle
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Prediction(Value):
     noise: Tensor
     log_visible: Tensor  # [J, P] log of P times the weight; the weights sum to the visibility
     log_blocked: Tensor  # [J, 1]
+    clock_covariance: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +52,19 @@ def visibility_weights(born: Tensor, survived: Tensor, particles: int, births: i
     return torch.cat([log_born, log_survived], 1), (-born - survived).log1p()[:, None]
 
 
-def update(predicted: Prediction, log_likelihood: Tensor, exponent: Tensor | float = 1.0) -> Posterior:
+def either_hypothesis(predicted: Prediction, log_likelihood: Tensor) -> Tensor:
+    """[..., J, n] log Σ_r p(r) f(z | r), of log-likelihoods [..., J, n, 2] and the predicted visibility."""
+    blocked, visible = log_likelihood.unbind(-1)
+    log_visible = predicted.log_visible.exp().mean(1, keepdim=True).log()
+    return torch.logaddexp(predicted.log_blocked + blocked, log_visible + visible)
+
+
+def update(
+    predicted: Prediction, log_likelihood: Tensor, exponent: Tensor | float = 1.0, log_prior: Tensor | float = 0.0
+) -> Posterior:
     """The three measurement messages, for log-likelihoods [J, P, 2] with the LOS blocked and visible.
 
-    Each station's message to the mobile is raised to its exponent β [J, 1].
+    Each station's message to the mobile is raised to its exponent β [J, 1]. `log_prior` [P] weighs the mobile too.
     """
     given_blocked, given_visible = log_likelihood.unbind(-1)
     blocked = predicted.log_blocked + given_blocked
@@ -61,7 +72,7 @@ def update(predicted: Prediction, log_likelihood: Tensor, exponent: Tensor | flo
     either = torch.logaddexp(blocked, visible)  # Σ_r β(γ, r) f(z | x, γ, r, η)
     return Posterior(
         predicted,
-        mobile_weights=(exponent * either).sum(0).softmax(0),  # α(x) Π_j ι(x; z_j)^β
+        mobile_weights=((exponent * either).sum(0) + log_prior).softmax(0),  # α(x) Π_j ι(x; z_j)^β
         los_weights=visible.softmax(-1),  # β(γ, 1) κ(γ, 1; z_j)
         noise_weights=either.softmax(-1),  # ξ(η) ν(η; z_j)
         visibility=(visible.logsumexp(-1) - either.logsumexp(-1)).exp().clamp(max=1),
@@ -104,7 +115,7 @@ def resample(posterior: Posterior, generator: torch.Generator) -> Belief:
 
 
 def shifted(log_likelihood: Tensor, heard: Tensor) -> Tensor:
-    """[J, P, 2] less each station's maximum. An unheard station says nothing, and a NaN rules its particle out."""
+    """[..., J, P, 2] less each station's maximum. An unheard station says nothing, and a NaN rules its particle out."""
     floor = -math.sqrt(torch.finfo(log_likelihood.dtype).max)
     value = log_likelihood.nan_to_num(floor, floor, floor)
-    return torch.where(heard[:, None, None], value - value.amax((1, 2), keepdim=True), 0)
+    return torch.where(heard[:, None, None], value - value.amax((*range(value.dim() - 3), -2, -1), keepdim=True), 0)

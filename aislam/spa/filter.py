@@ -1,19 +1,29 @@
 """One step of the filter."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..model.batch import join
+from ..model.clock import OFFSET
 from ..model.snapshot import Aiding, Snapshot
-from ..model.state import Pose, State
+from ..model.state import State
 from ..model.system import Model, Multipath
-from .belief import Belief, Posterior, Prediction, resample, select, shifted, systematic, update, visibility_weights
+from .belief import (
+    Belief,
+    Posterior,
+    Prediction,
+    either_hypothesis,
+    resample,
+    select,
+    systematic,
+    update,
+    visibility_weights,
+)
 from .tempering import Tempering
-
-Likelihood = Callable[[Pose, Tensor, Tensor], Tensor]  # of poses [P], γ and η, to [J, P, 2]
+from .timing import Timing
+from .weighing import Measurement, Weighed, Weigher
 
 
 @dataclass(frozen=True)
@@ -24,50 +34,59 @@ class Filter:
         particles: P.
         birth_share: of the particles that stand for a LOS which has just appeared.
         tempering: for updates that starve the particles, or None.
+        timing: finds the offsets of a free clock.
     """
 
     particles: int
     birth_share: float
     tempering: Tempering | None = None
+    timing: Timing = Timing()
 
     def start(self, model: Model, mobile: State, snapshot: Snapshot, generator: torch.Generator) -> Belief:
         """The prior f(x₀) f(y₀) f(η₀), for particles of the mobile that still lack their angles."""
         mobile = model.attitude.initial(mobile, snapshot.aiding, generator)
         los = self._born(model, mobile, snapshot, self.particles, generator)
         noise = model.noise.initial(self.particles, snapshot, generator)
-        return Belief(mobile, los, noise, visibility=torch.full_like(noise[:, 0], 0.5))
+        clock_covariance = None if model.clock is None else model.clock.initial_covariance(mobile.position)
+        return Belief(mobile, los, noise, torch.full_like(noise[:, 0], 0.5), clock_covariance)
 
     def step(
         self, model: Model, belief: Belief, snapshot: Snapshot, multipath: Multipath, generator: torch.Generator
     ) -> Belief:
         """The belief after the snapshot. If that has no interval, the belief is a prior for the same moment."""
-        usual_noise = belief.noise.log().mean(1).exp()
-        z = model.precision(snapshot.z, usual_noise)
-        exponent = model.mismatch.exponent(snapshot.z, usual_noise).float()[:, None]
-
-        def likelihood(pose: Pose, los: Tensor, noise: Tensor) -> Tensor:
-            return shifted(model.log_likelihood(z, pose, multipath, los, noise), snapshot.heard).float()
-
+        measurement = Measurement.of(model, snapshot, multipath, belief.noise)
         predicted = self.predict(model, belief, snapshot, generator)
-        if model.factors:
+        if model.early_factors:
             predicted = predicted.replace(mobile=self._aided(model, predicted.mobile, snapshot.aiding, generator))
-        posterior = update(predicted, likelihood(predicted.mobile, predicted.los, predicted.noise), exponent)
+        timed = None if model.clock is None else self.timing.weigher(model.clock, measurement, predicted)
+        weigh: Weigher = timed or measurement
+        weighed = weigh(predicted.mobile, predicted.los, predicted.noise)
+        fitted = predicted.replace(mobile=weighed.mobile)
+        posterior = update(fitted, weighed.log_likelihood, measurement.exponent, weighed.log_prior)
         if self.tempering is not None and self.tempering.needed(posterior.mobile_weights):
-            posterior = _tempered(self.tempering, model, posterior, likelihood, exponent, generator)
-        return resample(posterior, generator)
+            weighed, posterior = _tempered(self.tempering, measurement, weigh, predicted, posterior, generator)
+        belief = resample(posterior, generator)
+        return (
+            belief if timed is None else belief.replace(clock_covariance=timed.updated_covariance(weighed, posterior))
+        )
 
     def predict(self, model: Model, belief: Belief, snapshot: Snapshot, generator: torch.Generator) -> Prediction:
         """The prediction messages α, β and ξ."""
         mobile = belief.mobile
-        if not snapshot.aiding.interval.isnan():
+        clock_covariance = belief.clock_covariance
+        interval = snapshot.aiding.interval
+        if not interval.isnan():
             mobile = model.predict(mobile, snapshot.aiding, generator)
+            if model.clock is not None and clock_covariance is not None:
+                mobile = mobile.replace(extra=mobile.extra | {OFFSET: model.clock.expected(mobile, interval)})
+                clock_covariance = model.clock.predicted_covariance(clock_covariance, interval)
         count = len(mobile.position)
         births = max(1, round(self.birth_share * count))
         los = model.los.walk(belief.los, generator)
         los[:, :births] = self._born(model, mobile, snapshot, births, generator)
         noise = model.noise.walk(belief.noise, snapshot, generator)
         born, survived = model.los.predicted_visibility(belief.visibility)
-        return Prediction(mobile, los, noise, *visibility_weights(born, survived, count, births))
+        return Prediction(mobile, los, noise, *visibility_weights(born, survived, count, births), clock_covariance)
 
     @staticmethod
     def _born(model: Model, mobile: State, snapshot: Snapshot, count: int, generator: torch.Generator) -> Tensor:
@@ -92,36 +111,38 @@ class Filter:
 
 def _tempered(
     tempering: Tempering,
-    model: Model,
+    measurement: Measurement,
+    weigh: Weigher,
+    predicted: Prediction,
     rough: Posterior,
-    likelihood: Likelihood,
-    exponent: Tensor,
     generator: torch.Generator,
-) -> Posterior:
+) -> tuple[Weighed, Posterior]:
     """Draws the mobile given the rough update's variances, then weighs the variances given those draws."""
-    predicted = rough.predicted
-    log_visible = predicted.log_visible.exp().mean(1, keepdim=True).log()
+    model = measurement.model
     los = (rough.los_weights * predicted.los).sum(1, keepdim=True)
     noise = (rough.noise_weights * predicted.noise).sum(1, keepdim=True)
-    best = predicted.mobile[rough.mobile_weights.argmax(0, keepdim=True)]
-    anchor = Pose(best.position, best.angles)
+    anchor = predicted.mobile[rough.mobile_weights.argmax(0, keepdim=True)]
 
-    def scores(pose: Pose) -> Tensor:
-        """[J, n] log ι(x; z_j), less that of a fixed pose, so that separate calls compare."""
-        blocked, visible = likelihood(join([anchor, pose]), los, noise).unbind(-1)
-        either = torch.logaddexp(predicted.log_blocked + blocked, log_visible + visible)
-        return either[:, 1:] - either[:, :1]
+    def scores(mobile: State) -> tuple[Tensor, Tensor | float]:
+        """[J, n] β log ι(x; z_j), less that of a fixed state, so that separate calls compare; and the clocks' prior."""
+        weighed = weigh(join([anchor, mobile]), los, noise)
+        either = either_hypothesis(predicted, weighed.log_likelihood)
+        log_prior = weighed.log_prior[1:] if isinstance(weighed.log_prior, Tensor) else weighed.log_prior
+        return measurement.exponent * (either[:, 1:] - either[:, :1]), log_prior
 
-    def score(pose: Pose) -> Tensor:
-        return (exponent * scores(pose)).sum(0)
+    def score(mobile: State) -> Tensor:
+        of_stations, log_prior = scores(mobile)
+        return of_stations.sum(0) + log_prior
 
     space = model.space
     effort = tempering.effort(predicted.mobile, model.width)
-    mobile = tempering.draw(space, predicted.mobile, space.pose_size, effort, score, generator)
+    mobile = tempering.draw(space, predicted.mobile, space.heard_size, effort, score, generator)
 
     # The draws already follow the likelihood, so the variances' weights must not count it again.
     distinct, _ = effort
     total = len(mobile.position)
-    drawn_by = (exponent * scores(mobile[:distinct]))[:, torch.arange(total, device=los.device) % distinct, None]
-    posterior = update(predicted.replace(mobile=mobile), likelihood(mobile, predicted.los, predicted.noise) - drawn_by)
-    return posterior.replace(mobile_weights=torch.full_like(rough.mobile_weights, 1 / total))
+    drawn_by, _ = scores(mobile[:distinct])
+    drawn_by = drawn_by[:, torch.arange(total, device=los.device) % distinct, None]
+    weighed = weigh(mobile, predicted.los, predicted.noise)
+    posterior = update(predicted.replace(mobile=weighed.mobile), weighed.log_likelihood - drawn_by)
+    return weighed, posterior.replace(mobile_weights=torch.full_like(rough.mobile_weights, 1 / total))

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from ..model.batch import Value
+from ..model.clock import lateness
 from ..model.snapshot import Snapshot
 from ..model.space import Moments
 from ..model.system import Model, Multipath
+from ..spectra import wrapped
 from .acquisition import Acquisition
 from .belief import Belief
 
@@ -95,7 +97,7 @@ class Audit:
     ) -> Verdict:
         """The verdict on a belief with these moments. `usual` [J] is `Health.usual_los`."""
         mean = moments.mean
-        lengths = model.grid.lengths
+        aiding = snapshot.aiding
         noise = belief.noise.double().mean(1)
         residual = _residual(model, belief, moments, snapshot, multipath)
         antennas = residual.shape[-1]
@@ -104,36 +106,51 @@ class Audit:
         )
 
         def peak_near(profiles: Tensor, distances: Tensor) -> Tensor:
-            return profiles.where((lengths - distances[:, None]).abs() < self.same * model.width, 0).amax(1)
+            return profiles.where(_ahead(model, distances).abs() < self.same * model.width, 0).amax(1)
 
         strongest = left.amax(1)
         missed = (strongest * (strongest > (self.acquisition.evidence + 2 * antennas) * noise)).sum()
         adrift = bool(explained.amax(1).sum() < self.minor * missed)
-        expected = model.los_lengths(mean.position)
+        expected = _apparent(model, mean.position, lateness(mean, aiding))
         direct = (belief.visibility * peak_near(explained, expected)).sum()
         if missed <= direct:
             return Verdict(adrift)
-        rival = self.acquisition.fix(model, residual, model.attitude.measured(mean, snapshot.aiding), mean.position)
+        rival = self.acquisition.fix(model, residual, model.attitude.measured(mean, aiding), aiding, mean.position)
         if rival is None:
             return Verdict(adrift)
 
-        distances = model.los_lengths(rival)
+        late = model.direct_lateness(rival[None], aiding)
+        distances = _apparent(model, rival, None if late is None else late[:, 0])
         there = peak_near(left, distances)
         j = there.argmax()
-        strong = there[j] > self.strong * usual[j] * model.gain(distances[j])
-        before = lengths < distances[j] - self.earlier * model.width
+        strong = there[j] > self.strong * usual[j] * model.gain(model.los_lengths(rival)[j])
+        before = _ahead(model, distances)[j] > self.earlier * model.width
         first = not (explained[j, before] > self.minor * there[j]).any()
         timely = distances[j] < expected[j] + self.late * model.width + 3 * moments.position_covariance.trace().sqrt()
         credible = strong and first and timely and there.sum() > direct and (usual[j] > 0 or adrift)
         return Verdict(adrift, rival if credible else None)
 
 
+def _apparent(model: Model, position: Tensor, late: Tensor | None) -> Tensor:
+    """[J] metres at which each LOS to a position [3] shows in the samples."""
+    lengths = model.los_lengths(position)
+    return lengths if late is None else lengths + late
+
+
+def _ahead(model: Model, lengths: Tensor) -> Tensor:
+    """[J, T] metres by which each cell of a delay profile precedes the lengths [J]. With a free clock they wrap."""
+    lead = lengths[:, None] - model.grid.lengths
+    return lead if model.clock is None else wrapped(lead, model.grid.reach)
+
+
 def _residual(model: Model, belief: Belief, moments: Moments, snapshot: Snapshot, multipath: Multipath) -> Tensor:
     """[J, F, A] z less the posterior mean of its paths, which is η C⁻¹ z = -η/2 · ∂ log f / ∂z."""
     los = belief.los.double().mean(1, keepdim=True)
     noise = belief.noise.double().mean(1, keepdim=True)
+    mean = moments.mean[None]
+    late = lateness(mean, snapshot.aiding)
     with torch.enable_grad():
         z = snapshot.z.detach().requires_grad_()
-        blocked, visible = model.log_likelihood(z, moments.mean[None], multipath, los, noise)[:, 0].unbind(-1)
+        blocked, visible = model.log_likelihood(z, mean, multipath, los, noise, None if late is None else late.T)[:, 0].unbind(-1)
         (slope,) = torch.autograd.grad(blocked.lerp(visible, belief.visibility.double()).sum(), z)
     return slope * noise[..., None] / -2

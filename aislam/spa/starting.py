@@ -50,7 +50,7 @@ class Starter:
         position = known.where(~known.isnan(), self.position)
         spreads = torch.full_like(position, start.position_spread).where(~position.isnan(), start.free_height_spread)
         if position.isnan().all():
-            if (found := self.acquisition.fix(model, snapshot.z, snapshot.aiding.orientation)) is None:
+            if (found := self.acquisition.fix(model, snapshot.z, snapshot.aiding.orientation, snapshot.aiding)) is None:
                 return None
             position = found
             start = start.replace(tails=Tails())
@@ -77,7 +77,7 @@ class Starter:
     def _bounded(self, model: Model, particles: State, snapshot: Snapshot, generator: torch.Generator) -> State:
         if self.first_path is None:
             return particles
-        lengths = self.first_path.measure(snapshot.z, model.grid, model.radio.spectrum)
+        lengths = self.first_path.measure(snapshot.z, model.grid, model.radio)
         residual = self.first_path.residual(particles, snapshot.aiding.replace(first_path=lengths))
         chances = (residual.square().nansum(-1) / -2).exp()
         return particles if chances.mean() < self.least_kept else select(particles, systematic(chances, generator))

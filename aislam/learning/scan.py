@@ -1,0 +1,162 @@
+"""Sums a station's residual along the paths that trial features would send to the recent poses."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..model import mirrors
+from ..model.batch import each
+from ..model.directions import column, ring, sphere
+from ..model.geometry import Paths, Sources, trace
+from ..model.likelihood import on_array, on_station
+from ..model.state import Pose
+from ..model.system import Model
+from ..radio import array_response, beamform, station_axis_of
+from ..spectra import power
+from .window import Steps
+
+# Of log(1 + x), for x exponential with a mean of 1
+NOISE_MEAN = 0.5963
+NOISE_DEVIATION = 0.4199
+STACKED = 2  # the points of a ring that are above and below the station
+
+
+@dataclass(frozen=True)
+class Scan:
+    """One station's residual, summed over n poses for G trial features on each of N rings about them.
+
+    The first two of a ring are straight above and below the station.
+    """
+
+    centre: Tensor  # [3]
+    lengths: Tensor  # [N] metres from the centre
+    trials: Sources  # [N, G]
+    point: Tensor  # [G] the index of each among `Scanner.points`
+    single: int  # how many of a ring's trials come first, and bounce once if the station has an array
+    paths: Paths  # [n, N, G]
+    summed: Tensor  # [spans, n] whether each span takes each pose
+    span: Tensor  # [N, G] the one that scores best
+    score: Tensor  # [N, G] in standard deviations of noise alone
+    snr: Tensor  # [N, G] in one snapshot
+
+
+@dataclass(frozen=True)
+class Scanner:
+    """Takes Σ_k log(1 + |hᴴ r_k|² / η). With the logarithm, a path that is always there outweighs a burst.
+
+    If the station has an array, every point is tried as a single bounce, which sets its departure. It is also tried
+    with each of `parities`, departing along the strongest beam of its ring.
+
+    Attributes:
+        spans: how many snapshots the sums go back: for paths that have just appeared, for weak ones, and for those
+            whose bearing only the track's bends can tell.
+        rings: how many path lengths are tried, of those where the residual is strongest.
+        bearings, directions: how many points a ring has at the least: on a level, and in flight.
+        parities: of paths that bounce more than once.
+    """
+
+    spans: tuple[int, ...] = (5, 20, 40)
+    rings: int = 24
+    bearings: int = 72
+    directions: int = 300
+    parities: tuple[float, ...] = (1.0, -1.0)
+
+    def __call__(self, model: Model, recent: Steps, ages: Tensor, j: int, correlations: Tensor, centre: Tensor) -> Scan:
+        """For station j's correlations [n, T, M] at recent steps, which are `ages` [n] steps before the last."""
+        latest = correlations[: self.spans[0]]
+        cells = power(latest).sum((0, 2)).topk(min(self.rings, correlations.shape[1])).indices
+        lengths = model.grid.lengths[cells]
+        points = self.points(model, centre, lengths, model.stations[j])
+
+        mobile = recent.mobile[:, 0]
+        pose = Pose((mobile.position - centre).float(), mobile.angles.float())
+        shape = points.shape[:2]
+        paths = trace(pose, Sources.at((points - centre).float().flatten(0, 1)))
+        paths = each(lambda field: field.unflatten(1, shape), paths)
+        cell_of_path = model.grid.nearest(paths.length)
+        samples = correlations[torch.arange(len(ages), device=ages.device)[:, None, None], cell_of_path]  # [n, N, G, M]
+        trials = Sources.at(points)
+        point = torch.arange(shape[1], device=ages.device)
+        if model.arrays_at is None:
+            beams = power(beamform(model.radio, on_array(paths.arrival, model.radio), samples))
+        else:
+            departure = _strongest_departure(model, j, latest[:, cells], centre, lengths, self._count(model))
+            trials, point = self._with_mirrors(trials, model.stations[j], centre, departure)
+            of_station = samples.unflatten(-1, model.radio.snapshot_shape[1:]).mT  # [n, N, G, B, A]
+            of_station = beamform(model.radio, on_array(paths.arrival, model.radio)[..., None, :], of_station)
+            local = Sources(
+                *(field.float() for field in (trials.position - centre, trials.excess_length, trials.mirror))
+            )
+            paths = each(lambda field: field.unflatten(1, (len(lengths), -1)), trace(pose, _flat(local)))
+            beams = power((station_response(model, j, paths.departure).conj() * of_station[:, :, point]).sum(-1))
+
+        summed = ((ages < ages.new_tensor(self.spans)[:, None]) & recent.snapshot.heard[:, j]).float()
+        terms = summed.sum(1).clamp(min=1)[:, None, None]
+        scores = torch.tensordot(summed, beams.log1p() - NOISE_MEAN, 1) / (NOISE_DEVIATION * terms.sqrt())
+        score, span = scores.max(0, keepdim=True)
+        snr = (torch.tensordot(summed, beams - 1, 1) / terms).gather(0, span)
+        return Scan(centre, lengths, trials, point, shape[1], paths, summed.bool(), span[0], score[0], snr[0])
+
+    def points(self, model: Model, centre: Tensor, lengths: Tensor, station: Tensor) -> Tensor:
+        """[N, G, 3]. On a level, those round the centre are as high as the station, like its images in walls."""
+        if model.space.level is None:
+            around = sphere(centre, lengths, round(self._count(model) / self.bearings * self.directions))
+        else:
+            around = ring(centre, lengths, station[2], self._count(model))
+        return torch.cat([column(centre, lengths, station), around], 1)
+
+    def _count(self, model: Model) -> int:
+        """Of bearings. `bearings` suits arrays whose radius is up to a wavelength."""
+        radio = model.radio
+        arrays = [array for array in (radio.antenna_positions, radio.station_antenna_positions) if array is not None]
+        radius = max(float((array - array.mean(-2, keepdim=True)).norm(dim=-1).max()) for array in arrays)
+        return round(self.bearings * min(4.0, max(1.0, radius / radio.wavelength)))
+
+    def _with_mirrors(
+        self, plain: Sources, station: Tensor, centre: Tensor, departure: Tensor
+    ) -> tuple[Sources, Tensor]:
+        """The trials [N, G'] for points [N, G] and each ring's azimuth of departure [N], and the point [G'] of each."""
+        count = plain.position.shape[1]
+        around = plain.position[:, STACKED:]
+        tried = [mirrors.single_bounce(station, plain.position)]
+        for parity in self.parities:
+            tried.append(mirrors.of_walls(departure[:, None] - parity * mirrors.azimuth(centre - around), parity))
+        index = torch.arange(count, device=station.device)
+        point = torch.cat([index, index[STACKED:].repeat(len(self.parities))])
+        return plain[:, point].replace(mirror=torch.cat(tried, 1)), point
+
+
+def station_response(model: Model, j: int, departures: Tensor | None) -> Tensor:
+    """[..., B] of unit norm: that of station j's array to departures [..., 3]."""
+    radio = model.radio
+    directions = on_station(departures, radio)
+    assert directions is not None and radio.station_antenna_positions is not None
+    axis = station_axis_of(radio, directions, radio.station_antenna_positions[j])
+    assert axis.gains is not None
+    return axis.factor(directions.dtype) / float(axis.gains.norm())
+
+
+def likeness(model: Model, j: int, paths: Paths, own: Paths) -> Tensor:
+    """[...] |aᴴa'|² between the arrays' responses of unit norm to some paths [...] and to others, which broadcast."""
+    radio = model.radio
+    response = torch.nn.functional.normalize(array_response(radio, on_array(own.arrival, radio)), dim=-1)
+    alike = power(beamform(radio, on_array(paths.arrival, radio), response))
+    if paths.departure is None:
+        return alike
+    products = station_response(model, j, paths.departure).conj() * station_response(model, j, own.departure)
+    return alike * power(products.sum(-1))
+
+
+def _strongest_departure(model: Model, j: int, samples: Tensor, centre: Tensor, lengths: Tensor, count: int) -> Tensor:
+    """[N] the azimuth of the strongest of `count` beams from station j, in samples [n, N, M] at lengths [N]."""
+    station = model.stations[j]
+    directions = (ring(station, lengths, centre[2], count) - station) / lengths.clamp(min=1e-9)[:, None, None]
+    steering = station_response(model, j, directions.float())  # [N, count, B]
+    beams = power(samples.unflatten(-1, model.radio.snapshot_shape[1:]) @ steering.mH).sum((0, 2))
+    return beams.argmax(1) * (2 * math.pi / count)
+
+
+def _flat(sources: Sources) -> Sources:
+    return each(lambda field: field.flatten(0, 1), sources)

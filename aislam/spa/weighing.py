@@ -1,0 +1,68 @@
+"""What one snapshot says of particles."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ..model.snapshot import Snapshot
+from ..model.state import State
+from ..model.system import Model, Multipath
+from .belief import shifted
+
+
+@dataclass(frozen=True)
+class Weighed:
+    """P particles after a look at the snapshot.
+
+    Attributes:
+        log_likelihood: [J, P, 2] with the LOS blocked and visible, less each station's maximum.
+        mobile: [P] the particles, with any clock offsets where the snapshot puts them.
+        log_prior: [P] of those offsets.
+        clock_information: [n, P] 1/m², what the snapshot knows of them.
+    """
+
+    log_likelihood: Tensor
+    mobile: State
+    log_prior: Tensor | float = 0.0
+    clock_information: Tensor | None = None
+
+
+class Weigher(Protocol):
+    """Weighs particles [P] under LOS variances and noise variances that broadcast to [J, P]."""
+
+    def __call__(self, mobile: State, los: Tensor, noise: Tensor) -> Weighed: ...
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A snapshot, and all that its likelihood needs beside the particles. It is the weigher of a synchronised clock.
+
+    Attributes:
+        z: [J, F, M] the samples, at the likelihood's precision.
+        exponent: [J, 1] β.
+    """
+
+    model: Model
+    snapshot: Snapshot
+    multipath: Multipath
+    z: Tensor
+    exponent: Tensor
+
+    @staticmethod
+    def of(model: Model, snapshot: Snapshot, multipath: Multipath, noise: Tensor) -> "Measurement":
+        """Under the particles' noise variances [J, P]."""
+        usual_noise = noise.log().mean(1).exp()
+        exponent = model.mismatch.exponent(snapshot.z, usual_noise).float()[:, None]
+        return Measurement(model, snapshot, multipath, model.precision(snapshot.z, usual_noise), exponent)
+
+    def __call__(self, mobile: State, los: Tensor, noise: Tensor) -> Weighed:
+        return Weighed(self.log_likelihood(self.z, mobile, los, noise), mobile)
+
+    def log_likelihood(
+        self, z: Tensor, mobile: State, los: Tensor, noise: Tensor, lateness: Tensor | None = None
+    ) -> Tensor:
+        """[..., J, P, 2] for samples [..., J, F, M] whose paths are late by [J, P] metres."""
+        value = self.model.log_likelihood(z, mobile, self.multipath, los, noise, lateness)
+        return shifted(value, self.snapshot.heard).to(torch.float32)
