@@ -34,6 +34,7 @@ from .model.first_path import FirstPath
 from .model.likelihood import Precision
 from .model.maps import MapModule, NeuralMap, PointMap
 from .model.motion import Attitude, ConstantVelocity, Odometry
+from .model.observability import unlocatable, untrackable
 from .model.polar import Polar
 from .model.priors import Start, Supervision
 from .model.protocols import Factor, Process
@@ -45,7 +46,6 @@ from .pipeline import Pipeline
 from .radio import SPEED_OF_LIGHT, Calibration, Radio, changed, pulse_width, rms_bandwidth
 from .run_state import Progress, RunState
 from .settings import Settings
-from .spa.acquisition import unlocatable
 from .spa.filter import Filter
 from .spa.recovery import Audit, Health, Monitor
 from .spa.starting import Starter
@@ -53,6 +53,7 @@ from .spa.tempering import Tempering
 from .spectra import DelayGrid
 
 LARGE_BIAS = math.radians(20)  # of a compass, as a standard deviation
+MOST_CLOCKS = 32  # the smoother has up to two variables for each, in every step of its window
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +96,9 @@ def assemble(setup: Setup, angles: int) -> Pipeline:
     site = setup.site(angles)
     model = make_model(setup, site)
     stations = model.stations
+    is_helped = settings.frozen or settings.method == "genie" or setup.factors  # by a known map, or another sensor
+    if not is_helped and (reason := untrackable(model)):
+        raise ValueError(f"the clock {settings.clock!r} cannot be tracked here: {reason}")
     if site.initial_position is None and (reason := unlocatable(model, oriented=angles > 0)):
         raise ValueError(f"initial_position is needed, because {reason}; give it with --value initial_position=[X,Y]")
 
@@ -204,6 +208,8 @@ def _clock(settings: Settings, stations: int) -> Clock | None:
     if settings.clock == "synchronised":
         return None
     count = 1 if settings.clock == "common" else stations
+    if count > MOST_CLOCKS:
+        raise ValueError(f"the clock {settings.clock!r} takes up to {MOST_CLOCKS} stations, not {stations}")
     walks = SPEED_OF_LIGHT * settings.clock_walk, SPEED_OF_LIGHT * settings.drift_walk
     return Clock(count, settings.clock != "packet", *walks)
 
@@ -212,6 +218,8 @@ def _fitted_radio(radio: Radio, stations: int) -> Radio:
     """The radio with flat arrays in two dimensions, and with any arrays of the stations as [J, B, d]."""
     if radio.symbol_times is not None:
         raise ValueError("radio has symbol_times, which SLAM does not take; give each step one snapshot")
+    if radio.antenna_patterns is not None and not 0 < radio.antenna_patterns.abs().sum() < math.inf:
+        raise ValueError("antenna_patterns must be finite, and not all zero")
     arrays = {"antenna_positions": _flattened(radio.antenna_positions, radio.wavelength)}
     if (given := radio.station_antenna_positions) is not None:
         if given.dim() == 3 and len(given) not in (1, stations):

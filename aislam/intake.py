@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .data.recording import check_delay_offsets
 from .heights import Heights, at_height
 from .model.channel import signal_energy
 from .model.features import Features
@@ -95,6 +96,7 @@ class Reading:
         z = z.to(device, torch.complex128).resolve_conj().flatten(2)
         if self.delay_offsets is not None:  # NaN makes the station unheard
             seconds = numbers("delay_offsets", self.delay_offsets, (len(z),), gaps=True)
+            check_delay_offsets(seconds)
             z = delayed(z, model.radio.frequencies, torch.tensor(seconds, device=device))
         energy = signal_energy(z)
         heard = energy.isfinite() & (energy > 0)

@@ -25,6 +25,15 @@ from .tracking import Feed
 
 SAME = 1.0  # pulse widths within which two recordings' features are one
 MOST_STEPS = 400  # of one recording, evenly spread, in the joint fit
+SHARED = (  # the fields in which the recordings must agree
+    "station_positions",
+    "frequencies",
+    "antenna_positions",
+    "carrier_frequency",
+    "spectrum",
+    "antenna_patterns",
+    "station_antenna_positions",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +93,7 @@ def _check(recordings: Sequence[Recording], settings: Settings) -> None:
     if settings.method != "learned" or settings.frozen or settings.calibrate or not settings.search:
         raise ValueError("learning one map needs the method learned, search on, and frozen and calibrate off")
     for index, recording in enumerate(recordings):
-        for name in ("station_positions", "frequencies", "antenna_positions", "carrier_frequency", "spectrum"):
+        for name in SHARED:
             if not np.array_equal(getattr(recording, name), getattr(recordings[0], name)):
                 raise ValueError(f"recording {index + 1} differs from the first in {name}")
 
@@ -140,6 +149,8 @@ def _merged(shared: Pipeline, found: Found) -> RunState:
             if found.gains[feature] > 0 and count < capacity and (gaps > SAME * shared.model.width).all():
                 sources.position[j, count] = found.sources.position[feature]
                 sources.excess_length[j, count] = found.sources.excess_length[feature]
+                if sources.mirror is not None and found.sources.mirror is not None:
+                    sources.mirror[j, count] = found.sources.mirror[feature]
                 variances[j, count] = found.variances[feature] / unit[j]
                 slots.used[j, count] = True
                 slots.retired_gain[j, count] = found.gains[feature]
@@ -159,9 +170,9 @@ def _fitted(shared: Pipeline, atlas: Atlas, tracks: list[Steps]) -> Atlas:
     learner = shared.learner
     used = atlas.slots.used
     learner.map.write(atlas.sources, atlas.variances)
-    learner.ascent(model, learner.map, [(steps, atlas.unit[:, None] * used) for steps in tracks], add_up)
-    sources, variances = learner.map.read()
-    atlas = atlas.replace(sources=sources, variances=variances)
+    batches = [(steps, atlas.unit[:, None] * used) for steps in tracks]
+    learner.ascent(model, learner.map, batches, add_up, atlas.sources.mirror)
+    atlas = atlas.with_geometry(*learner.map.read())
 
     retired = atlas.retired.about(atlas.retired.constants, atlas.coordinates)
     rows = retired.rows(used)

@@ -58,7 +58,7 @@ class Feed:
             known_position=known if known is not None and np.isfinite(known).all() else None,
             known_features=true_features(recording, step) if self.genie else None,
             aiding={name: rows[step] for name, rows in (self.aiding or {}).items()},
-            delay_offsets=None if getattr(recording, "delay_offsets", None) is None else recording.delay_offsets[step],
+            delay_offsets=None if recording.delay_offsets is None else recording.delay_offsets[step],
         )
 
 

@@ -152,7 +152,7 @@ class Recording:
         if self.antenna_patterns is not None:
             _check_patterns(self.antenna_patterns)
         if self.delay_offsets is not None:
-            _check_delay_offsets(self.delay_offsets)
+            check_delay_offsets(self.delay_offsets)
         if self.true_feature_mirrors is not None and (np.abs(self.true_feature_mirrors[..., 1:]) != 1).any():
             raise ValueError("true_feature_mirrors must hold a turn, a parity of ±1 and a flip of ±1 in each row")
 
@@ -231,7 +231,8 @@ def _check_patterns(patterns: np.ndarray) -> None:
         raise ValueError("antenna_patterns holds nothing but zeros; it must hold amplitude gains, not decibels")
 
 
-def _check_delay_offsets(offsets: np.ndarray) -> None:
+def check_delay_offsets(offsets: np.ndarray) -> None:
+    """Refuses offsets that cannot be in seconds."""
     known = offsets[~np.isnan(offsets)]
     if (longest := np.abs(known).max(initial=0)) > LONGEST_OFFSET:
         raise ValueError(f"delay_offsets reach {longest:g}; they must be in seconds, not nanoseconds, metres or taps")

@@ -14,13 +14,14 @@ from ..data import Recording
 from ..heights import at_height
 from ..model import Factor, Process, State
 from ..model.batch import join
+from ..model.clock import OFFSET, turned_back
 from ..model.custom import declared_inputs
 from ..model.features import to_sources
 from ..model.geometry import Sources, path_loss, trace, with_stations
-from ..model.likelihood import on_array
+from ..model.likelihood import on_array, on_station
 from ..model.linearisation import linearise
-from ..model.state import Pose
 from ..model.system import Model
+from ..radio import SPEED_OF_LIGHT
 from ..settings import Settings
 from ..tracking import Feed, true_features
 from .metrics import true_angles
@@ -28,17 +29,24 @@ from .metrics import true_angles
 NUDGE = 1e-6  # metres and radians, for central differences
 
 
-def pose_information(model: Model, pose: Pose, sources: Sources, snr: Tensor) -> Tensor:
-    """[n, n] Fisher information of one snapshot on a pose: Σ_j tr(C⁻¹ ∂C C⁻¹ ∂C), with C = η (I + UUᴴ).
+def pose_information(model: Model, state: State, sources: Sources, snr: Tensor) -> Tensor:
+    """[n, n] Fisher information of one snapshot: Σ_j tr(C⁻¹ ∂C C⁻¹ ∂C), with C = η (I + UUᴴ).
 
+    It is on what the radio hears of a state: the pose, and then any clock offsets.
     The sources are [J, R]. Their variances at 1 m over η, `snr` [J, R], are known, and the change of the path loss
     with the pose is not counted as information.
     """
-    size = model.space.pose_size
+    size = model.space.heard_size
     nudges = NUDGE * torch.eye(size, dtype=torch.float64)
-    poses = model.space.plus_pose(pose, torch.cat([0 * nudges[:1], nudges, -nudges]))
-    paths = trace(poses[None], sources[:, None])  # [J, 1 + 2n, R]
-    responses = model.radio.response(paths.delay, on_array(paths.arrival, model.radio)).flatten(-2)
+    states = model.space.plus(state, torch.cat([0 * nudges[:1], nudges, -nudges]))
+    paths = trace(states[None], sources[:, None])  # [J, 1 + 2n, R]
+    delays = paths.delay
+    if model.clock is not None:
+        delays = delays + states.extra[OFFSET].T[..., None] / SPEED_OF_LIGHT
+    radio = model.radio
+    departures = on_station(paths.departure, radio)
+    responses = radio.response(delays, on_array(paths.arrival, radio), departures=departures, station_axis=-3)
+    responses = responses.flatten(3)
     weighted = responses * (snr[:, None] * path_loss(paths.length[:, :1])).sqrt()[..., None]
     at, ahead, behind = weighted.split([1, size, size], 1)
     columns = torch.cat([at, (ahead - behind) / (2 * NUDGE)], 1).flatten(1, 2)  # U, then each ∂U
@@ -67,7 +75,7 @@ def position_bound(
     """[K] lower bound in metres on the position RMSE, along the true track of a simulated recording.
 
     J_k = (Q + F J_{k-1}⁻¹ Fᵀ)⁻¹ + I_k, in the model that `run` would use with the same arguments: its space, priors,
-    motion, compass, odometry and factors. I_k is the snapshot's Fisher information given the true features,
+    motion, compass, clock, odometry and factors. I_k is the snapshot's Fisher information given the true features,
     visibility and noise, for Gaussian amplitudes and a LOS variance of 1. It bounds the error averaged over tracks
     that the motion model draws. On a smoother track a filter can beat it.
     """
@@ -89,17 +97,21 @@ def position_bound(
     for k, time in enumerate(recording.times):
         snapshot = feed[k].snapshot(model, inputs, k, last_time)
         last_time = time
+        if model.clock is not None:  # the bound is the same at any offset, so the true track has none
+            snapshot = turned_back(snapshot, track.extra[OFFSET][k], model.radio.frequencies)
         pair = track[max(k - 1, 0) : k + 1]
         jacobian = linearise(model, pair, join([snapshot.aiding[None]] * len(pair.position))).jacobian[-1]
         information = (
             _advanced(information, jacobian, space.step_size) if k else information + _alone(jacobian, space.size)
         )
+        if k and model.clock is not None and not model.clock.remembers:
+            information.diagonal()[space.pose_size : space.heard_size] += model.clock.offset_spread**-2
 
-        features, variances = to_sources(true_features(recording, k), plane)
+        features, variances = to_sources(true_features(recording, k), plane, model.arrays_at)
         los = torch.from_numpy(recording.true_visible[k]).double()
         snr = torch.cat([los[:, None], variances], 1) * snapshot.heard[:, None] / recording.true_noise_variance
         seen = pose_information(model, track[k], with_stations(model.stations, features), snr)
-        information[: space.pose_size, : space.pose_size] += seen
+        information[: space.heard_size, : space.heard_size] += seen
         bound.append(float(information.inverse().diagonal()[: space.axes].sum().sqrt()))
     return np.array(bound)
 
@@ -122,8 +134,10 @@ def _initial_precisions(model: Model) -> Tensor:
     """[size] of the prior. An unmeasured yaw is uniform, which a Gaussian with a spread of π stands for."""
     space = model.space
     angles = [math.pi, model.attitude.tilting, model.attitude.tilting][: space.turns]
-    spreads = [model.start.position_spread] * space.axes + angles + [model.start.velocity_spread] * space.axes
-    spreads += [extra.spread for extra in space.extras for _ in range(extra.size)]
+    extras = [extra.spread for extra in space.extras for _ in range(extra.size)]
+    clocks = space.heard_size - space.pose_size
+    spreads = [model.start.position_spread] * space.axes + angles + extras[:clocks]
+    spreads += [model.start.velocity_spread] * space.axes + extras[clocks:]
     return torch.tensor(spreads, dtype=torch.float64) ** -2
 
 

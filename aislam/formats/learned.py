@@ -8,7 +8,7 @@ from ..learning.atlas import Atlas, Places, Retired, Slots
 from ..learning.information import Quadratic
 from ..model.geometry import Sources
 from ..model.maps import NeuralMap, PointMap
-from ..model.polar import COORDINATES, Polar
+from ..model.polar import Polar
 from ..pipeline import Pipeline
 from ..radio import Calibration
 from . import schema
@@ -17,17 +17,22 @@ from .schema import Arrays, Reader, to_array, typed
 
 def reader_for(pipeline: Pipeline, arrays: Arrays, source: object, constants: int) -> Reader:
     """A reader that holds the arrays to the sizes of a run's map, with so many constants."""
-    stations, features = pipeline.initial.knowledge.atlas.variances.shape
-    sizes = {"J": stations, "D": features, "paths": 1 + features}
-    sizes |= {"C": constants, "V": constants + COORDINATES * stations * features}
+    blank = pipeline.initial.knowledge.atlas
+    if ("atlas.mirrors" in arrays) != blank.polar.departs:
+        there, here = ("without", "has") if blank.polar.departs else ("with", "lacks")
+        raise ValueError(f"{source}: it was made {there} station_antenna_positions, which this run {here}")
+    stations, features = blank.variances.shape
+    sizes = {"J": stations, "D": features, "paths": 1 + features, "m": blank.polar.size}
+    sizes |= {"C": constants, "V": constants + blank.polar.size * stations * features}
     return Reader(arrays, source, pipeline.model.stations.device, sizes)
 
 
 def encode_atlas(atlas: Atlas) -> dict[str, np.ndarray]:
-    """The arrays of `schema.ATLAS`."""
+    """The arrays of `schema.ATLAS`, and any of `schema.MIRRORS`."""
     values = {
         "atlas.positions": atlas.sources.position,
         "atlas.excess_lengths": atlas.sources.excess_length,
+        "atlas.mirrors": atlas.sources.mirror,
         "atlas.variances": atlas.variances,
         "atlas.units": atlas.unit,
         "atlas.signed": atlas.polar.signed,
@@ -45,18 +50,20 @@ def encode_atlas(atlas: Atlas) -> dict[str, np.ndarray]:
         "retired.gradient": atlas.retired.cost.gradient,
         "retired.weight": atlas.retired.weight,
     }
-    return typed(schema.ATLAS, values)
+    return typed(schema.ATLAS | (schema.MIRRORS if atlas.polar.departs else {}), values)
 
 
 def decode_atlas(stored: Reader) -> Atlas:
     """The inverse of `encode_atlas`."""
-    stored.check(schema.ATLAS)
+    departs = "atlas.mirrors" in stored.arrays
+    stored.check(schema.ATLAS | (schema.MIRRORS if departs else {}))
+    mirrors = stored["atlas.mirrors"] if departs else None
     cost = Quadratic(stored["retired.hessian"], stored["retired.gradient"])
     return Atlas(
-        sources=Sources(stored["atlas.positions"], stored["atlas.excess_lengths"]),
+        sources=Sources(stored["atlas.positions"], stored["atlas.excess_lengths"], mirrors),
         variances=stored["atlas.variances"],
         unit=stored["atlas.units"],
-        polar=Polar(bool(stored["atlas.signed"])),
+        polar=Polar(bool(stored["atlas.signed"]), departs),
         slots=Slots(stored["atlas.used"], stored["atlas.born"], stored["atlas.gains"], stored["atlas.poles"]),
         places=Places(stored["places.positions"], stored["places.powers"], stored["places.leverages"]),
         retired=Retired(stored["retired.constants"], stored["retired.coordinates"], cost, stored["retired.weight"]),

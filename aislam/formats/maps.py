@@ -82,9 +82,8 @@ def start_from(saved: SavedMap, pipeline: Pipeline) -> RunState:
         learned.restore_calibration(stored, learner.calibration)
 
     run = pipeline.initial
-    sources, variances = learner.map.read()
     slots = atlas.slots.replace(born=torch.full_like(atlas.slots.born, -1))
-    atlas = _with_constants(atlas.replace(sources=sources, variances=variances, slots=slots), run.knowledge.atlas)
+    atlas = _with_constants(atlas.with_geometry(*learner.map.read()).replace(slots=slots), run.knowledge.atlas)
     knowledge = run.knowledge.replace(atlas=atlas, radio=learner.calibration())
     return run.replace(knowledge=knowledge, health=run.health.replace(usual_los=stored["usual_los"]))
 

@@ -1,7 +1,8 @@
 """The arrays of today's formats, by their stored names. No name here follows that of an attribute.
 
 Each entry gives a type and the axes. Axes of one letter have one size throughout a file: J stations, D features, F
-frequencies, A antennas, d the array's dimensions, P particles, N places, C constants, and V = C + 4 J D variables.
+frequencies, A antennas, M pairs of antennas, d the array's dimensions, P particles, N places, n free clocks, C
+constants, m coordinates of a feature (4, or 5 if the stations have arrays), and V = C + m J D variables.
 Lengths are in metres in the stations' coordinates, angles in radians, and variances in the units of the snapshots once
 these are divided by `scale`.
 """
@@ -31,11 +32,14 @@ ATLAS: Schema = {
     "places.powers": "float64 N J D",
     "places.leverages": "float64 N J D",
     "retired.constants": "float64 C",
-    "retired.coordinates": "float64 J D 4",  # length, azimuth, lift and excess length about the poles
+    "retired.coordinates": "float64 J D m",  # about the poles: length, azimuth, lift, excess length, departure
     "retired.hessian": "float64 V V",
     "retired.gradient": "float64 V",
     "retired.weight": "float64",
 }
+
+# Beside the atlas, if the stations have arrays.
+MIRRORS: Schema = {"atlas.mirrors": "float64 J D 3"}  # turn, parity and flip, as in `Features`
 
 CALIBRATION: Schema = {
     "calibration.weights": "float64 knots 2",
@@ -83,17 +87,20 @@ BELIEF: Schema = {
     "belief.visibility": "float32 J",
 }
 
+# Beside the belief, if the clock is free. Its offsets and drifts are extra state, in metres and m/s.
+CLOCKS: Schema = {"belief.clock_covariances": "float64 n 2 2"}
+
 
 def steps_schema(group: str) -> Schema:
     """Of the group "window" or "waiting", with Q particles a step.
 
     Beside these, "GROUP.extra.NAME" is [steps, Q, size] for each extra state, and "GROUP.input.NAME" [steps, size] for
-    each extra measurement.
+    each extra measurement. With a free clock, "GROUP.turned_back" [steps, J] is the offset taken out of z.
     """
     each_step = {
         "steps": "int64 *",
         "times": "float64 *",
-        "z": "complex128 * J F A",
+        "z": "complex128 * J F M",
         "heard": "bool * J",
         "intervals": "float64 * 1",
         "orientations": "float64 * 3",

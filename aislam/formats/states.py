@@ -69,7 +69,7 @@ def decode_state(state: Arrays, pipeline: Pipeline) -> RunState:
         run_of = version_1.Context(pipeline.site.stations, to_array(learner.map.origin), space.extras, pipeline.inputs)
         arrays = version_1.migrate_state(named, run_of, learned.is_built_in(learner.map.module))
     stored = learned.reader_for(pipeline, arrays, named.path, space.size - space.step_size)
-    stored.sizes |= {"F": len(model.radio.frequencies), "A": len(model.radio.antenna_gains)}
+    stored.sizes |= {"F": len(model.radio.frequencies), "M": math.prod(model.radio.snapshot_shape[1:])}
     stored.check(schema.STATE)
     level = math.nan if space.level is None else space.level
     if not np.array_equal(arrays["mobile_height"], level, equal_nan=True):
@@ -82,8 +82,7 @@ def decode_state(state: Arrays, pipeline: Pipeline) -> RunState:
     waiting = _decode_steps(stored, pipeline, "waiting") if "waiting.steps" in arrays else None
     learned.restore_module(stored, learner.map.module)
     learned.restore_calibration(stored, learner.calibration)
-    sources, variances = learner.map.read()
-    atlas = learned.decode_atlas(stored).replace(sources=sources, variances=variances)
+    atlas = learned.decode_atlas(stored).with_geometry(*learner.map.read())
     try:
         pipeline.generator.set_state(stored["generator"].cpu())
     except RuntimeError as error:
@@ -126,14 +125,21 @@ def _encode_belief(belief: Belief) -> dict[str, np.ndarray]:
         "belief.los": belief.los,
         "belief.noise": belief.noise,
         "belief.visibility": belief.visibility,
+        "belief.clock_covariances": belief.clock_covariance,
     }
-    return typed(schema.BELIEF, values) | _encode_extras("belief.extra.", belief.mobile.extra)
+    names = schema.BELIEF | ({} if belief.clock_covariance is None else schema.CLOCKS)
+    return typed(names, values) | _encode_extras("belief.extra.", belief.mobile.extra)
 
 
 def _decode_belief(stored: Reader, pipeline: Pipeline) -> Belief:
     stored.check(schema.BELIEF)
     mobile = _decode_mobile(stored, pipeline, "belief", "P")
-    return Belief(mobile, stored["belief.los"], stored["belief.noise"], stored["belief.visibility"])
+    belief = Belief(mobile, stored["belief.los"], stored["belief.noise"], stored["belief.visibility"])
+    if pipeline.model.clock is None:
+        return belief
+    stored.sizes["n"] = pipeline.model.clock.count
+    stored.check(schema.CLOCKS)
+    return belief.replace(clock_covariance=stored["belief.clock_covariances"])
 
 
 def _encode_steps(steps: Steps, group: str) -> dict[str, np.ndarray]:
@@ -158,6 +164,8 @@ def _encode_steps(steps: Steps, group: str) -> dict[str, np.ndarray]:
         "visibility": steps.visibility,
     }
     arrays = typed(schema.steps_schema(group), {f"{group}.{name}": value for name, value in values.items()})
+    if snapshot.aiding.turned_back is not None:
+        arrays[f"{group}.turned_back"] = to_array(snapshot.aiding.turned_back)
     arrays |= _encode_extras(f"{group}.extra.", steps.mobile.extra)
     return arrays | _encode_extras(f"{group}.input.", snapshot.aiding.extra)
 
@@ -178,8 +186,11 @@ def _decode_steps(stored: Reader, pipeline: Pipeline, group: str) -> Steps:
         first_path=own("first_paths"),
         extra=stored.group(f"{group}.input.", pipeline.inputs, group),
     )
-    snapshot = Snapshot(own("steps"), own("times"), own("z"), own("heard"), aiding)
     mobile = _decode_mobile(stored, pipeline, group, f"{group} Q")
+    if pipeline.model.clock is not None:
+        stored.check({f"{group}.turned_back": f"float64 {group} J"})
+        aiding = aiding.replace(turned_back=own("turned_back"))
+    snapshot = Snapshot(own("steps"), own("times"), own("z"), own("heard"), aiding)
     return Steps(snapshot, mobile, own("los"), own("noise"), own("visibility"))
 
 

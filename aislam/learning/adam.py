@@ -32,11 +32,12 @@ class Ascent:
         map: MapModule,
         tracks: Sequence[tuple[Steps, Tensor]],
         combine: Callable[[Tensor], object] | None = None,
+        mirrors: Tensor | None = None,
     ) -> None:
         """Trains the map on the summed ELBO of the tracks.
 
         Each comes with a factor that broadcasts to [W, J, D], which turns the map's variances into those of its steps.
-        `combine` adds the gradients of other processes, in place.
+        `combine` adds the gradients of other processes, in place. `mirrors` [J, D, 3] take the place of the map's.
         """
         named = {name: parameter for name, parameter in map.module.named_parameters() if parameter.requires_grad}
         if not named:
@@ -54,6 +55,8 @@ class Ascent:
             with torch.enable_grad():
                 for steps, factor in tracks:
                     sources, variances = map.read()
+                    if mirrors is not None:
+                        sources = sources.replace(mirror=mirrors)
                     (-elbo(model, steps, sources, (variances * factor).expand(len(steps), -1, -1))).backward()
             if combine is not None:
                 for parameter in named.values():

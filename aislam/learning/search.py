@@ -123,7 +123,9 @@ class Search:
             if self.los_check.has_wrapped(los_length - float(length), share, model.width):
                 length = length + model.grid.reach
                 position = self.scanner.points(model, centre, length[None], station)[0, scan.point[point]]
-            yield Seed(j, position, centre, 1 + int(ages[summed][-1]), snr, float(energy / model.gain(length)), trial.mirror)
+            yield Seed(
+                j, position, centre, 1 + int(ages[summed][-1]), snr, float(energy / model.gain(length)), trial.mirror
+            )
 
     def _best(self, model: Model, scan: Scan, station: Tensor) -> Tensor:
         """[N, 1] the point of each ring that stands for it."""

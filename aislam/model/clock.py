@@ -21,7 +21,7 @@ def lateness(state: State, aiding: Aiding) -> Tensor | None:
 
 
 def turned_back(snapshot: Snapshot, offsets: Tensor, frequencies: Tensor) -> Snapshot:
-    """The snapshot with offsets [n] taken out of its samples, so that float32 holds what is left however far it drifts."""
+    """The snapshot with offsets [n] taken out of its samples. Float32 then holds the rest, however far they drift."""
     offsets = offsets.expand(len(snapshot.z))
     z = delayed(snapshot.z, frequencies, -offsets / SPEED_OF_LIGHT)
     return snapshot.replace(z=z, aiding=snapshot.aiding.replace(turned_back=offsets))

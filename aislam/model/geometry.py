@@ -79,7 +79,8 @@ def trace(pose: Pose, sources: Sources) -> Paths:
 def trace_jacobian(pose: Pose, sources: Sources) -> Tensor:
     """[..., R, 4, 6] derivatives of `trace`. Rows: length, then arrival. Columns: the mobile's position, then angles.
 
-    With mirrors, three more rows are those of the departure. Those by a source's position are the negatives of those by the mobile's.
+    With mirrors, three more rows are those of the departure. Derivatives by a source's position are the negatives of
+    those by the mobile's.
     """
     rotation = pose.rotation[..., None, :, :]
     offsets = sources.position - pose.position[..., None, :]

@@ -24,7 +24,8 @@ class Space:
     """Turns differences of states into vectors, and back.
 
     A vector holds, in this order, the pose (position, then angles), any clock offsets, the velocity, the other extras
-    that vary, and the constant ones. On a level, the height, the vertical velocity, the pitch and the roll are not among them.
+    that vary, and the constant ones. On a level, the height, the vertical velocity, the pitch and the roll are not
+    among them.
 
     Attributes:
         level: the mobile's height in metres, or None if it flies.

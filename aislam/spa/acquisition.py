@@ -16,27 +16,6 @@ from ..model.system import Model
 from ..spectra import peaks
 
 
-def _span(points: Tensor) -> int:
-    """0 for points [N, d] that are one, 1 for points in a line, and so on."""
-    return int(torch.linalg.matrix_rank(points - points.mean(0), atol=1e-6))
-
-
-def unlocatable(model: Model, oriented: bool) -> str | None:
-    """Why no snapshot can fix the position, or None. `oriented`: the heading may be measured."""
-    axes = model.space.axes
-    array = _span(model.radio.antenna_positions.double()[:, :axes])
-    stations = _span(model.stations[:, :axes])
-    if array == 0 and stations < axes:
-        needed = "three stations that are not in line" if axes == 2 else "four stations that are not in a plane"
-        return f"one antenna needs {needed}"
-    if array + stations < axes:
-        shape = "linear" if array == 1 else "flat"
-        return f"a {shape} array cannot tell on which side {'the stations are' if stations else 'a single station is'}"
-    if stations == 0 and not oriented:
-        return "without orientations a single station's bearing is unknown"
-    return None
-
-
 @dataclass(frozen=True)
 class Acquisition:
     """Tries the places that are as far from a station as one of its strongest paths is long.

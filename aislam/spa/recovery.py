@@ -151,6 +151,8 @@ def _residual(model: Model, belief: Belief, moments: Moments, snapshot: Snapshot
     late = lateness(mean, snapshot.aiding)
     with torch.enable_grad():
         z = snapshot.z.detach().requires_grad_()
-        blocked, visible = model.log_likelihood(z, mean, multipath, los, noise, None if late is None else late.T)[:, 0].unbind(-1)
+        blocked, visible = model.log_likelihood(z, mean, multipath, los, noise, None if late is None else late.T)[
+            :, 0
+        ].unbind(-1)
         (slope,) = torch.autograd.grad(blocked.lerp(visible, belief.visibility.double()).sum(), z)
     return slope * noise[..., None] / -2

@@ -7,8 +7,9 @@ import pytest
 import torch
 
 from aislam import Radio
+from aislam.model.observability import unlocatable
 from aislam.model.space import Moments
-from aislam.spa.acquisition import Acquisition, unlocatable
+from aislam.spa.acquisition import Acquisition
 from aislam.spa.belief import Belief
 from aislam.spa.recovery import Audit, Health, Monitor, Verdict
 from aislam.tracking import Feed
