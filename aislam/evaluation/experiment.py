@@ -16,7 +16,7 @@ from ..distributed import barrier, one_thread, ranks
 from ..formats import stored_settings
 from ..settings import Settings
 from ..simulation import corner, random_deployment, random_room, simulate
-from ..simulation.deployments import KINDS
+from ..simulation.deployments import KINDS, clock_of
 from ..tracking import run
 from .bound import position_bound
 from .metrics import SETTLING, in_ellipse, rms, smoothed_errors, track_errors
@@ -30,6 +30,8 @@ def simulated(scenario: str, seed: int, steps: int | None, conditions: Mapping[s
     if seed < 0 or (steps is not None and steps < 2):
         raise ValueError("seed must not be negative, and steps must be at least 2")
     for name, value in conditions.items():
+        if name == "clock":  # which is a word
+            continue
         if not np.isfinite(value).all() or (np.min(value) < 0 and name not in ("snr_db", "compass_bias")):
             raise ValueError(f"{name} must be finite and not negative, and is {value}")
         if np.ndim(value) and value[0] > value[1]:
@@ -58,14 +60,15 @@ class Study:
     inherited: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # each method's settings in stored runs
 
     def settings(self, method: str, seed: int) -> Settings:
-        """The filter is told how noisy the simulated sensors are."""
+        """The filter is told how noisy the simulated sensors are, and the scenario's clock unless one was chosen."""
+        usual = {"clock": self.conditions.get("clock", clock_of(self.scenario))}
         told = {
             name: self.conditions[name] for name in ("heading_noise", "odometry_noise") if self.conditions.get(name)
         }
         own = {"method": "learned" if method == "paper" else method, "seed": seed}
         if self.scenario == "drone":  # even with no angles to show it
             told["space"] = "3d"
-        changes = dict(self.inherited.get(method, {})) | told | dict(self.changes) | own
+        changes = usual | dict(self.inherited.get(method, {})) | told | dict(self.changes) | own
         return Settings.preset("paper" if method == "paper" else "default", **changes)
 
     def describe(self, method: str, seed: int) -> dict[str, Any]:

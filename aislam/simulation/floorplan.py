@@ -55,10 +55,25 @@ def clear(plan: FloorPlan, starts: np.ndarray, ends: np.ndarray, direct: bool = 
     return np.asarray(~crossings(starts, ends, np.concatenate([segments(lines) for lines in solid]))[0].any(-1))
 
 
-def image_sources(
-    plan: FloorPlan, station: np.ndarray, track: np.ndarray, bounces: int
-) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
-    """Position [2], bounce count and visibility [K] of each image that some point of the track [K, 2] sees."""
+@dataclass(frozen=True)
+class Image:
+    """A station as it is seen in upright walls.
+
+    Attributes:
+        position: [2] metres.
+        order: how many walls the path bounces off.
+        turn: radians by which they turn the station's array, as in model/mirrors.py. The parity is (-1)^order.
+        seen: [K] whether the path is open at each point of the track.
+    """
+
+    position: np.ndarray
+    order: int
+    turn: float
+    seen: np.ndarray
+
+
+def images_of(plan: FloorPlan, station: np.ndarray, track: np.ndarray, bounces: int) -> Iterator[Image]:
+    """Each image of a station [2] that some point of the track [K, 2] sees."""
     walls = segments(plan.walls)
     chains: list[list[tuple[int, np.ndarray]]] = [[(-1, station)]]
     for order in range(1, bounces + 1):
@@ -68,7 +83,7 @@ def image_sources(
             for w in range(len(walls))
             if w != chain[-1][0]
         ]
-        found: dict[tuple[float, ...], np.ndarray] = {}  # at a right angle, two orders of walls give one image
+        found: dict[tuple[complex, ...], Image] = {}  # at a right angle, two orders of walls give one image
         for chain in chains:
             point, seen = track, np.ones(len(track), bool)
             for w, image in chain[:0:-1]:
@@ -80,6 +95,27 @@ def image_sources(
                     break
             seen &= clear(plan, point, station)
             if seen.any():
-                key = tuple(chain[-1][1].round(9))
-                found[key] = found.get(key, False) | seen
-        yield from ((np.array(key), order, seen) for key, seen in found.items())
+                position = chain[-1][1].round(9)
+                rotation = _rotation(walls[[w for w, _ in chain[1:]]])
+                key = *position, np.round(rotation, 6)
+                if key in found:
+                    seen |= found[key].seen
+                found[key] = Image(position, order, float(np.angle(rotation)), seen)
+        yield from found.values()
+
+
+def _rotation(walls: np.ndarray) -> complex:
+    """exp(j turn) of a path that bounces off these walls [N, 4], counted from the station.
+
+    A wall at azimuth θ takes a direction v to exp(j2θ) conj(v), so turn = 2 (θ₁ - θ₂ + θ₃ - ...).
+    """
+    sides = walls[:, 2:] - walls[:, :2]
+    azimuths = np.arctan2(sides[:, 1], sides[:, 0])
+    return complex(np.exp(2j * (azimuths[::2].sum() - azimuths[1::2].sum())))
+
+
+def image_sources(
+    plan: FloorPlan, station: np.ndarray, track: np.ndarray, bounces: int
+) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
+    """Position [2], bounce count and visibility [K] of each of `images_of`."""
+    return ((image.position, image.order, image.seen) for image in images_of(plan, station, track, bounces))

@@ -21,7 +21,8 @@ class Scenario:
     """A floor plan, a walk through it, and the radio that records it.
 
     Attributes:
-        plan, radio: the radio is the nominal one, which the recording reports.
+        plan, radio: the radio is the nominal one, which the recording reports. It may have antenna patterns, and
+            arrays at the stations.
         stations: [J, 2] or [J, 3] metres. Those with no height are at the mobile's level.
         track: [K, 2] metres, or [K, 3] for a mobile that flies.
         interval: seconds between steps.
@@ -33,7 +34,7 @@ class Scenario:
         blockage: first and last second during which no station has a LOS.
         fading: Swerling 1 amplitudes, drawn anew each step.
         heading_noise: standard deviation of each measured angle, in radians.
-        phase_error: standard deviation of the antennas' unreported phases, in radians.
+        phase_error: standard deviation of the antennas' unreported phases, at both ends, in radians.
         ripple: RMS of the pulse's unreported ripple, in nepers and in radians.
         mobile_height: metres, of a track [K, 2]. The default is zero.
         angles: [K] yaw, or [K, 3] yaw, pitch and roll, in radians. By default the array points along the velocity.
@@ -44,6 +45,11 @@ class Scenario:
         silence: first and last second during which nothing is heard.
         spared: the stations whose LOS the blockage leaves.
         start_error: standard deviation of the initial position along each axis, in metres.
+        clock: as in `Settings`. A "common" or "station" clock starts within 100 ns, drifts by up to 100 ppb, and walks
+            by 1 ns in a second. A "packet" has a new offset within 100 ns in every snapshot of every station.
+        aligned: each response starts 8 to 12 ns before its first path of 10 dB SNR or more, as from a UWB chip, and
+            `delay_offsets` says when that is. A station with no such path is not heard.
+        ranging_noise: standard deviation of the error in `delay_offsets`, in metres.
     """
 
     plan: FloorPlan
@@ -70,6 +76,9 @@ class Scenario:
     silence: tuple[float, float] | None = None
     spared: tuple[int, ...] = ()
     start_error: float = 0.5
+    clock: str = "synchronised"
+    aligned: bool = False
+    ranging_noise: float = 0.05
 
 
 def paper_radio(carrier: float = 7e9, array: str = "square") -> Radio:
