@@ -30,6 +30,7 @@ from .intake import usable_device
 from .mapping import learn_map
 from .ops import cpu
 from .settings import Settings
+from .simulation.deployments import clock_of
 from .tracking import Tracker
 
 SAMPLE = Path(__file__).parent / "data" / "sample.npz"
@@ -141,6 +142,8 @@ def _simulate(a: Namespace) -> None:
     recording = simulated(a.scenario, a.seed, a.steps, group(a, "conditions"))
     recording.save(a.out, a.overwrite)
     print(f"Wrote {len(recording.times)} steps to {a.out}")
+    if (clock := clock_of(a.scenario)) != "synchronised":
+        print(f"Its clock is free, so run it with --clock {clock}")
 
 
 def _learn(a: Namespace) -> None:
