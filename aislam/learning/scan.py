@@ -10,11 +10,12 @@ from ..model import mirrors
 from ..model.batch import each
 from ..model.directions import column, ring, sphere
 from ..model.geometry import Paths, Sources, trace
-from ..model.likelihood import on_array, on_station
+from ..model.likelihood import on_array
 from ..model.state import Pose
 from ..model.system import Model
-from ..radio import array_response, beamform, station_axis_of
+from ..radio import array_response, beamform
 from ..spectra import power
+from .beams import station_response, steered
 from .window import Steps
 
 # Of log(1 + x), for x exponential with a mean of 1
@@ -25,21 +26,20 @@ STACKED = 2  # the points of a ring that are above and below the station
 
 @dataclass(frozen=True)
 class Scan:
-    """One station's residual, summed over n poses for G trial features on each of N rings about them.
+    """One station's residual, summed over n poses for trial features on each of N rings about them.
 
-    The first two of a ring are straight above and below the station.
+    A ring has each of its G points in K kinds. The first two points are straight above and below the station. If that
+    has an array, the first kind bounces once, and each other has one of the scanner's parities. Otherwise K is 1.
     """
 
     centre: Tensor  # [3]
     lengths: Tensor  # [N] metres from the centre
-    trials: Sources  # [N, G]
-    point: Tensor  # [G] the index of each among `Scanner.points`
-    single: int  # how many of a ring's trials come first, and bounce once if the station has an array
-    paths: Paths  # [n, N, G]
+    poses: Pose  # [n]
+    trials: Sources  # [N, K, G]
     summed: Tensor  # [spans, n] whether each span takes each pose
-    span: Tensor  # [N, G] the one that scores best
-    score: Tensor  # [N, G] in standard deviations of noise alone
-    snr: Tensor  # [N, G] in one snapshot
+    span: Tensor  # [N, K, G] the one that scores best
+    score: Tensor  # [N, K, G] in standard deviations of noise alone
+    snr: Tensor  # [N, K, G] in one snapshot
 
 
 @dataclass(frozen=True)
@@ -72,32 +72,29 @@ class Scanner:
 
         mobile = recent.mobile[:, 0]
         pose = Pose((mobile.position - centre).float(), mobile.angles.float())
-        shape = points.shape[:2]
-        paths = trace(pose, Sources.at((points - centre).float().flatten(0, 1)))
-        paths = each(lambda field: field.unflatten(1, shape), paths)
+        offsets = (points - centre).float()
+        paths = trace(pose, Sources.at(offsets.flatten(0, 1)))
+        paths = each(lambda field: field.unflatten(1, (len(lengths), 1, -1)), paths)  # [n, N, 1, G]
         cell_of_path = model.grid.nearest(paths.length)
-        samples = correlations[torch.arange(len(ages), device=ages.device)[:, None, None], cell_of_path]  # [n, N, G, M]
-        trials = Sources.at(points)
-        point = torch.arange(shape[1], device=ages.device)
         if model.arrays_at is None:
-            beams = power(beamform(model.radio, on_array(paths.arrival, model.radio), samples))
+            trials = Sources.at(points[:, None])
+            samples = correlations[torch.arange(len(ages), device=ages.device)[:, None, None, None], cell_of_path]
         else:
             departure = _strongest_departure(model, j, latest[:, cells], centre, lengths, self._count(model))
-            trials, point = self._with_mirrors(trials, model.stations[j], centre, departure)
-            of_station = samples.unflatten(-1, model.radio.snapshot_shape[1:]).mT  # [n, N, G, B, A]
-            of_station = beamform(model.radio, on_array(paths.arrival, model.radio)[..., None, :], of_station)
-            local = Sources(
-                *(field.float() for field in (trials.position - centre, trials.excess_length, trials.mirror))
-            )
-            paths = each(lambda field: field.unflatten(1, (len(lengths), -1)), trace(pose, _flat(local)))
-            beams = power((station_response(model, j, paths.departure).conj() * of_station[:, :, point]).sum(-1))
+            mirror = self._mirrors(points, model.stations[j], centre, departure)
+            trials = Sources.at(points[:, None].expand_as(mirror)).replace(mirror=mirror)
+            outwards = (pose.position[:, None, None, None] - offsets[:, None]) / paths.length[..., None]
+            samples = steered(model.radio, j, correlations, cell_of_path, mirrors.depart(mirror.float(), outwards))
+        beams = power(beamform(model.radio, on_array(paths.arrival, model.radio), samples))  # [n, N, K, G]
 
         summed = ((ages < ages.new_tensor(self.spans)[:, None]) & recent.snapshot.heard[:, j]).float()
-        terms = summed.sum(1).clamp(min=1)[:, None, None]
+        terms = summed.sum(1).clamp(min=1)[:, None, None, None]
         scores = torch.tensordot(summed, beams.log1p() - NOISE_MEAN, 1) / (NOISE_DEVIATION * terms.sqrt())
         score, span = scores.max(0, keepdim=True)
         snr = (torch.tensordot(summed, beams - 1, 1) / terms).gather(0, span)
-        return Scan(centre, lengths, trials, point, shape[1], paths, summed.bool(), span[0], score[0], snr[0])
+        return Scan(
+            centre, lengths, Pose(mobile.position, mobile.angles), trials, summed.bool(), span[0], score[0], snr[0]
+        )
 
     def points(self, model: Model, centre: Tensor, lengths: Tensor, station: Tensor) -> Tensor:
         """[N, G, 3]. On a level, those round the centre are as high as the station, like its images in walls."""
@@ -114,28 +111,12 @@ class Scanner:
         radius = max(float((array - array.mean(-2, keepdim=True)).norm(dim=-1).max()) for array in arrays)
         return round(self.bearings * min(4.0, max(1.0, radius / radio.wavelength)))
 
-    def _with_mirrors(
-        self, plain: Sources, station: Tensor, centre: Tensor, departure: Tensor
-    ) -> tuple[Sources, Tensor]:
-        """The trials [N, G'] for points [N, G] and each ring's azimuth of departure [N], and the point [G'] of each."""
-        count = plain.position.shape[1]
-        around = plain.position[:, STACKED:]
-        tried = [mirrors.single_bounce(station, plain.position)]
+    def _mirrors(self, points: Tensor, station: Tensor, centre: Tensor, departure: Tensor) -> Tensor:
+        """[N, K, G, 3] for points [N, G, 3], and each ring's azimuth of departure [N]."""
+        kinds = [mirrors.single_bounce(station, points)]
         for parity in self.parities:
-            tried.append(mirrors.of_walls(departure[:, None] - parity * mirrors.azimuth(centre - around), parity))
-        index = torch.arange(count, device=station.device)
-        point = torch.cat([index, index[STACKED:].repeat(len(self.parities))])
-        return plain[:, point].replace(mirror=torch.cat(tried, 1)), point
-
-
-def station_response(model: Model, j: int, departures: Tensor | None) -> Tensor:
-    """[..., B] of unit norm: that of station j's array to departures [..., 3]."""
-    radio = model.radio
-    directions = on_station(departures, radio)
-    assert directions is not None and radio.station_antenna_positions is not None
-    axis = station_axis_of(radio, directions, radio.station_antenna_positions[j])
-    assert axis.gains is not None
-    return axis.factor(directions.dtype) / float(axis.gains.norm())
+            kinds.append(mirrors.of_walls(departure[:, None] - parity * mirrors.azimuth(centre - points), parity))
+        return torch.stack(kinds, 1)
 
 
 def likeness(model: Model, j: int, paths: Paths, own: Paths) -> Tensor:
@@ -145,7 +126,7 @@ def likeness(model: Model, j: int, paths: Paths, own: Paths) -> Tensor:
     alike = power(beamform(radio, on_array(paths.arrival, radio), response))
     if paths.departure is None:
         return alike
-    products = station_response(model, j, paths.departure).conj() * station_response(model, j, own.departure)
+    products = station_response(radio, j, paths.departure).conj() * station_response(radio, j, own.departure)
     return alike * power(products.sum(-1))
 
 
@@ -153,10 +134,6 @@ def _strongest_departure(model: Model, j: int, samples: Tensor, centre: Tensor, 
     """[N] the azimuth of the strongest of `count` beams from station j, in samples [n, N, M] at lengths [N]."""
     station = model.stations[j]
     directions = (ring(station, lengths, centre[2], count) - station) / lengths.clamp(min=1e-9)[:, None, None]
-    steering = station_response(model, j, directions.float())  # [N, count, B]
+    steering = station_response(model.radio, j, directions.float())  # [N, count, B]
     beams = power(samples.unflatten(-1, model.radio.snapshot_shape[1:]) @ steering.mH).sum((0, 2))
     return beams.argmax(1) * (2 * math.pi / count)
-
-
-def _flat(sources: Sources) -> Sources:
-    return each(lambda field: field.flatten(0, 1), sources)

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..model.geometry import Paths, distance
+from ..model.batch import each
+from ..model.geometry import Sources, distance, trace
+from ..model.state import Pose
 from ..model.system import Model
 from ..radio import SPEED_OF_LIGHT
 from ..spectra import delayed
@@ -98,8 +100,8 @@ class Search:
         centre = scan.centre
         los_length = float(distance(station - centre))
         best = self._best(model, scan, station)
-        scores = scan.score.gather(1, best)[:, 0]
-        snrs = scan.snr.gather(1, best)[:, 0]
+        scores = scan.score.flatten(1).gather(1, best)[:, 0]
+        snrs = scan.snr.flatten(1).gather(1, best)[:, 0]
         if int((recent.visibility[0] > 0.5).sum()) > model.space.axes:
             scores[(scan.lengths - los_length).abs() < self.beside * model.width] = 0
         scores[snrs < self.sidelobe * snrs[scores.argmax()]] = 0
@@ -107,48 +109,49 @@ class Search:
             ring = int(scores.argmax())
             if scores[ring] <= self.threshold:
                 return
-            point = int(best[ring])
+            kind, point = divmod(int(best[ring]), scan.score.shape[2])
             length = scan.lengths[ring]
             scores[model.grid.gaps(scan.lengths, length) < self.apart * model.width] = 0
-            summed = scan.summed[scan.span[ring, point]]
-            trial = scan.trials[ring, point]
+            summed = scan.summed[scan.span[ring, kind, point]]
+            trial = scan.trials[ring, kind, point]
             position = trial.position
-            tied = point < (STACKED if trial.mirror is None else scan.single)
+            tied = point < STACKED if trial.mirror is None else kind == 0
             trusted = tied or self._is_towards(model, position - centre, station - centre)
-            if not trusted and self._in_doubt(model, j, scan.paths[summed, ring], point, young):
+            if not trusted and self._in_doubt(model, j, scan.poses[summed], scan.trials[ring], trial, young):
                 continue
             snr = float(snrs[ring])
             energy = snr * recent.noise[summed, j].mean()
             share = float(energy / model.gain(length) / recent.los[0, j, 0])
             if self.los_check.has_wrapped(los_length - float(length), share, model.width):
                 length = length + model.grid.reach
-                position = self.scanner.points(model, centre, length[None], station)[0, scan.point[point]]
+                position = self.scanner.points(model, centre, length[None], station)[0, point]
             yield Seed(
                 j, position, centre, 1 + int(ages[summed][-1]), snr, float(energy / model.gain(length)), trial.mirror
             )
 
     def _best(self, model: Model, scan: Scan, station: Tensor) -> Tensor:
-        """[N, 1] the point of each ring that stands for it."""
-        rise = (scan.trials.position[:, :STACKED, 2] - scan.centre[2]).abs() - (station - scan.centre)[2].abs()
+        """[N, 1] the trial of each ring that stands for it, counted over its kinds and points."""
+        rise = (scan.trials.position[:, 0, :STACKED, 2] - scan.centre[2]).abs() - (station - scan.centre)[2].abs()
         could_be_image = (rise > 0) & (rise < (self.tallest or 0) * model.width)
         favoured = scan.score.clone()
-        favoured[:, :STACKED] += torch.where(could_be_image, self.margin, -torch.inf)
-        favoured[:, scan.single :] -= self.margin
-        return favoured.argmax(1, keepdim=True)
+        favoured[:, 0, :STACKED] += torch.where(could_be_image, self.margin, -torch.inf)
+        favoured[:, 1:, :STACKED] = -torch.inf
+        favoured[:, 1:] -= self.margin  # a single bounce has one number less to fit
+        return favoured.flatten(1).argmax(1, keepdim=True)
 
     def _is_towards(self, model: Model, offset: Tensor, to_station: Tensor) -> bool:
         """Whether an array has found a point [3] near the station's own bearing [3]."""
         cosine = torch.cosine_similarity(offset, to_station, dim=0)
         return len(model.radio.antenna_gains) > 1 and bool(cosine > math.cos(self.towards))
 
-    def _in_doubt(self, model: Model, j: int, paths: Paths, point: int, young: bool) -> bool:
-        """Whether the summed poses would hear a point far aside much like this one, from a ring's paths [n, G]."""
-        own = paths[:, point, None]
+    def _in_doubt(self, model: Model, j: int, poses: Pose, ring: Sources, trial: Sources, young: bool) -> bool:
+        """Whether poses [n] would hear a trial far aside on the ring [K, G] much like this one."""
+        paths = trace(poses, each(lambda field: field[:, STACKED:].flatten(0, 1), ring))
+        own = trace(poses, trial[None])
         alike = likeness(model, j, paths, own)
         if not young:
             # A pulse's squared autocorrelation is about exp(-(π gap / width)² / 3). Another ring takes the mean gap.
             gaps = paths.length - own.length
             alike = alike * (-(math.pi * (gaps - gaps.mean(0)) / model.width).square() / 3).exp()
         aside = paths.arrival[0] @ own.arrival[0, 0] < math.cos(self.aside)
-        aside[:STACKED] = False
         return bool((alike.mean(0)[aside] > self.alike).any())

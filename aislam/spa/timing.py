@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..model.clock import DRIFT, OFFSET, Clock, lateness
+from ..model.clock import DRIFT, OFFSET, Clock
 from ..model.distributions import heavy_tailed
 from ..model.geometry import distance, with_stations
 from ..model.state import State
@@ -88,11 +88,11 @@ class Timing:
         step = self.spacing * model.width
         half = min(self.most_points // 2, math.floor(model.grid.reach / 2 / step))
         offsets = middle + step * torch.arange(-half, half + 1, device=middle.device)[:, None]  # [G, n]
-        tried = _with_offsets(mean[None], offsets)
+        tried = mean[None].replace(extra={OFFSET: offsets})
 
         los = predicted.los.mean(1, keepdim=True)
         noise = predicted.noise.mean(1, keepdim=True)
-        values = measurement.log_likelihood(measurement.z, tried, los, noise, lateness(tried, aiding).T)
+        values = measurement.log_likelihood(measurement.z, tried, los, noise, _lateness(measurement, offsets))
         either = either_hypothesis(predicted, values)
         bound = model.first_path.residual(tried, aiding).nan_to_num(0).square().T / -2
         score = clock.per_clock(measurement.exponent * either + bound)  # [n, G]
@@ -109,8 +109,11 @@ class Timing:
         return Ridge(mean.position, expected, best[:, 0], doubt, slope, kept=1 / (variance * total))
 
 
-def _with_offsets(mobile: State, offsets: Tensor) -> State:
-    return mobile.replace(extra=mobile.extra | {OFFSET: offsets})
+def _lateness(measurement: Measurement, offsets: Tensor) -> Tensor:
+    """[J, P] what is left of offsets [P, n] in the samples."""
+    turned_back = measurement.snapshot.aiding.turned_back
+    assert turned_back is not None
+    return (offsets - turned_back).T
 
 
 def _direct_offsets(measurement: Measurement, mobile: State) -> Tensor:
@@ -164,7 +167,7 @@ class Timed:
         probe = self.timing.probe * model.width
         seconds = centre.new_tensor([[probe], [0], [-probe]]) / SPEED_OF_LIGHT
         z = delayed(measurement.z, model.radio.frequencies, seconds)  # later samples make the paths seem earlier
-        values = measurement.log_likelihood(z, mobile, los, noise, lateness(_with_offsets(mobile, centre), aiding).T)
+        values = measurement.log_likelihood(z, mobile, los, noise, _lateness(measurement, centre))
         slope, curvature = _parabola(
             self.clock.per_clock(measurement.exponent * either_hypothesis(self.predicted, values))
         )
