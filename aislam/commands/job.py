@@ -43,6 +43,7 @@ class Job:
         }
         self.identity |= {
             "the recording": _fingerprint(tracker),
+            "the mobile's height": tracker.recording.mobile_height,
             "the starting map": tracker.map_file and _digest(Path(tracker.map_file).read_bytes()),
         }
         self.frames, self.threads = _empty_frames(tracker) if animate else {}, torch.get_num_threads()
@@ -112,12 +113,16 @@ def _digest(*arrays: Any) -> str:
 
 
 def _fingerprint(tracker: Tracker) -> str:
-    """Of what the estimator sees, with a few steps standing for z."""
+    """Of what the estimator sees, with a few steps standing for z.
+
+    An absent field adds nothing, so stored checkpoints still match when a field joins the list.
+    """
     recording = tracker.recording
     samples = [recording.z[k] for k in np.linspace(0, len(recording.times) - 1, 8).astype(int)]
     radio = "frequencies", "carrier_frequency", "antenna_positions", "spectrum"
     others = "station_positions", "times", "orientations", "initial_position", "initial_velocity", "odometry"
-    return _digest(*samples, *(getattr(recording, name) for name in (*radio, *others)))
+    hardware = "antenna_patterns", "station_antenna_positions", "delay_offsets"
+    return _digest(*samples, *(getattr(recording, name) for name in (*radio, *others, *hardware)))
 
 
 def _empty_frames(tracker: Tracker) -> dict[str, np.ndarray]:

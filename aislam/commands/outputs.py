@@ -10,7 +10,7 @@ import torch
 from ..data import Recording
 from ..data.storage import atomic, fresh_file, read_arrays, write_arrays, write_json
 from ..evaluation import scores
-from ..evaluation.metrics import true_angles
+from ..evaluation.metrics import delay_period, true_angles
 from ..formats import decode_track, encode_track
 from ..model.features import pack
 from ..model.state import rotation_matrix
@@ -19,7 +19,8 @@ from ..tracking import Tracker
 
 TABLES = ("track.csv", "track.tum", "smoothed.csv", "smoothed.tum", "truth.tum")
 NAMES = (*TABLES, "map.npz", "result.npz", "figure.png", "animation.gif", "summary.json")
-SCENE = ("station_positions", "true_positions", "true_visible", "walls")  # what a result keeps of its recording
+# What a result keeps of its recording.
+SCENE = ("station_positions", "true_positions", "true_visible", "true_clock_offsets", "walls")
 
 
 def _write_table(path: Path, columns: Mapping[str, np.ndarray], separator: str, header: bool) -> None:
@@ -49,6 +50,11 @@ def _write_tum(path: Path, times: np.ndarray, positions: np.ndarray, rotations: 
     _write_table(path, {str(n): column for n, column in enumerate(rows.T)}, " ", False)
 
 
+def _by_station(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns name_0, name_1 and so on, of values [K, J]."""
+    return {f"{name}_{j}": column for j, column in enumerate(values.T)}
+
+
 def _write_tracks(folder: Path, track: Track, recording: Recording) -> None:
     times = track.times
     x, y = track.positions.T
@@ -57,9 +63,10 @@ def _write_tracks(folder: Path, track: Track, recording: Recording) -> None:
     _, pitch, roll = angles_of(track.rotations).T
     columns = {"time": times, "x": x, "y": y, "vx": vx, "vy": vy, "heading": track.orientations}
     columns |= {"var_x": var_x, "cov_xy": cov_xy, "var_y": var_y, "lost": track.lost.astype(int)}
-    columns |= {f"visibility_{j}": column for j, column in enumerate(track.visibility.T)}
+    columns |= _by_station("visibility", track.visibility)
     columns |= {"z": track.heights, "vz": track.vertical_velocities, "var_z": track.height_variances}
     columns |= {"pitch": pitch, "roll": roll, "compass_bias": track.compass_biases}
+    columns |= _by_station("clock_offset", track.clock_offsets)
     _write_table(folder / "track.csv", columns, ",", True)
     _write_tum(folder / "track.tum", times, np.column_stack([x, y, track.heights]), track.rotations)
 
@@ -67,6 +74,7 @@ def _write_tracks(folder: Path, track: Track, recording: Recording) -> None:
     _, pitch, roll = angles_of(track.smoothed_rotations).T
     columns = {"time": times, "x": x, "y": y, "heading": heading}
     columns |= {"z": track.smoothed_heights, "pitch": pitch, "roll": roll}
+    columns |= _by_station("clock_offset", track.smoothed_clock_offsets)
     _write_table(folder / "smoothed.csv", columns, ",", True)
     _write_tum(
         folder / "smoothed.tum", times, np.column_stack([x, y, track.smoothed_heights]), track.smoothed_rotations
@@ -100,6 +108,7 @@ def write_outputs(
 
     scene = {name: value for name in SCENE if (value := getattr(recording, name)) is not None}
     result = encode_track(track) | scene | dict(frames) | {"features": pack(slam.features).cpu().numpy()}
+    result |= {"clock": np.array(slam.settings.clock), "delay_period": np.array(delay_period(recording))}
     write_arrays(folder / "result.npz", "result", result)
     draw_run(track, result, folder / "figure.png")
     if frames:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..data import Recording
 from ..data.recording import three_angles
+from ..radio import SPEED_OF_LIGHT, unambiguous_range
 from ..track import Track
 
 SETTLING = 10  # steps that scores leave out
@@ -48,6 +49,27 @@ def true_angles(recording: Recording) -> np.ndarray:
     return np.zeros((len(recording.times), 3)) if given is None else three_angles(np.nan_to_num(given))
 
 
+def has_free_clock(track: Track) -> bool:
+    """Whether the track's clock offsets were estimated."""
+    return track.clock_offsets is not None and bool(np.nan_to_num(track.clock_offsets).any())
+
+
+def delay_period(recording: Recording) -> float:
+    """1/Δf in seconds. Delays that differ by whole periods give the same samples, and so do clock offsets."""
+    return unambiguous_range(recording.radio()) / SPEED_OF_LIGHT
+
+
+def nearest_alias(offsets: np.ndarray, others: np.ndarray, period: float) -> np.ndarray:
+    """offsets + n · period, with the whole n that brings each nearest to its entry in `others`. All are in seconds."""
+    return offsets + period * np.round((others - offsets) / period)
+
+
+def clock_errors(track: Track, recording: Recording) -> np.ndarray:
+    """[K, J] seconds: the track's offsets less `true_clock_offsets`, modulo `delay_period`. NaN if either is."""
+    truth = nearest_alias(recording.true_clock_offsets, track.clock_offsets, delay_period(recording))
+    return track.clock_offsets - truth
+
+
 def rms(errors: np.ndarray) -> float | None:
     """The root mean square, or None of nothing."""
     return float(np.sqrt(np.mean(np.square(errors)))) if errors.size else None
@@ -59,6 +81,8 @@ def scores(track: Track, recording: Recording) -> dict[str, float | None]:
     The keys are `rmse`, `worst`, `rmse_blocked` (no station has a LOS), `rmse_smoothed`, and `coverage`: the share of
     steps whose 95% ellipse holds the truth. A score over no steps is None. Without `true_positions` there are no keys.
     Errors are horizontal, unless the mobile flies and the truth has heights. The ellipse is always horizontal.
+
+    With a free clock and `true_clock_offsets` there is also `rmse_clock`, of `clock_errors`, in seconds.
     """
     if recording.true_positions is None:
         return {}
@@ -66,10 +90,14 @@ def scores(track: Track, recording: Recording) -> dict[str, float | None]:
     error = track_errors(track, truth)
     counted = np.isfinite(error) & (np.arange(len(error)) >= SETTLING)
     blocked = False if recording.true_visible is None else ~recording.true_visible.any(1)
-    return {
+    found = {
         "rmse": rms(error[counted]),
         "worst": float(error[counted].max()) if counted.any() else None,
         "rmse_blocked": rms(error[counted & blocked]),
         "rmse_smoothed": rms(smoothed_errors(track, truth)[counted]),
         "coverage": float(in_ellipse(track, truth)[counted].mean()) if counted.any() else None,
     }
+    if has_free_clock(track) and recording.true_clock_offsets is not None:
+        of_clocks = clock_errors(track, recording)[counted]
+        found["rmse_clock"] = rms(of_clocks[np.isfinite(of_clocks)])
+    return found

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ..data.storage import atomic
 from ..track import Track
-from .metrics import flies, track_errors
+from .metrics import flies, has_free_clock, nearest_alias, track_errors
 
 Arrays = Mapping[str, np.ndarray]
 SHADE = {"color": "0.88", "linewidth": 0, "step": "mid"}
@@ -60,9 +60,9 @@ def _features(features: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
 
 
 def draw_run(track: Track, result: Arrays, path: Path) -> None:
-    """Track, map, visibility and error of a finished run, and the height if the mobile flies."""
-    rows = 3 if flies(track) else 2
-    figure = Figure(figsize=(13, 6))
+    """Track, map, visibility and error of a finished run, and the height and the clock if they were estimated."""
+    rows = 2 + flies(track) + has_free_clock(track)
+    figure = Figure(figsize=(13, max(6, 2 * rows)))
     margins = {"left": 0.06, "right": 0.985, "top": 0.94, "bottom": 0.09}
     grid = figure.add_gridspec(rows, 3, wspace=0.27, hspace=0.35 if rows == 2 else 0.65, **margins)
     near = figure.add_subplot(grid[:, 0], title="Track")
@@ -87,6 +87,8 @@ def draw_run(track: Track, result: Arrays, path: Path) -> None:
     _draw_error(over_time[1], times, track, result.get("true_positions"))
     if flies(track):
         _draw_height(over_time[2], times, track, result.get("true_positions"))
+    if has_free_clock(track):
+        _draw_clock(over_time[-1], times, track, result)
     _save(figure, path)
 
 
@@ -105,6 +107,27 @@ def _draw_height(axes: Axes, times: np.ndarray, track: Track, truth: np.ndarray 
         axes.plot(times, truth[:, 2], color="0.7", linewidth=4)
     axes.plot(times, track.heights, color="k", linewidth=1)
     axes.set(title="Height", ylabel="m")
+
+
+def _draw_clock(axes: Axes, times: np.ndarray, track: Track, result: Arrays) -> None:
+    """The truth is moved by whole periods of the delay to the estimate, since the samples cannot tell those apart."""
+    clock = str(result["clock"])
+    count = 1 if clock == "common" else track.clock_offsets.shape[1]
+    is_continuous = clock != "packet"
+    if "true_clock_offsets" in result:
+        truth = nearest_alias(result["true_clock_offsets"], track.clock_offsets, float(result["delay_period"]))
+        lines = axes.plot(times, 1e9 * truth, "-" if is_continuous else "o", color="0.7", linewidth=4, markersize=5)
+        lines[0].set_label("truth")
+    for j in range(count):
+        colour = "k" if clock == "common" else f"C{j % 10}"
+        smoothed = 1e9 * track.smoothed_clock_offsets[:, j]
+        filtered = 1e9 * track.clock_offsets[:, j]
+        style = "-" if is_continuous else "+"
+        axes.plot(times, smoothed, style, color=colour, linewidth=1, markersize=4, label=None if j else "smoothed")
+        axes.plot(times, filtered, ".", color=colour, markersize=2, label=None if j else "filtered")
+    axes.set(title="Clock offset" if clock == "common" else "Clock offset, by station", ylabel="ns")
+    axes.margins(y=0.3)  # which leaves room for the legend
+    axes.legend(loc="upper center", fontsize=8, ncols=3, borderaxespad=0.1, frameon=False)
 
 
 def animate_run(result: Arrays, path: Path) -> None:

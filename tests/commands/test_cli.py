@@ -60,7 +60,7 @@ def test_a_flight_is_written_with_heights_and_three_angles(tmp_path):
     recording.save(tmp_path / "a.npz")
     assert main(["run", str(tmp_path / "a.npz"), "--out", str(tmp_path), *QUICK]) == 0
     table, smoothed = (np.genfromtxt(tmp_path / f"{n}.csv", delimiter=",", names=True) for n in ("track", "smoothed"))
-    assert " ".join(table.dtype.names[9:]) == "lost visibility_0 visibility_1 z vz var_z pitch roll compass_bias"
+    assert " ".join(table.dtype.names[9:18]) == "lost visibility_0 visibility_1 z vz var_z pitch roll compass_bias"
     for rows in (table, smoothed):
         assert np.abs(rows["z"] - recording.true_positions[:, 2])[5:].max() < 0.4
         assert np.abs(np.c_[rows["pitch"], rows["roll"]] - recording.true_orientations[:, 1:]).max() < 0.08
