@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from .commands.arguments import build_parser, group
 from .commands.config import make_layout, make_settings, read_config
-from .commands.inspection import describe
+from .commands.inspection import describe, sizes
 from .commands.job import Job, stopped_settings
 from .commands.outputs import picture_path, redraw
 from .data import Layout, Recording, load_recording
@@ -99,7 +99,7 @@ def _run(a: Namespace) -> int:
     if job.finished:
         print(f"{a.out} is already finished")
         return 0
-    signs = survey(recording, 30, settings.space).warnings
+    signs = survey(recording, 30, settings.space, settings.clock).warnings
     for sign in signs:
         _say(f"warning: {path}: {sign}")
     facts = {"recording": str(path), "input": dataclasses.asdict(layout), "warnings": said + signs}
@@ -111,6 +111,8 @@ def _run(a: Namespace) -> int:
     if scores := summary["scores"]:
         rmse, worst, blocked = (_centimetres(scores[key]) for key in ("rmse", "worst", "rmse_blocked"))
         print(f"After the first ten steps: RMSE {rmse}, worst {worst}, RMSE while blocked {blocked}.")
+        if scores.get("rmse_clock") is not None:
+            print(f"The clock offsets have an RMSE of {1e9 * scores['rmse_clock']:.2f} ns.")
     print(f"Results are in {a.out}; see {a.out / 'figure.png'}")
     if np.isnan(tracker.track.positions).all():
         raise ValueError(f"{path}: no snapshot fixed the position; give it with --value initial_position=[X,Y]")
@@ -126,9 +128,8 @@ def _inspect(a: Namespace) -> None:
     settings = make_settings(changes)
     recording = _loaded(a.recording, layout, settings)
     picture = fresh_file(picture_path(a.out or Path(f"{a.recording.stem}-profile.png")), a.overwrite or not a.out)
-    seen = survey(recording, 400, settings.space)
-    steps, stations, bins, antennas = recording.z.shape
-    print(f"{a.recording}: K = {steps} steps, J = {stations} stations, F = {bins} bins, A = {antennas} antennas")
+    seen = survey(recording, 400, settings.space, settings.clock)
+    print(f"{a.recording}: {sizes(recording)}")
     for label, text in describe(recording, seen, settings):
         print(f"{label:<19}{text}")
     draw_profile(recording.times[seen.steps], seen.lengths, seen.profiles, picture)

@@ -10,7 +10,7 @@ from typing import Any
 from ..data.layout import CHOICES
 from ..evaluation.experiment import METHODS, SCENARIOS
 from ..heights import SPACES
-from ..settings import PRESETS, Settings
+from ..settings import CLOCKS, PRESETS, Settings
 
 CONDITIONS = {
     "snr_db": "SNR at 1 m",
@@ -139,6 +139,7 @@ def build_parser() -> argparse.ArgumentParser:
     for own in (run, inspect):
         own.add_argument("recording", type=Path, help=".npz, HDF5 or MATLAB file")
     inspect.add_argument("--space", dest="settings.space", choices=SPACES, help="where the mobile moves")
+    inspect.add_argument("--clock", dest="settings.clock", choices=CLOCKS, help="the offset to the stations' clocks")
     learn.add_argument("recordings", type=Path, nargs="+")
     plot.add_argument("folder", type=Path)
     experiment.add_argument("--runs", type=int, default=50, help="default: 50")

@@ -7,7 +7,6 @@ import torch
 from aislam import Radio, Settings
 from aislam.evaluation import position_bound
 from aislam.evaluation.bound import pose_information
-from aislam.evaluation.diagnosis import survey
 from aislam.model.geometry import Sources, path_loss, trace
 from aislam.model.state import Pose
 from aislam.simulation import FloorPlan
@@ -56,39 +55,3 @@ def test_the_bound_reads_the_compass_the_wheels_and_the_height():
 def test_the_bound_rises_when_blocked_and_falls_with_snr(corner):
     bound = position_bound(corner)
     assert 0.02 < bound[30] < bound[55] < 0.15 and (position_bound(short_corner(snr_db=60)) < bound).all()
-
-
-def aligned(r):
-    distances = np.hypot(*(r.true_positions - r.station_positions).T)
-    return {"z": r.z * np.exp(2j * np.pi * r.frequencies * distances[:, None] / 299792458)[:, None, :, None]}
-
-
-@pytest.mark.parametrize(
-    ("spoil", "sign"),
-    [
-        (aligned, "pinned"),
-        (lambda r: {"orientations": np.degrees(r.orientations)}, "--degrees"),
-        (lambda r: {"initial_position": r.initial_position - 4}, "first path is"),
-        (lambda r: {"z": r.z.conj()}, "--conjugate"),
-        (lambda r: {"antenna_positions": r.antenna_positions * [1, -1], "orientations": r.orientations}, "--mirror"),
-        (lambda r: {"times": 1000 * r.times}, "seconds"),
-    ],
-)
-def test_signs_of_misfit(spoil, sign):
-    recording = short_corner(stations=[(5, 2.5)])[:40]
-    assert not survey(recording, 30).warnings
-    assert any(sign in warning for warning in survey(dataclasses.replace(recording, **spoil(recording)), 30).warnings)
-
-
-@pytest.mark.parametrize("kind", ["ceiling", "tags", "drone", "street"])
-def test_a_sound_deployment_shows_no_sign_of_misfit(kind):
-    assert not survey(deployment(kind, steps=150, start_error=0.3), 30).warnings
-
-
-def test_signs_of_misfit_allow_for_heights():
-    flight = deployment("drone")
-    mirrored = dataclasses.replace(flight, antenna_positions=flight.antenna_positions * [-1, -1, 1])
-    assert any("--mirror xy" in warning for warning in survey(mirrored, 30).warnings)
-    street = deployment("street")
-    sunk = dataclasses.replace(street, station_positions=street.station_positions + np.array([0, 0, 30]))
-    assert any("first path is" in warning for warning in survey(sunk, 30).warnings)

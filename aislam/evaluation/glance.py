@@ -1,0 +1,166 @@
+"""The delay profiles of some of a recording's steps, and where their lines of sight should be."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data import Recording
+from ..data.recording import three_angles
+from ..heights import Site, at_height
+from ..model.geometry import Paths, Sources, trace
+from ..model.state import Pose
+from ..patterns import pattern_gains
+from ..radio import Radio, pulse_width
+from ..spectra import DelayGrid, delayed, noise_floor, peaks, power
+
+CLEAR = 14.0  # standard deviations of the noise above its floor, for a path to count
+STRONG = 0.25  # of the strongest path's power, likewise
+ROUGH_START = 2.0  # metres by which initial_position may be wrong
+ROUGH_VELOCITY = 1.0  # m/s, the same of initial_velocity
+MOST_SPEED = 40.0  # m/s
+MOST_ACCELERATION = 5.0  # m/s²
+ROUGH_TRUTH = 0.3  # metres by which true_positions may be wrong
+
+
+@dataclass(frozen=True)
+class Glance:
+    """N steps of a recording, with its `delay_offsets` added. Stations that were not heard have NaN.
+
+    Attributes:
+        steps: [N], increasing.
+        profiles: [N, J, T] power at each length of the grid, over the noise floor.
+        snr: [N, J] signal energy over noise variance.
+        strong: [N, J, T] whether each length is the peak of a strong path.
+    """
+
+    recording: Recording
+    radio: Radio
+    grid: DelayGrid
+    steps: np.ndarray
+    profiles: Tensor
+    snr: np.ndarray
+    strong: Tensor
+
+    @staticmethod
+    def at(recording: Recording, steps: np.ndarray) -> "Glance":
+        """Takes one step at a time, since a snapshot between two arrays is large."""
+        radio = recording.radio()
+        grid = DelayGrid(radio, 0.25)
+        profiles = []
+        snr = []
+        for step in steps:
+            z = _whitened(recording, radio, grid, step)
+            profiles.append(grid.profile(z, radio.spectrum))
+            snr.append((power(z).sum((1, 2)) - z[0].numel()).clamp(min=1))
+        stacked = torch.stack(profiles)
+        least = (STRONG * stacked.amax(2, keepdim=True)).clamp(min=1 + CLEAR * noise_deviation(radio))
+        strong = peaks(stacked) & (stacked >= least)
+        return Glance(recording, radio, grid, steps, stacked, torch.stack(snr).numpy(), strong)
+
+    @property
+    def times(self) -> np.ndarray:
+        """[N] seconds since the recording's start."""
+        return self.recording.times[self.steps] - self.recording.times[0]
+
+    @property
+    def first(self) -> np.ndarray:
+        """[N, J] metres: the shortest strong path, counted from zero."""
+        return self._lengths_at(self.strong.int().argmax(2))
+
+    @property
+    def leading(self) -> np.ndarray:
+        """[N, J] metres: the strong path that ends the longest silence. A clock may wrap its echoes round to zero."""
+        count = self.strong.shape[2]
+        places = torch.arange(2 * count)
+        latest = torch.where(self.strong.repeat(1, 1, 2), places, -1).cummax(2).values  # twice round the range
+        silences = places[count:] - latest[..., count - 1 : -1]
+        return self._lengths_at((silences * self.strong).argmax(2))
+
+    def amplitudes(self, row: int, lengths: np.ndarray) -> Tensor:
+        """[J, A, B] what each pair of antennas receives at these lengths [J], where the noise has unit variance."""
+        z = _whitened(self.recording, self.radio, self.grid, self.steps[row])
+        taps = self.grid.correlate(z, self.radio.spectrum)
+        chosen = taps[torch.arange(len(z)), self.grid.nearest(torch.from_numpy(np.nan_to_num(lengths)))]
+        return chosen.unflatten(1, (self.radio.snapshot_shape[1], -1))
+
+    def _lengths_at(self, indices: Tensor) -> np.ndarray:
+        return torch.where(self.strong.any(2), self.grid.lengths[indices], torch.nan).numpy()
+
+
+def noise_deviation(radio: Radio) -> float:
+    """Of a profile about its floor: 1/√M for the mean of M = A·B unit exponentials."""
+    return math.prod(radio.snapshot_shape[1:]) ** -0.5
+
+
+def _whitened(recording: Recording, radio: Radio, grid: DelayGrid, step: int) -> Tensor:
+    """[J, F, A·B] a step's samples with their `delay_offsets` added, scaled to unit noise variance."""
+    z = torch.from_numpy(recording.z[step].astype(complex)).flatten(2)
+    if recording.delay_offsets is not None:
+        z = delayed(z, radio.frequencies, torch.tensor(recording.delay_offsets[step]))
+    floor = noise_floor(z, radio, grid).maximum(1e-12 * power(z).sum((1, 2)))
+    return z / floor.sqrt()[:, None, None]
+
+
+@dataclass(frozen=True)
+class Sight:
+    """Where the mobile is said to be in the N steps of a `Glance`, and what that means for its lines of sight.
+
+    Attributes:
+        positions: [N, 3] metres, or NaN.
+        ranges: [N, J] metres to the stations. NaN where the LOS cannot be expected to be a strong path.
+        slack: [N, 1] metres by which a first path may miss its range.
+    """
+
+    positions: np.ndarray
+    ranges: np.ndarray
+    slack: np.ndarray
+
+    @staticmethod
+    def from_start(glance: Glance, site: Site) -> "Sight | None":
+        """By dead reckoning from the initial values, if the start is known in all three axes."""
+        if site.initial_position is None or not np.isfinite(site.initial_position).all():
+            return None
+        times = glance.times[:, None]
+        velocity = np.zeros(3) if site.initial_velocity is None else site.initial_velocity
+        positions = site.initial_position + times * velocity
+        unknown_speed = MOST_SPEED if site.initial_velocity is None else ROUGH_VELOCITY
+        strayed = unknown_speed * times + MOST_ACCELERATION * times**2 / 2
+        slack = ROUGH_START + strayed + pulse_width(glance.radio)
+        return Sight(positions, _ranges(glance, site, positions), slack)
+
+    @staticmethod
+    def from_truth(glance: Glance, site: Site) -> "Sight | None":
+        """From `true_positions`, if their heights are known, and without the steps that are truly blocked."""
+        recording = glance.recording
+        if recording.true_positions is None:
+            return None
+        positions = at_height(recording.true_positions[glance.steps], np.nan if site.level is None else site.level)
+        ranges = _ranges(glance, site, positions)
+        if recording.true_visible is not None:
+            ranges = np.where(recording.true_visible[glance.steps], ranges, np.nan)
+        if np.isnan(ranges + glance.first).all():
+            return None
+        return Sight(positions, ranges, np.full((len(positions), 1), ROUGH_TRUTH + pulse_width(glance.radio)))
+
+
+def direct_paths(glance: Glance, site: Site, positions: np.ndarray) -> Paths:
+    """[N, ..., J] the lines of sight of positions [N, ..., 3], with the measured angles. Their arrivals may be NaN."""
+    orientations = glance.recording.orientations
+    angles = np.full((len(positions), 3), np.nan) if orientations is None else three_angles(orientations[glance.steps])
+    angles = angles.reshape(-1, *[1] * (positions.ndim - 2), 3) + np.zeros_like(positions)
+    return trace(Pose(torch.tensor(positions), torch.tensor(angles)), Sources.at(torch.tensor(site.stations)))
+
+
+def _ranges(glance: Glance, site: Site, positions: np.ndarray) -> np.ndarray:
+    """[N, J] metres from positions [N, 3]. NaN where the mobile's antennas may be turned away from the station."""
+    paths = direct_paths(glance, site, positions)
+    patterns = glance.radio.antenna_patterns
+    if patterns is None:
+        return paths.length.numpy()
+    all_round = patterns.abs().square().sum(0)
+    towards = power(pattern_gains(patterns, paths.arrival.nan_to_num())).sum(-1)
+    gains = torch.where(paths.arrival.isfinite().all(-1), towards, all_round.min())
+    return torch.where(gains >= STRONG * all_round.max(), paths.length, torch.nan).numpy()
