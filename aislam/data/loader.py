@@ -69,6 +69,7 @@ def _assemble(path: Path, fields: dict[str, Field], layout: Layout) -> Recording
     sizes = {axis: z.shape[order[axis]] if axis in order else 1 for axis in axes}
     check_sizes(tuple(sizes.values()))
     _reshape(arrays, sizes, layout)
+    _repeat_what_is_shared(arrays, sizes)
     _mirror(arrays, layout.mirror or "")
     _settle_band(arrays, sizes["F"], sampled)
 
@@ -99,9 +100,12 @@ def _find(path: Path, name: str, fields: dict[str, Field], layout: Layout) -> Fi
         if layout.values[name] is None:
             return None
         try:
-            return in_memory(path, name, np.asarray(layout.values[name]))
+            value = np.asarray(layout.values[name])
         except ValueError as error:
             raise ValueError(f"the value given for {name} is not a rectangular array") from error
+        if value.dtype.hasobject:
+            raise ValueError(f"the value given for {name} must hold numbers only; write NaN for one that is missing")
+        return in_memory(path, name, value)
     wanted = layout.names.get(name, name)
     if wanted in fields:
         return fields[wanted]
@@ -155,6 +159,24 @@ def _reshape(arrays: Arrays, sizes: dict[str, int], layout: Layout) -> None:
     for name in ("orientations", "true_orientations"):
         if layout.degrees and name in arrays:
             arrays[name] = np.radians(arrays[name])
+
+
+def _repeat_what_is_shared(arrays: Arrays, sizes: dict[str, int]) -> None:
+    """Fills in tables that are given once for all steps, stations or antennas. `Recording` refuses other shapes."""
+    steps = sizes["K"]
+    stations = sizes["J"]
+    if "delay_offsets" in arrays:  # as of cables. With K = J, a vector could as well go by step.
+        offsets = arrays["delay_offsets"].squeeze()
+        if offsets.shape == () or (offsets.shape == (stations,) and stations != steps):
+            arrays["delay_offsets"] = np.broadcast_to(offsets, (steps, stations))
+    if "true_clock_offsets" in arrays:  # of a common clock
+        offsets = arrays["true_clock_offsets"].squeeze()
+        if offsets.shape == (steps,) and stations != steps:
+            arrays["true_clock_offsets"] = np.broadcast_to(offsets[:, None], (steps, stations))
+    if "antenna_patterns" in arrays:  # of elements that are alike. A vector of A is one gain for each.
+        pattern = arrays["antenna_patterns"].squeeze()
+        if pattern.ndim == 1 and len(pattern) != sizes["A"]:
+            arrays["antenna_patterns"] = np.broadcast_to(pattern, (sizes["A"], len(pattern)))
 
 
 def _mirror(arrays: Arrays, axes: str) -> None:

@@ -5,16 +5,19 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from ..data import Recording
 from ..data.planar import heights_in
 from ..data.recording import three_angles
 from ..heights import Site
+from ..radio import Radio
 from .bearing_signs import bearing_sign
 from .delay_signs import CONSECUTIVE_STEPS, delay_sign
 from .glance import Glance, Sight
 
 MOST_SAMPLES = 1 << 24  # of the evenly spread steps together
+WIDEST_SPACING = 5.0  # wavelengths between the two nearest antennas of a station, past which a slip of units is likely
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,8 @@ def survey(recording: Recording, most_steps: int, space: str = "auto", clock: st
     start = None if site is None else Sight.from_start(glance, site)
     truth = None if site is None else Sight.from_truth(glance, site)
     of_delays = delay_sign(glance, start, truth, clock)
-    signs = [_degrees(recording), _slow_steps(recording), of_delays]
+    signs = [_degrees(recording), _slow_steps(recording), _odd_patterns(recording), _sparse_arrays(glance.radio)]
+    signs.append(of_delays)
     if site and start and not of_delays:
         signs.append(bearing_sign(glance, site, start, clock))
     lengths = glance.grid.lengths.numpy()
@@ -70,3 +74,26 @@ def _slow_steps(recording: Recording) -> str | None:
     if len(recording.times) > 1 and (interval := np.median(np.diff(recording.times))) >= 10:
         return f"times are {interval:g} apart; they must be in seconds"
     return None
+
+
+def _odd_patterns(recording: Recording) -> str | None:
+    patterns = recording.antenna_patterns
+    if patterns is None:
+        return None
+    lowest = patterns.real.min()
+    if not patterns.imag.any() and lowest < -max(3, 1.2 * patterns.real.max()):  # a sidelobe is under its main lobe
+        return f"antenna_patterns go down to {lowest:.0f}; they must be amplitude gains, 10^(dB/20), not decibels"
+    count = patterns.shape[1]
+    if count > 6 and 360 % (count - 1) == 0 and 360 % count and np.allclose(patterns[:, 0], patterns[:, -1]):
+        return f"antenna_patterns has {count} azimuths, and ends as it starts; if the last is 360°, leave it out"
+    return None
+
+
+def _sparse_arrays(radio: Radio) -> str | None:
+    arrays = radio.station_antenna_positions
+    if arrays is None or arrays.shape[1] == 1:
+        return None
+    spacing = min(float(torch.pdist(array).min()) for array in arrays) / radio.wavelength
+    if spacing < WIDEST_SPACING:
+        return None
+    return f"station_antenna_positions are {spacing:.0f} wavelengths apart or more; they must be in metres"

@@ -92,6 +92,31 @@ def test_three_arrays_as_columns_need_the_flag(tmp_path):
     assert_clean(load_recording(file, Layout(points="columns", values={"true_feature_mirrors": None})), clean)
 
 
+@pytest.mark.parametrize("write", [npz, matlab5])
+def test_what_is_shared_may_be_given_once(tmp_path, write):
+    clean = content()
+    once = {
+        "delay_offsets": np.array([3e-9, -1e-9]),
+        "true_clock_offsets": clean["true_clock_offsets"][:, 0],
+        "antenna_patterns": clean["antenna_patterns"][0],
+    }
+    write(file := tmp_path / "a", clean | once)
+    recording = load_recording(file)
+    assert np.array_equal(recording.delay_offsets, [once["delay_offsets"]] * STEPS)
+    assert np.array_equal(recording.true_clock_offsets.T, [once["true_clock_offsets"]] * 2)
+    assert np.array_equal(recording.antenna_patterns, [once["antenna_patterns"]] * 4)
+    offsets = load_recording(file, Layout(values={"delay_offsets": 2e-9})).delay_offsets
+    assert np.array_equal(offsets, np.full((STEPS, 2), 2e-9))
+
+
+def test_offsets_that_cannot_be_placed_are_refused(tmp_path):
+    npz(file := tmp_path / "a.npz", content(stations=STEPS))
+    with pytest.raises(ValueError, match=r"delay_offsets must have shape \[K=6, J=6\]"):
+        load_recording(file, Layout(values={"delay_offsets": [1e-9] * STEPS}))
+    with pytest.raises(ValueError, match="write NaN"):
+        load_recording(file, Layout(values={"delay_offsets": [[None] * STEPS] * STEPS}))
+
+
 def test_the_opposite_phase_covers_the_patterns(tmp_path):
     clean = content()
     npz(tmp_path / "a.npz", clean | {name: clean[name].conj() for name in ("z", "antenna_patterns")})

@@ -144,3 +144,16 @@ def test_a_station_behind_a_deaf_antenna_says_nothing_of_the_clock():
     gains = np.where(np.cos(azimuths + recording.orientations[0] - np.angle(towards)) > 0, 0.01, 1)
     z = later(recording, 6 / SPEED_OF_LIGHT)
     assert signs(recording, z=z) and not signs(recording, z=z, antenna_patterns=np.tile(gains, (4, 1)))
+
+
+@pytest.mark.parametrize(
+    ("name", "spoil", "sign"),
+    [
+        ("antenna_patterns", lambda gains: 20 * np.log10(np.abs(gains)) + 6, "not decibels"),
+        ("antenna_patterns", lambda gains: np.c_[gains, gains[:, 0]], "if the last is 360°"),
+        ("station_antenna_positions", lambda metres: 100 * metres, "must be in metres"),
+    ],
+)
+def test_slips_of_units_in_the_antennas(name, spoil, sign):
+    recording = deployment("sounder", steps=3)
+    assert sign in signs(recording, **{name: spoil(getattr(recording, name))})[0]
