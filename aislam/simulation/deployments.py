@@ -30,12 +30,12 @@ def random_deployment(kind: str, seed: int, steps: int = 150) -> Scenario:
             "drone": two stations, and a tetrahedron that climbs, turns and tilts through a hall.
             "street": one station on a 12 to 22 m mast, and a ring of eight on a car at 6 to 10 m/s. 640 bins over
                 160 MHz at 3.5 GHz.
-            "sounder": one station with a 2×2 array, and a ring of eight outward patches. 500 MHz at 5.6 GHz.
+            "sounder": one station with a 2×2 array, and a square of four outward patches. 500 MHz at 5.6 GHz.
             "uwb": four anchors, one of which the blockage spares, and a tag with one antenna and no compass. Its
                 responses are aligned to their first path. 500 MHz at 6.5 GHz.
             "wifi": three access points, and a 2×2 array with a new clock offset in every packet. 160 MHz at 5.25 GHz,
                 less the bins at the edges and the centre.
-            "uplink": three stations in a hall, each with an upright 4×2 panel, and one antenna with no compass and
+            "uplink": two stations in a hall, each with an upright 4×2 panel, and one antenna with no compass and
                 one drifting clock. 100 MHz at 3.5 GHz.
         seed: of the scene.
         steps: K.
@@ -165,9 +165,10 @@ def _outward_patches(array: np.ndarray) -> np.ndarray:
 
 def _sounder(rng: np.random.Generator, steps: int) -> Scenario:
     top = rng.uniform(2.8, 3.6)
-    radio = changed(_radio(128, 5e8, 5.6e9, RING), antenna_patterns=torch.from_numpy(_outward_patches(RING)))
+    array = ARRAYS["square"]
+    radio = changed(_radio(128, 5e8, 5.6e9, array), antenna_patterns=torch.from_numpy(_outward_patches(array)))
     room = _room(rng, steps, radio, rng.uniform(1.8, 2.5, 1), rng.uniform(0.8, 1.5), top)
-    room = _with_station_arrays(room, ARRAYS["square"], rng.uniform(-np.pi, np.pi, 1))
+    room = _with_station_arrays(room, array, rng.uniform(-np.pi, np.pi, 1))
     return dataclasses.replace(room, snr_db=50.0)
 
 
@@ -187,7 +188,7 @@ def _uplink(rng: np.random.Generator, steps: int) -> Scenario:
     """Each panel faces the middle of the walk."""
     top = rng.uniform(6, 8)
     radio = _radio(96, 1e8, 3.5e9, np.zeros((1, 2)))
-    hall = _room(rng, steps, radio, top - rng.uniform(1, 2.5, 3), rng.uniform(0.8, 1.5), top, scale=3)
+    hall = _room(rng, steps, radio, top - rng.uniform(1, 2.5, 2), rng.uniform(0.8, 1.5), top, scale=3)
     towards = np.mean(np.asarray(hall.track), 0) - np.asarray(hall.stations)[:, :2]
     hall = _with_station_arrays(hall, PANEL, np.arctan2(towards[:, 1], towards[:, 0]))
     return dataclasses.replace(hall, compass=False, snr_db=54.0)

@@ -175,10 +175,10 @@ def test_a_chip_does_not_hear_a_station_with_no_path_above_the_noise():
 @pytest.mark.parametrize(
     ("kind", "shape", "clock", "field"),
     [
-        ("sounder", (1, 128, 8, 4), "synchronised", "antenna_patterns"),
+        ("sounder", (1, 128, 4, 4), "synchronised", "antenna_patterns"),
         ("uwb", (4, 128, 1), "synchronised", "delay_offsets"),
         ("wifi", (3, 124, 4), "packet", "true_clock_offsets"),
-        ("uplink", (3, 96, 1, 8), "common", "station_antenna_positions"),
+        ("uplink", (2, 96, 1, 8), "common", "station_antenna_positions"),
     ],
 )
 def test_each_kind_of_hardware_has_a_scenario_that_states_its_clock(kind, shape, clock, field):
