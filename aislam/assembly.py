@@ -49,6 +49,7 @@ from .settings import Settings
 from .spa.filter import Filter
 from .spa.recovery import Audit, Health, Monitor
 from .spa.starting import Starter
+from .spa.surprise import Surprise
 from .spa.tempering import Tempering
 from .spectra import DelayGrid
 
@@ -124,7 +125,7 @@ def assemble(setup: Setup, angles: int) -> Pipeline:
         starter=Starter(
             settings.particles, position, velocity, FirstPath(stations, model.width) if bounds_start else None
         ),
-        filter=Filter(settings.particles, settings.birth_share, tempering),
+        filter=Filter(settings.particles, settings.birth_share, tempering, Surprise() if settings.mismatch else None),
         monitor=Monitor(),
         audit=Audit() if settings.reacquire else None,
         learner=learner,

@@ -80,14 +80,14 @@ class Pipeline:
         expected = (prior.mobile.position + snapshot.aiding.interval.nan_to_num(0) * prior.mobile.velocity).mean(0)
         run = self._adopt_map_unit(run, snapshot, expected)
         multipath = self._multipath(run, reading.known_features, expected, prior.noise.mean(1))
-        belief = self.filter.step(model, prior, snapshot, multipath, self.generator)
+        belief, used = self.filter.step(model, prior, snapshot, multipath, self.generator)
         run, moments = self._check(run, belief, snapshot, multipath)
-        run = self._queue(run, moments, snapshot)
+        run = self._queue(run, moments, used)
         if self._round_is_due(run):
             run = self.learn(run)
             moments = model.space.moments(_belief(run).mobile)
         covariance = run.covariance(moments)
-        run = run.replace(health=self.monitor.assess(run.health, model, _belief(run), snapshot, covariance))
+        run = run.replace(health=self.monitor.assess(run.health, model, _belief(run), used, covariance))
         return run, run.estimate(moments)
 
     def learn(self, run: RunState) -> RunState:
@@ -219,7 +219,7 @@ class Pipeline:
         centre = moments.mean.replace(position=verdict.rival)
         mobile = self.starter.again(model, centre, self.audit.spread * model.width, self.generator)
         prior = self.filter.start(model, mobile, snapshot, self.generator)
-        belief = self.filter.step(model, prior, snapshot, multipath, self.generator)
+        belief, _ = self.filter.step(model, prior, snapshot, multipath, self.generator)
         run = run.replace(
             belief=belief,
             health=run.health.replace(adrift=0),

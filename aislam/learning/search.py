@@ -52,7 +52,7 @@ class Search:
         tallest: pulse widths that such an image may lie further from the mobile's height than the station does, or
             None to look for none.
         beside: pulse widths. When LOS paths alone fix the position, what is left this close to one is more likely the
-            pulse's own error.
+            pulse's own error. A station's array tells the two apart.
         los_check: says which paths may come before the LOS. Others have wrapped round the unambiguous range.
     """
 
@@ -102,7 +102,7 @@ class Search:
         best = self._best(model, scan, station)
         scores = scan.score.flatten(1).gather(1, best)[:, 0]
         snrs = scan.snr.flatten(1).gather(1, best)[:, 0]
-        if int((recent.visibility[0] > 0.5).sum()) > model.space.axes:
+        if model.arrays_at is None and int((recent.visibility[0] > 0.5).sum()) > model.space.axes:
             scores[(scan.lengths - los_length).abs() < self.beside * model.width] = 0
         scores[snrs < self.sidelobe * snrs[scores.argmax()]] = 0
         for _ in range(self.most_seeds):

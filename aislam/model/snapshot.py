@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
 from .batch import Batch
@@ -51,3 +52,8 @@ class Snapshot(Batch):
     z: Tensor
     heard: Tensor
     aiding: Aiding
+
+    def without(self, stations: Tensor) -> "Snapshot":
+        """As if the stations where the mask [J] is true had not been heard."""
+        aiding = self.aiding.replace(first_path=self.aiding.first_path.where(~stations, torch.nan))
+        return self.replace(z=self.z * ~stations[:, None, None], heard=self.heard & ~stations, aiding=aiding)

@@ -1,5 +1,6 @@
 """One step of the filter."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import torch
@@ -21,6 +22,7 @@ from .belief import (
     update,
     visibility_weights,
 )
+from .surprise import Surprise
 from .tempering import Tempering
 from .timing import Timing
 from .weighing import Measurement, Weighed, Weigher
@@ -34,12 +36,14 @@ class Filter:
         particles: P.
         birth_share: of the particles that stand for a LOS which has just appeared.
         tempering: for updates that starve the particles, or None.
+        surprise: discounts a station with a strong path that the map lacks, or None.
         timing: finds the offsets of a free clock.
     """
 
     particles: int
     birth_share: float
     tempering: Tempering | None = None
+    surprise: Surprise | None = None
     timing: Timing = Timing()
 
     def start(self, model: Model, mobile: State, snapshot: Snapshot, generator: torch.Generator) -> Belief:
@@ -52,23 +56,30 @@ class Filter:
 
     def step(
         self, model: Model, belief: Belief, snapshot: Snapshot, multipath: Multipath, generator: torch.Generator
-    ) -> Belief:
-        """The belief after the snapshot. If that has no interval, the belief is a prior for the same moment."""
+    ) -> tuple[Belief, Snapshot]:
+        """The belief after the snapshot, and what of the snapshot it used.
+
+        If that has no interval, the belief that is given is a prior for the same moment.
+        """
         measurement = Measurement.of(model, snapshot, multipath, belief.noise)
         predicted = self.predict(model, belief, snapshot, generator)
         if model.early_factors:
             predicted = predicted.replace(mobile=self._aided(model, predicted.mobile, snapshot.aiding, generator))
         timed = None if model.clock is None else self.timing.weigher(model.clock, measurement, predicted)
+        measurement = measurement if timed is None else timed.measurement
         weigh: Weigher = timed or measurement
         weighed = weigh(predicted.mobile, predicted.los, predicted.noise)
         fitted = predicted.replace(mobile=weighed.mobile)
         posterior = update(fitted, weighed.log_likelihood, measurement.exponent, weighed.log_prior)
+        if self.surprise is not None:
+            measurement = dataclasses.replace(measurement, exponent=self.surprise.exponent(measurement, posterior))
+            posterior = update(fitted, weighed.log_likelihood, measurement.exponent, weighed.log_prior)
         if self.tempering is not None and self.tempering.needed(posterior.mobile_weights):
             weighed, posterior = _tempered(self.tempering, measurement, weigh, predicted, posterior, generator)
         belief = resample(posterior, generator)
-        return (
-            belief if timed is None else belief.replace(clock_covariance=timed.updated_covariance(weighed, posterior))
-        )
+        if timed is not None:
+            belief = belief.replace(clock_covariance=timed.updated_covariance(weighed, posterior))
+        return belief, measurement.snapshot
 
     def predict(self, model: Model, belief: Belief, snapshot: Snapshot, generator: torch.Generator) -> Prediction:
         """The prediction messages α, β and ξ."""

@@ -13,6 +13,7 @@ from ..model.system import Model, Multipath
 from ..spectra import wrapped
 from .acquisition import Acquisition
 from .belief import Belief
+from .weighing import unexplained
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +100,8 @@ class Audit:
         mean = moments.mean
         aiding = snapshot.aiding
         noise = belief.noise.double().mean(1)
-        residual = _residual(model, belief, moments, snapshot, multipath)
+        los = belief.los.double().mean(1, keepdim=True)
+        residual = unexplained(model, snapshot, multipath, mean[None], los, noise[:, None], belief.visibility)
         antennas = residual.shape[-1]
         left, explained = antennas * model.grid.profile(
             torch.stack([residual, snapshot.z - residual]), model.radio.spectrum
@@ -141,18 +143,3 @@ def _ahead(model: Model, lengths: Tensor) -> Tensor:
     """[J, T] metres by which each cell of a delay profile precedes the lengths [J]. With a free clock they wrap."""
     lead = lengths[:, None] - model.grid.lengths
     return lead if model.clock is None else wrapped(lead, model.grid.reach)
-
-
-def _residual(model: Model, belief: Belief, moments: Moments, snapshot: Snapshot, multipath: Multipath) -> Tensor:
-    """[J, F, A] z less the posterior mean of its paths, which is η C⁻¹ z = -η/2 · ∂ log f / ∂z."""
-    los = belief.los.double().mean(1, keepdim=True)
-    noise = belief.noise.double().mean(1, keepdim=True)
-    mean = moments.mean[None]
-    late = lateness(mean, snapshot.aiding)
-    with torch.enable_grad():
-        z = snapshot.z.detach().requires_grad_()
-        blocked, visible = model.log_likelihood(z, mean, multipath, los, noise, None if late is None else late.T)[
-            :, 0
-        ].unbind(-1)
-        (slope,) = torch.autograd.grad(blocked.lerp(visible, belief.visibility.double()).sum(), z)
-    return slope * noise[..., None] / -2

@@ -4,19 +4,21 @@ A particle holds the means of the offsets and their drifts, and all particles sh
 Rao-Blackwellised filter. So the count of particles need not grow with that of the clocks.
 """
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from ..model.clock import DRIFT, OFFSET, Clock
-from ..model.distributions import heavy_tailed
-from ..model.geometry import distance, with_stations
+from ..model.geometry import trace, with_stations
 from ..model.state import State
 from ..radio import SPEED_OF_LIGHT
 from ..spectra import delayed
 from .belief import Posterior, Prediction, either_hypothesis
+from .matching import Matching
 from .weighing import Measurement, Weighed
 
 
@@ -29,6 +31,7 @@ class Ridge:
         expected: [n] metres, their predicted mean.
         best: [n] metres, the scan's peak.
         doubt: [n] m², the scan's spread about it.
+        margin: [n] nats by which it matches the map better than any other peak does.
         slope: [3, n] of the best offsets by the position.
         kept: [n] the share of a particle's own prediction in its best offsets.
     """
@@ -37,6 +40,7 @@ class Ridge:
     expected: Tensor
     best: Tensor
     doubt: Tensor
+    margin: Tensor
     slope: Tensor
     kept: Tensor
 
@@ -56,6 +60,11 @@ class Timing:
         probe: pulse widths either side of a particle's likely offset, through which a parabola is laid.
         furthest: that the parabola's peak may lie from its middle, in probes.
         jump: standard deviations of the prediction, past which a clock is taken to have jumped.
+        jump_cost: nats, of a jump of any size.
+        apart: pulse widths between two peaks of the scan.
+        margin: nats by which one must lead. If none does, the station counts as not heard: features that were learned
+            under a wrong offset would keep it wrong.
+        matching: scores the peaks.
     """
 
     spacing: float = 0.1
@@ -63,14 +72,24 @@ class Timing:
     probe: float = 1 / 6
     furthest: float = 1.5
     jump: float = 4.0
+    jump_cost: float = 15.0
+    apart: float = 1.0
+    margin: float = 6.0
+    matching: Matching = Matching()
 
     def weigher(self, clock: Clock, measurement: Measurement, predicted: Prediction) -> "Timed":
-        """For this step. A track's first has nothing to scan about, and takes each first path for the LOS."""
+        """For this step. A track's first has nothing to scan about, and takes each first path for the LOS.
+
+        Its measurement lacks the stations whose offset is in doubt.
+        """
         covariance = predicted.clock_covariance
         assert covariance is not None
         if measurement.snapshot.aiding.interval.isnan():
             return Timed(self, clock, measurement, predicted, covariance, None)
         ridge = self._scan(clock, measurement, predicted, covariance[:, 0, 0])
+        if (doubtful := (ridge.margin < self.margin) & measurement.snapshot.heard).any():
+            measurement = dataclasses.replace(measurement, snapshot=measurement.snapshot.without(doubtful))
+            ridge = self._scan(clock, measurement, predicted, covariance[:, 0, 0])
 
         # A jump is laid to the offset alone, and not to the drift.
         covariance = covariance.clone()
@@ -80,7 +99,7 @@ class Timing:
     def _scan(self, clock: Clock, measurement: Measurement, predicted: Prediction, variance: Tensor) -> Ridge:
         """The posterior of the offsets at the mean pose, given their predicted variances [n]."""
         model = measurement.model
-        aiding = measurement.snapshot.aiding
+        snapshot = measurement.snapshot
         assert model.first_path is not None
         mean = model.space.moments(predicted.mobile).mean
         expected = mean.extra[OFFSET]
@@ -89,24 +108,41 @@ class Timing:
         half = min(self.most_points // 2, math.floor(model.grid.reach / 2 / step))
         offsets = middle + step * torch.arange(-half, half + 1, device=middle.device)[:, None]  # [G, n]
         tried = mean[None].replace(extra={OFFSET: offsets})
+        lateness = _lateness(measurement, offsets)
+
+        bound = model.first_path.residual(tried, snapshot.aiding).nan_to_num(0).square().T / -2
+        log_prior = clock.per_clock(bound)  # [n, G]
+        if clock.remembers:
+            log_prior = log_prior - ((offsets - expected).square() / (2 * variance)).clamp(max=self.jump_cost).T
 
         los = predicted.los.mean(1, keepdim=True)
         noise = predicted.noise.mean(1, keepdim=True)
-        values = measurement.log_likelihood(measurement.z, tried, los, noise, _lateness(measurement, offsets))
+        values = measurement.log_likelihood(measurement.z, tried, los, noise, lateness)
         either = either_hypothesis(predicted, values)
-        bound = model.first_path.residual(tried, aiding).nan_to_num(0).square().T / -2
-        score = clock.per_clock(measurement.exponent * either + bound)  # [n, G]
-        if clock.remembers:
-            score = score - heavy_tailed((offsets - expected) / variance.sqrt(), clock.outlier).square().T / 2
+        log_likelihood = measurement.exponent * either  # [J, G]
+
+        # The count of paths that line up picks a peak, and the likelihood finds its top.
+        sources = with_stations(model.stations, measurement.multipath.sources)
+        paths = trace(mean, sources)
+        snr = torch.cat([los, measurement.multipath.variances], 1) * model.gain(paths.length) / noise
+        visible = -predicted.log_blocked[:, 0].expm1()
+        votes = self.matching.votes(model, snapshot.z / noise.sqrt()[..., None], paths, snr, visible, lateness)
+        match = clock.per_clock(votes * snapshot.heard[:, None] + self.matching.compressed(log_likelihood)) + log_prior
+        gaps = model.grid.gaps(offsets.T, offsets.T.gather(1, match.argmax(1, keepdim=True))) / model.width
+        margin = match.amax(1) - match.where(gaps > self.apart, -torch.inf).amax(1)
+        score = (clock.per_clock(log_likelihood) + log_prior).where(gaps <= self.apart / 2, -torch.inf)
         peak = score.argmax(1, keepdim=True)
         best = offsets.T.gather(1, peak)
-        doubt = (score.softmax(1) * (offsets.T - best).square()).sum(1)
+        doubt = (score.softmax(1) * model.grid.gaps(offsets.T, best).square()).sum(1)
 
+        # A path's information on its length is 2 β SNR (2π B_rms / c)², in 1/m².
         blocked = (predicted.log_blocked + values[..., 0] - either).gather(1, peak.expand(len(los), 1)).exp()
-        information, towards = _ranging(measurement, mean.position, los * (1 - blocked), noise)
+        snr[:, :1] *= 1 - blocked
+        information = 2 * measurement.exponent * snr * snapshot.heard[:, None] * math.pi**2 / (3 * model.width**2)
+        towards = normalize(sources.position - mean.position, dim=-1)
         total = clock.per_clock(information.sum(1, keepdim=True))[:, 0] + 1 / variance
         slope = clock.per_clock((information[..., None] * towards).sum(1)).T / total
-        return Ridge(mean.position, expected, best[:, 0], doubt, slope, kept=1 / (variance * total))
+        return Ridge(mean.position, expected, best[:, 0], doubt, margin, slope, kept=1 / (variance * total))
 
 
 def _lateness(measurement: Measurement, offsets: Tensor) -> Tensor:
@@ -122,18 +158,6 @@ def _direct_offsets(measurement: Measurement, mobile: State) -> Tensor:
     late = measurement.model.direct_lateness(mobile.position, aiding)
     assert late is not None and aiding.turned_back is not None
     return (late.T + aiding.turned_back)[:, : mobile.extra[OFFSET].shape[-1]]
-
-
-def _ranging(measurement: Measurement, position: Tensor, los: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """Each path's information [J, R] on its length in 1/m², and its direction [J, R, 3] from a position [3]."""
-    model = measurement.model
-    sources = with_stations(model.stations, measurement.multipath.sources)
-    offsets = sources.position - position
-    distances = distance(offsets)
-    variances = torch.cat([los, measurement.multipath.variances], 1)
-    snr = variances * model.gain(distances + sources.excess_length) / noise * measurement.snapshot.heard[:, None]
-    information = 2 * measurement.exponent * snr * math.pi**2 / (3 * model.width**2)  # 2 SNR (2π β_rms / c)²
-    return information, offsets / distances[..., None]
 
 
 @dataclass(frozen=True)

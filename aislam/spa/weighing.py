@@ -6,6 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..model.clock import lateness as lateness_of
 from ..model.snapshot import Snapshot
 from ..model.state import State
 from ..model.system import Model, Multipath
@@ -66,3 +67,20 @@ class Measurement:
         """[..., J, P, 2] for samples [..., J, F, M] whose paths are late by [J, P] metres."""
         value = self.model.log_likelihood(z, mobile, self.multipath, los, noise, lateness)
         return shifted(value, self.snapshot.heard).to(torch.float32)
+
+
+def unexplained(
+    model: Model, snapshot: Snapshot, multipath: Multipath, mobile: State, los: Tensor, noise: Tensor, visible: Tensor
+) -> Tensor:
+    """[J, F, M] z less the posterior mean of its paths, which is η C⁻¹ z = -η/2 · ∂ log f / ∂z.
+
+    It is for one state [1], LOS variances and noise variances [J, 1], and the probabilities [J] of a LOS.
+    """
+    late = lateness_of(mobile, snapshot.aiding)
+    noise = noise.double()
+    with torch.enable_grad():
+        z = snapshot.z.detach().requires_grad_()
+        values = model.log_likelihood(z, mobile, multipath, los.double(), noise, None if late is None else late.T)
+        given_blocked, given_visible = values[:, 0].unbind(-1)
+        (slope,) = torch.autograd.grad(given_blocked.lerp(given_visible, visible.double()).sum(), z)
+    return slope * noise[..., None] / -2
