@@ -39,6 +39,7 @@ from .model.polar import Polar
 from .model.priors import Start, Supervision
 from .model.protocols import Factor, Process
 from .model.space import Space
+from .model.surprise import Surprise
 from .model.system import Model
 from .model.units import GivenUnits, NaturalUnits, Scale
 from .ops import backends
@@ -48,8 +49,8 @@ from .run_state import Progress, RunState
 from .settings import Settings
 from .spa.filter import Filter
 from .spa.recovery import Audit, Health, Monitor
+from .spa.sighting import Sighting
 from .spa.starting import Starter
-from .spa.surprise import Surprise
 from .spa.tempering import Tempering
 from .spectra import DelayGrid
 
@@ -110,7 +111,8 @@ def assemble(setup: Setup, angles: int) -> Pipeline:
     upright = any(array is not None and array.shape[-1] == 3 for array in arrays)
     polar = Polar(signed=site.level is None or angles == 3 or upright, departs=model.arrays_at is not None)
     nothing = torch.zeros_like(stations[:, 0])
-    initial = RunState(Progress(), Scale(nothing), None, Health(nothing), learner.begin(model, polar))
+    health = Health(nothing, usual_first=nothing if model.bounded else None)
+    initial = RunState(Progress(), Scale(nothing), None, health, learner.begin(model, polar))
     position = stations.new_tensor([math.nan] * 3 if site.initial_position is None else site.initial_position)
     velocity = None if site.initial_velocity is None else stations.new_tensor(site.initial_velocity)
     tempering = Tempering() if settings.adaptive else None
@@ -125,7 +127,8 @@ def assemble(setup: Setup, angles: int) -> Pipeline:
         starter=Starter(
             settings.particles, position, velocity, FirstPath(stations, model.width) if bounds_start else None
         ),
-        filter=Filter(settings.particles, settings.birth_share, tempering, Surprise() if settings.mismatch else None),
+        filter=Filter(settings.particles, settings.birth_share, tempering),
+        sighting=Sighting(),
         monitor=Monitor(),
         audit=Audit() if settings.reacquire else None,
         learner=learner,
@@ -191,6 +194,7 @@ def make_model(setup: Setup, site: Site) -> Model:
         backend=settings.backend,
         precision=Precision(settings.precision),
         mismatch=Mismatch(settings.mismatch, most=Clutter.most_exponent if ranges_only else 1),
+        surprise=Surprise() if settings.mismatch and not ranges_only else None,
         clutter=Clutter() if ranges_only and grid.even else None,
     )
 

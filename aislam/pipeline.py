@@ -27,6 +27,7 @@ from .run_state import RunState
 from .spa.belief import Belief, select
 from .spa.filter import Filter
 from .spa.recovery import Audit, Monitor
+from .spa.sighting import Sighting
 from .spa.starting import Starter
 
 
@@ -53,6 +54,7 @@ class Pipeline:
     units: GivenUnits
     starter: Starter
     filter: Filter
+    sighting: Sighting
     monitor: Monitor
     audit: Audit | None
     learner: Learner
@@ -69,7 +71,8 @@ class Pipeline:
         run, snapshot = self._take(run, reading)
         run = self._find_lag(run, snapshot)
         model = self.model_of(run)
-        snapshot = model.prepared(self._turned_back(run, snapshot))
+        received = self._turned_back(run, snapshot)
+        snapshot = model.prepared(received)
         prior = run.belief
         if prior is None:
             snapshot = self.starter.marked(snapshot)
@@ -78,6 +81,9 @@ class Pipeline:
             prior = self.filter.start(model, mobile, snapshot, self.generator)
 
         expected = (prior.mobile.position + snapshot.aiding.interval.nan_to_num(0) * prior.mobile.velocity).mean(0)
+        strength = None
+        if run.health.usual_first is not None:
+            snapshot, strength = self.sighting(model, snapshot, received.z, expected, run.health.usual_first)
         run = self._adopt_map_unit(run, snapshot, expected)
         multipath = self._multipath(run, reading.known_features, expected, prior.noise.mean(1))
         belief, used = self.filter.step(model, prior, snapshot, multipath, self.generator)
@@ -87,7 +93,7 @@ class Pipeline:
             run = self.learn(run)
             moments = model.space.moments(_belief(run).mobile)
         covariance = run.covariance(moments)
-        run = run.replace(health=self.monitor.assess(run.health, model, _belief(run), used, covariance))
+        run = run.replace(health=self.monitor.assess(run.health, model, _belief(run), used, covariance, strength))
         return run, run.estimate(moments)
 
     def learn(self, run: RunState) -> RunState:
@@ -208,7 +214,7 @@ class Pipeline:
         moments = model.space.moments(belief.mobile)
         if self.audit is None or not self._audit_is_due(run, self.audit, snapshot):
             return run.replace(belief=belief), moments
-        verdict = self.audit(model, belief, moments, snapshot, multipath, run.health.usual_los)
+        verdict = self.audit(model, belief, moments, snapshot, multipath, run.health)
         if verdict.rival is None:
             health = run.health.replace(adrift=run.health.adrift + 1 if verdict.adrift else 0)
             return run.replace(belief=belief, health=health), moments
@@ -219,6 +225,8 @@ class Pipeline:
         centre = moments.mean.replace(position=verdict.rival)
         mobile = self.starter.again(model, centre, self.audit.spread * model.width, self.generator)
         prior = self.filter.start(model, mobile, snapshot, self.generator)
+        if prior.clock_covariance is not None and belief.clock_covariance is not None:
+            prior.clock_covariance[:, 1, 1] = belief.clock_covariance[:, 1, 1]  # the drifts are still known
         belief, _ = self.filter.step(model, prior, snapshot, multipath, self.generator)
         run = run.replace(
             belief=belief,

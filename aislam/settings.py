@@ -48,7 +48,7 @@ class Settings:
         0.05, "standard deviation of the odometry, m/s; 2 percent of the speed is added", 1e-6
     )
     clock_walk: float = _setting(3e-9, "standard deviation of a free clock's walk over a second, s", 1e-13, 1e-6)
-    drift_walk: float = _setting(3e-9, "that of the change in its drift over a second, s/s", 1e-13, 1e-5)
+    drift_walk: float = _setting(5e-10, "that of the change in its drift over a second, s/s", 1e-13, 1e-5)
     position_spread: float = _setting(0.5, "standard deviation of the initial position, m", 1e-6)
     velocity_spread: float = _setting(0.1, "that of the initial velocity, m/s; ten times this if none is given", 1e-6)
     mismatch: float = _setting(0.015, "share of the signal that point sources miss, and that counts as noise", 0, 1)

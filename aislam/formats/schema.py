@@ -72,6 +72,7 @@ STATE: Schema = {
     "pinned_step": "int64",
     "oriented": "bool",
     "usual_los": "float64 J",
+    "usual_first": "float64 J",  # zero unless there is one antenna at either end
     "sighted_step": "int64",
     "failed_audits": "int64",
     "lost": "bool",
@@ -109,6 +110,7 @@ def steps_schema(group: str) -> Schema:
         "rough_positions": "float64 * 3",
         "rough_velocities": "float64 * 3",
         "first_paths": "float64 * J",
+        "first_is_los": "bool * J",
         "positions": "float64 * Q 3",
         "angles": "float64 * Q 3",
         "velocities": "float64 * Q 3",

@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..settings import Settings
-from . import version_1
+from . import version_1, version_2
 
 
 def stored_settings(description: Mapping[str, Any], version: int) -> dict[str, Any]:
     """The entries of a stored description that are settings, with those that its version had no name for."""
     names = {field.name for field in dataclasses.fields(Settings)}
     stored = {name: value for name, value in description.items() if name in names}
+    stored = version_2.SETTINGS | stored  # whatever the version, since that of a trial did not rise with the setting
     return version_1.SETTINGS | stored if version == 1 else stored

@@ -16,7 +16,7 @@ from ..pipeline import Pipeline
 from ..run_state import Progress, RunState
 from ..spa.belief import Belief
 from ..spa.recovery import Health
-from . import learned, schema, version_1
+from . import learned, schema, version_1, version_2
 from .maps import SAME_PLACE
 from .schema import Arrays, Reader, to_array, typed
 
@@ -36,6 +36,7 @@ def encode_state(pipeline: Pipeline, run: RunState) -> dict[str, np.ndarray]:
         "pinned_step": run.progress.pinned,
         "oriented": run.progress.oriented,
         "usual_los": run.health.usual_los,
+        "usual_first": 0 * run.health.usual_los if run.health.usual_first is None else run.health.usual_first,
         "sighted_step": run.health.sighted,
         "failed_audits": run.health.adrift,
         "lost": run.health.lost,
@@ -68,6 +69,8 @@ def decode_state(state: Arrays, pipeline: Pipeline) -> RunState:
     if named.version == 1:
         run_of = version_1.Context(pipeline.site.stations, to_array(learner.map.origin), space.extras, pipeline.inputs)
         arrays = version_1.migrate_state(named, run_of, learned.is_built_in(learner.map.module))
+    if named.version <= 2:
+        arrays = version_2.migrate_state(arrays)
     stored = learned.reader_for(pipeline, arrays, named.path, space.size - space.step_size)
     stored.sizes |= {"F": len(model.radio.frequencies), "M": math.prod(model.radio.snapshot_shape[1:])}
     stored.check(schema.STATE)
@@ -93,6 +96,8 @@ def decode_state(state: Arrays, pipeline: Pipeline) -> RunState:
 
     progress = Progress(*map(scalar, ("step", "time", "first_time", "pinned_step", "oriented")))  # type: ignore[arg-type]
     health = Health(stored["usual_los"], scalar("sighted_step"), scalar("failed_audits"), bool(arrays["lost"]))
+    if model.bounded:
+        health = health.replace(usual_first=stored["usual_first"])
     rows = () if waiting is None else tuple(waiting[k : k + 1] for k in range(len(waiting)))
     return RunState(
         progress, Scale(stored["scale"]), belief, health, Knowledge(atlas, window, learner.calibration()), rows
@@ -144,6 +149,7 @@ def _decode_belief(stored: Reader, pipeline: Pipeline) -> Belief:
 
 def _encode_steps(steps: Steps, group: str) -> dict[str, np.ndarray]:
     snapshot = steps.snapshot
+    first_is_los = snapshot.aiding.first_is_los
     values = {
         "steps": snapshot.step,
         "times": snapshot.time,
@@ -156,6 +162,7 @@ def _encode_steps(steps: Steps, group: str) -> dict[str, np.ndarray]:
         "rough_positions": snapshot.aiding.rough_position,
         "rough_velocities": snapshot.aiding.rough_velocity,
         "first_paths": snapshot.aiding.first_path,
+        "first_is_los": torch.zeros_like(snapshot.heard) if first_is_los is None else first_is_los,
         "positions": steps.mobile.position,
         "angles": steps.mobile.angles,
         "velocities": steps.mobile.velocity,
@@ -184,6 +191,7 @@ def _decode_steps(stored: Reader, pipeline: Pipeline, group: str) -> Steps:
         rough_position=own("rough_positions"),
         rough_velocity=own("rough_velocities"),
         first_path=own("first_paths"),
+        first_is_los=own("first_is_los") if pipeline.model.bounded else None,
         extra=stored.group(f"{group}.input.", pipeline.inputs, group),
     )
     mobile = _decode_mobile(stored, pipeline, group, f"{group} Q")

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from ..track import Track
-from . import schema, version_1
+from . import schema, version_1, version_2
 from .schema import Arrays, Reader, typed
 
 
@@ -21,8 +21,8 @@ def decode_track(arrays: Arrays, version: int, prefix: str = "", level: float = 
     if version == 1:
         stored.check({name: schema.TRACK[name] for name in version_1.TRACK})
         own |= version_1.migrate_track(own, level)
-    if version <= 2:  # every clock was synchronised
+    if version <= 2:
         stored.check({"visibility": schema.TRACK["visibility"]})
-        own |= dict.fromkeys(("clock_offsets", "smoothed_clock_offsets"), 0 * own["visibility"])
+        own |= version_2.migrate_track(own)
     stored.check(schema.TRACK)
     return Track(**typed(schema.TRACK, own))

@@ -125,10 +125,11 @@ class Learner:
         if calibrator is not None:  # first, or features would take up the hardware's errors
             calibrator.fit(self.calibration, model, window.steps, atlas, window.variances)
             model = model.replace(radio=self.calibration())
+        residual = None
         if self.least_snr is not None:
-            window, atlas = self._review(model, window, atlas, self.least_snr)
+            window, atlas, residual = self._review(model, window, atlas, self.least_snr)
         if self.smoother is not None:
-            window, atlas = self._refine(self.smoother, calibrator, model, window, atlas)
+            window, atlas = self._refine(self.smoother, calibrator, model, window, atlas, residual)
         if not self.frozen:
             atlas = self._train(model, window, atlas)
         return Knowledge(atlas, window, model.radio if calibrator is None else self.calibration())
@@ -149,8 +150,8 @@ class Learner:
         mobile = new.mobile.replace(extra=new.mobile.extra | constants)
         return join([knowledge.window, added.replace(steps=new.replace(mobile=mobile))])
 
-    def _review(self, model: Model, window: Window, atlas: Atlas, least_snr: float) -> tuple[Window, Atlas]:
-        """Takes each path's evidence, and from it the noise, the births and the variances."""
+    def _review(self, model: Model, window: Window, atlas: Atlas, least_snr: float) -> tuple[Window, Atlas, Tensor]:
+        """Takes each path's evidence, and from it the noise, the births and the variances. Last comes the residual."""
         steps = window.steps
         least = least_snr * steps.noise.mean(2, keepdim=True) / feature_gains(model, atlas, steps.positions)
         variances = window.variances.maximum(least) * atlas.slots.used
@@ -159,7 +160,7 @@ class Learner:
             steps = steps.replace(noise=residual_noise(steps, evidence, residual))
         if self.frozen:  # what this run hears must not change the map's variances
             nothing = torch.zeros_like(evidence.power)
-            return Window(steps, window.variances, evidence.replace(power=nothing, leverage=nothing)), atlas
+            return Window(steps, window.variances, evidence.replace(power=nothing, leverage=nothing)), atlas, residual
         window = Window(steps, variances, evidence)
         if self.births is not None:
             window, atlas = self.births(model, window, atlas, residual)
@@ -170,13 +171,19 @@ class Learner:
             knowledge = knowledge.replace(
                 atlas=atlas.replace(variances=overall.where(total.leverage > 0, atlas.variances))
             )
-        return window.replace(variances=self.variances(model, knowledge, steps.positions)), knowledge.atlas
+        return window.replace(variances=self.variances(model, knowledge, steps.positions)), knowledge.atlas, residual
 
     def _refine(
-        self, smoother: Smoother, calibrator: Calibrator | None, model: Model, window: Window, atlas: Atlas
+        self,
+        smoother: Smoother,
+        calibrator: Calibrator | None,
+        model: Model,
+        window: Window,
+        atlas: Atlas,
+        residual: Tensor | None,
     ) -> tuple[Window, Atlas]:
         slope_precision = None if calibrator is None else calibrator.slope_precision(atlas)
-        refined = smoother.refine(model, window, atlas, self._free(atlas), slope_precision)
+        refined = smoother.refine(model, window, atlas, self._free(atlas), slope_precision, residual)
         if refined is None:
             return window, atlas
         if calibrator is not None:

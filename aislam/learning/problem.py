@@ -33,9 +33,18 @@ class Problem:
     Args:
         free: [J, D] which features may move.
         phase_slope: whether the array may have one.
+        residual: [W, J, F, M] what the map leaves of the snapshots, if that is known.
     """
 
-    def __init__(self, model: Model, window: Window, atlas: Atlas, free: Tensor, phase_slope: bool = False) -> None:
+    def __init__(
+        self,
+        model: Model,
+        window: Window,
+        atlas: Atlas,
+        free: Tensor,
+        phase_slope: bool = False,
+        residual: Tensor | None = None,
+    ) -> None:
         self.model = model
         self.window = window
         self.atlas = atlas
@@ -50,6 +59,8 @@ class Problem:
         noise = window.steps.noise.mean(2)
         self._z = model.precision(window.steps.snapshot.z, noise)
         self._exponent = model.mismatch.exponent(window.steps.snapshot.z, noise)
+        if model.surprise is not None and residual is not None:
+            self._exponent = model.surprise.exponent(self._exponent, residual, noise, model.grid, model.radio.spectrum)
         self._depth = atlas.depth
         self._slots = free.nonzero(as_tuple=True)
 

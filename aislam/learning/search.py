@@ -45,6 +45,8 @@ class Search:
         aside, alike: a peak waits too, while a point this many radians aside would give this share of its power,
             for all that the array and the track can tell. A feature on the wrong side would drive the track astray.
         young: seconds in which the track's own course is in doubt, so that the array alone must tell.
+        urgent: the SNR from which a peak that an array has found waits no longer, once the track is not young. Left
+            unexplained, it would pull harder.
         margin: standard deviations that the station's image in a floor or a ceiling may trail the peak, and still be
             taken for it. Its side is never in doubt.
         towards: radians from the station's own bearing. A peak that an array finds this near to it is taken to be on
@@ -52,7 +54,7 @@ class Search:
         tallest: pulse widths that such an image may lie further from the mobile's height than the station does, or
             None to look for none.
         beside: pulse widths. When LOS paths alone fix the position, what is left this close to one is more likely the
-            pulse's own error. A station's array tells the two apart.
+            pulse's own error, unless a floor or a ceiling would explain it. A station's array tells the two apart.
         los_check: says which paths may come before the LOS. Others have wrapped round the unambiguous range.
     """
 
@@ -65,6 +67,7 @@ class Search:
     aside: float = math.radians(35)
     alike: float = 0.8
     young: float = 1.05
+    urgent: float = 20.0
     margin: float = 1.0
     towards: float = math.radians(25)
     tallest: float | None = 8.0
@@ -99,11 +102,12 @@ class Search:
         station = model.stations[j]
         centre = scan.centre
         los_length = float(distance(station - centre))
-        best = self._best(model, scan, station)
-        scores = scan.score.flatten(1).gather(1, best)[:, 0]
-        snrs = scan.snr.flatten(1).gather(1, best)[:, 0]
+        scores = scan.score.clone()
         if model.arrays_at is None and int((recent.visibility[0] > 0.5).sum()) > model.space.axes:
-            scores[(scan.lengths - los_length).abs() < self.beside * model.width] = 0
+            scores[(scan.lengths - los_length).abs() < self.beside * model.width, :, STACKED:] = 0
+        best = self._best(model, scan, scores, station)
+        scores = scores.flatten(1).gather(1, best)[:, 0]
+        snrs = scan.snr.flatten(1).gather(1, best)[:, 0]
         scores[snrs < self.sidelobe * snrs[scores.argmax()]] = 0
         for _ in range(self.most_seeds):
             ring = int(scores.argmax())
@@ -117,9 +121,12 @@ class Search:
             position = trial.position
             tied = point < STACKED if trial.mirror is None else kind == 0
             trusted = tied or self._is_towards(model, position - centre, station - centre)
-            if not trusted and self._in_doubt(model, j, scan.poses[summed], scan.trials[ring], trial, young):
-                continue
             snr = float(snrs[ring])
+            urgent = snr > self.urgent and not young and len(model.radio.antenna_gains) > 1
+            if not (trusted or urgent) and self._in_doubt(
+                model, j, scan.poses[summed], scan.trials[ring], trial, young
+            ):
+                continue
             energy = snr * recent.noise[summed, j].mean()
             share = float(energy / model.gain(length) / recent.los[0, j, 0])
             if self.los_check.has_wrapped(los_length - float(length), share, model.width):
@@ -129,11 +136,11 @@ class Search:
                 j, position, centre, 1 + int(ages[summed][-1]), snr, float(energy / model.gain(length)), trial.mirror
             )
 
-    def _best(self, model: Model, scan: Scan, station: Tensor) -> Tensor:
+    def _best(self, model: Model, scan: Scan, scores: Tensor, station: Tensor) -> Tensor:
         """[N, 1] the trial of each ring that stands for it, counted over its kinds and points."""
         rise = (scan.trials.position[:, 0, :STACKED, 2] - scan.centre[2]).abs() - (station - scan.centre)[2].abs()
         could_be_image = (rise > 0) & (rise < (self.tallest or 0) * model.width)
-        favoured = scan.score.clone()
+        favoured = scores.clone()
         favoured[:, 0, :STACKED] += torch.where(could_be_image, self.margin, -torch.inf)
         favoured[:, 1:, :STACKED] = -torch.inf
         favoured[:, 1:] -= self.margin  # a single bounce has one number less to fit

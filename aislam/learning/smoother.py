@@ -94,14 +94,21 @@ class Smoother:
     feature_prior: FeaturePrior = FeaturePrior()
 
     def refine(
-        self, model: Model, window: Window, atlas: Atlas, free: Tensor, slope_precision: float | None = None
+        self,
+        model: Model,
+        window: Window,
+        atlas: Atlas,
+        free: Tensor,
+        slope_precision: float | None = None,
+        residual: Tensor | None = None,
     ) -> Refined | None:
         """The best track, and the best features where the mask `free` [J, D] is true. None if the Hessian fails.
 
         A phase slope across the array shifts every arrival, and trades against the whole track and map. Alternation
         would take very long to find it, so it is refined here, under a prior of precision `slope_precision`.
+        `residual` is as in `Problem`.
         """
-        problem = Problem(model, window, atlas, free, slope_precision is not None)
+        problem = Problem(model, window, atlas, free, slope_precision is not None, residual)
         radio_cost, radio_gradient = problem.radio_cost(problem.zero)
         prior = self._prior(problem, radio_gradient, slope_precision or 0)
         information = problem.radio_information()

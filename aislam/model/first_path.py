@@ -29,6 +29,7 @@ class FirstPath:
         slack: pulse widths by which a peak may come early, as it does when two paths interfere.
         spread: standard deviation of any further lead, in pulse widths.
         outlier: how many of those it takes for the density to turn from Gaussian to heavy-tailed.
+        lag, lag_outlier: the same two, for a first path that has the strength of a LOS and comes after it.
         earliest: the share of the period by which the first path may precede the strongest.
     """
 
@@ -40,6 +41,8 @@ class FirstPath:
     slack: float = 0.2
     spread: float = 0.07
     outlier: float = 7.0
+    lag: float = 0.15
+    lag_outlier: float = 3.0
     earliest: float = 0.3
 
     def measure(self, z: Tensor, grid: DelayGrid, radio: Radio) -> Tensor:
@@ -66,11 +69,15 @@ class FirstPath:
         return torch.where(found.any(1), (first[:, 0] + offset) * grid.lengths[1], torch.nan)
 
     def residual(self, state: State, aiding: Aiding) -> Tensor:
-        """[..., J] by how much the LOS would be longer than the first path, whitened."""
+        """[..., J] by how much the LOS would be longer than the first path, or shorter if that is one; whitened."""
         lead = distance(self.stations - state.position[..., None, :]) - aiding.first_path
         if (late := lateness(state, aiding)) is not None:
             lead = self._wrapped(lead + late)
-        return heavy_tailed((lead / self.width - self.slack).clamp(min=0) / self.spread, self.outlier)
+        too_long = heavy_tailed((lead / self.width - self.slack).clamp(min=0) / self.spread, self.outlier)
+        if aiding.first_is_los is None:
+            return too_long
+        too_short = heavy_tailed((lead / self.width + self.slack).clamp(max=0) / self.lag, self.lag_outlier)
+        return too_long + too_short * aiding.first_is_los
 
     def latest(self, position: Tensor, aiding: Aiding, shared: bool) -> Tensor:
         """[..., J] the greatest lateness that puts no LOS to positions [..., 3] after its first path, or else zero.

@@ -23,6 +23,7 @@ class Aiding(Batch):
         first_path: [..., J] metres, the length of the first path in each station's samples.
         extra: [..., size] for each name in the `inputs` of your processes and factors.
         turned_back: [..., J] metres of clock offset that were taken out of the samples. None if it is synchronised.
+        first_is_los: [..., J] bool, whether the first path is as strong as a LOS. None unless it is a factor.
     """
 
     interval: Tensor
@@ -34,6 +35,7 @@ class Aiding(Batch):
     first_path: Tensor
     extra: dict[str, Tensor] = field(default_factory=dict)
     turned_back: Tensor | None = None
+    first_is_los: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)

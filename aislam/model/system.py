@@ -21,6 +21,7 @@ from .protocols import Factor
 from .snapshot import Aiding, Snapshot
 from .space import Space
 from .state import Pose, State
+from .surprise import Surprise
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class Model(Value):
         first_path: measured in every step if the clock is free, or if it is `bounded`.
         bounded: whether the first path is a factor too.
         los, noise: f(y_k | y_{k-1}) and f(η_k | η_{k-1}).
-        project_los, backend, precision, mismatch, clutter: of the likelihood f(z_k | x_k, y_k, η_k).
+        project_los, backend, precision, mismatch, surprise, clutter: of the likelihood f(z_k | x_k, y_k, η_k).
     """
 
     radio: Radio
@@ -68,6 +69,7 @@ class Model(Value):
     backend: str
     precision: Precision
     mismatch: Mismatch
+    surprise: Surprise | None
     clutter: Clutter | None
 
     @property

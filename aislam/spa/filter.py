@@ -1,6 +1,5 @@
 """One step of the filter."""
 
-import dataclasses
 from dataclasses import dataclass
 
 import torch
@@ -22,7 +21,6 @@ from .belief import (
     update,
     visibility_weights,
 )
-from .surprise import Surprise
 from .tempering import Tempering
 from .timing import Timing
 from .weighing import Measurement, Weighed, Weigher
@@ -36,14 +34,12 @@ class Filter:
         particles: P.
         birth_share: of the particles that stand for a LOS which has just appeared.
         tempering: for updates that starve the particles, or None.
-        surprise: discounts a station with a strong path that the map lacks, or None.
         timing: finds the offsets of a free clock.
     """
 
     particles: int
     birth_share: float
     tempering: Tempering | None = None
-    surprise: Surprise | None = None
     timing: Timing = Timing()
 
     def start(self, model: Model, mobile: State, snapshot: Snapshot, generator: torch.Generator) -> Belief:
@@ -71,8 +67,8 @@ class Filter:
         weighed = weigh(predicted.mobile, predicted.los, predicted.noise)
         fitted = predicted.replace(mobile=weighed.mobile)
         posterior = update(fitted, weighed.log_likelihood, measurement.exponent, weighed.log_prior)
-        if self.surprise is not None:
-            measurement = dataclasses.replace(measurement, exponent=self.surprise.exponent(measurement, posterior))
+        if model.surprise is not None:
+            measurement = measurement.discounted(model.surprise, posterior)
             posterior = update(fitted, weighed.log_likelihood, measurement.exponent, weighed.log_prior)
         if self.tempering is not None and self.tempering.needed(posterior.mobile_weights):
             weighed, posterior = _tempered(self.tempering, measurement, weigh, predicted, posterior, generator)

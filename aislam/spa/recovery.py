@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..model.batch import Value
 from ..model.clock import lateness
+from ..model.geometry import distance
 from ..model.snapshot import Snapshot
 from ..model.space import Moments
 from ..model.system import Model, Multipath
@@ -24,6 +25,7 @@ class Health(Value):
     sighted: int = -1  # the last step with a LOS and a sound track
     adrift: int = 0  # audits failed in a row
     lost: bool = False
+    usual_first: Tensor | None = None  # [J] the same mean of what `Sighting` measures, if that is taken
 
 
 @dataclass(frozen=True)
@@ -46,17 +48,31 @@ class Monitor:
         """Whether a position with this covariance [3, 3] is too uncertain to use."""
         return not covariance.trace() < (self.widest * model.width) ** 2
 
-    def assess(self, health: Health, model: Model, belief: Belief, snapshot: Snapshot, covariance: Tensor) -> Health:
-        """The health after a step, whose position has this covariance [3, 3]."""
+    def assess(
+        self,
+        health: Health,
+        model: Model,
+        belief: Belief,
+        snapshot: Snapshot,
+        covariance: Tensor,
+        strength: Tensor | None = None,
+    ) -> Health:
+        """The health after a step, whose position has this covariance [3, 3]. `strength` [J] is from `Sighting`."""
         lost = self.uncertain(model, covariance) or health.adrift >= self.failed_audits
         visible = belief.visibility > self.sure
         sighted = int(snapshot.step) if visible.any() and not lost else health.sighted
 
-        los = belief.los.double().mean(1)
         weight = 1 - (-snapshot.aiding.interval.nan_to_num(0) / self.memory).exp()
-        blended = torch.where(health.usual_los > 0, health.usual_los.lerp(los, weight), los)
-        usual_los = torch.where(snapshot.heard & visible, blended, health.usual_los)
-        return Health(usual_los, sighted, health.adrift, lost)
+
+        def averaged(usual: Tensor, latest: Tensor) -> Tensor:
+            blended = torch.where(usual > 0, usual.lerp(latest, weight), latest)
+            return torch.where(snapshot.heard & visible, blended, usual)
+
+        usual_los = averaged(health.usual_los, belief.los.double().mean(1))
+        usual_first = health.usual_first
+        if usual_first is not None and strength is not None:
+            usual_first = averaged(usual_first, strength)
+        return Health(usual_los, sighted, health.adrift, lost, usual_first)
 
 
 @dataclass(frozen=True)
@@ -73,7 +89,8 @@ class Audit:
 
     An unexplained path counts as a LOS if it outweighs the track's LOS paths, is about as strong as the station's LOS
     usually is, and comes no later than what is explained. It must not come much later than the track expects either:
-    that is what a reflection does when the LOS is blocked.
+    that is what a reflection does when the LOS is blocked. A free clock can make any path come on time, so there the
+    place must be near, unless the track is lost.
 
     Attributes:
         period: seconds between audits, at the most.
@@ -94,9 +111,10 @@ class Audit:
     acquisition: Acquisition = Acquisition()
 
     def __call__(
-        self, model: Model, belief: Belief, moments: Moments, snapshot: Snapshot, multipath: Multipath, usual: Tensor
+        self, model: Model, belief: Belief, moments: Moments, snapshot: Snapshot, multipath: Multipath, health: Health
     ) -> Verdict:
-        """The verdict on a belief with these moments. `usual` [J] is `Health.usual_los`."""
+        """The verdict on a belief with these moments, given how the track has fared before."""
+        usual = health.usual_los
         mean = moments.mean
         aiding = snapshot.aiding
         noise = belief.noise.double().mean(1)
@@ -128,7 +146,10 @@ class Audit:
         strong = there[j] > self.strong * usual[j] * model.gain(model.los_lengths(rival)[j])
         before = _ahead(model, distances)[j] > self.earlier * model.width
         first = not (explained[j, before] > self.minor * there[j]).any()
-        timely = distances[j] < expected[j] + self.late * model.width + 3 * moments.position_covariance.trace().sqrt()
+        leeway = self.late * model.width + 3 * moments.position_covariance.trace().sqrt()
+        timely = distances[j] < expected[j] + leeway
+        if model.clock is not None and not health.lost:
+            timely = distance(rival - mean.position) < leeway
         credible = strong and first and timely and there.sum() > direct and (usual[j] > 0 or adrift)
         return Verdict(adrift, rival if credible else None)
 

@@ -74,7 +74,7 @@ class Timing:
     jump: float = 4.0
     jump_cost: float = 15.0
     apart: float = 1.0
-    margin: float = 6.0
+    margin: float = 4.0
     matching: Matching = Matching()
 
     def weigher(self, clock: Clock, measurement: Measurement, predicted: Prediction) -> "Timed":
@@ -89,7 +89,8 @@ class Timing:
         ridge = self._scan(clock, measurement, predicted, covariance[:, 0, 0])
         if (doubtful := (ridge.margin < self.margin) & measurement.snapshot.heard).any():
             measurement = dataclasses.replace(measurement, snapshot=measurement.snapshot.without(doubtful))
-            ridge = self._scan(clock, measurement, predicted, covariance[:, 0, 0])
+            if clock.remembers:  # its prediction is then the better guess
+                ridge = self._scan(clock, measurement, predicted, covariance[:, 0, 0])
 
         # A jump is laid to the offset alone, and not to the drift.
         covariance = covariance.clone()
@@ -111,9 +112,8 @@ class Timing:
         lateness = _lateness(measurement, offsets)
 
         bound = model.first_path.residual(tried, snapshot.aiding).nan_to_num(0).square().T / -2
-        log_prior = clock.per_clock(bound)  # [n, G]
-        if clock.remembers:
-            log_prior = log_prior - ((offsets - expected).square() / (2 * variance)).clamp(max=self.jump_cost).T
+        surprisal = ((offsets - middle).square() / (2 * variance)).clamp(max=self.jump_cost).T
+        log_prior = clock.per_clock(bound) - surprisal  # [n, G]
 
         los = predicted.los.mean(1, keepdim=True)
         noise = predicted.noise.mean(1, keepdim=True)

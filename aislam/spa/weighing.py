@@ -1,6 +1,6 @@
 """What one snapshot says of particles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
@@ -9,8 +9,9 @@ from torch import Tensor
 from ..model.clock import lateness as lateness_of
 from ..model.snapshot import Snapshot
 from ..model.state import State
+from ..model.surprise import Surprise
 from ..model.system import Model, Multipath
-from .belief import shifted
+from .belief import Posterior, shifted
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,20 @@ class Measurement:
         usual_noise = noise.log().mean(1).exp()
         exponent = model.mismatch.exponent(snapshot.z, usual_noise).float()[:, None]
         return Measurement(model, snapshot, multipath, model.precision(snapshot.z, usual_noise), exponent)
+
+    def discounted(self, surprise: Surprise, posterior: Posterior) -> "Measurement":
+        """With the exponents that go with what the predicted mean leaves, under the updated variances."""
+        model = self.model
+        predicted = posterior.predicted
+        moments = model.space.moments(predicted.mobile)
+        if moments.position_covariance.trace() > (surprise.narrow * model.width) ** 2:
+            return self
+        mean = moments.mean[None]
+        los = (posterior.los_weights * predicted.los).sum(1, keepdim=True)
+        noise = (posterior.noise_weights * predicted.noise).sum(1, keepdim=True)
+        residual = unexplained(model, self.snapshot, self.multipath, mean, los, noise, posterior.visibility)
+        exponent = surprise.exponent(self.exponent, residual[:, None], noise, model.grid, model.radio.spectrum)
+        return replace(self, exponent=exponent)
 
     def __call__(self, mobile: State, los: Tensor, noise: Tensor) -> Weighed:
         return Weighed(self.log_likelihood(self.z, mobile, los, noise), mobile)

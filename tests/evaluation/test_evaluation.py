@@ -8,7 +8,7 @@ from aislam import Radio, Settings
 from aislam.evaluation import position_bound
 from aislam.evaluation.bound import pose_information
 from aislam.model.geometry import Sources, path_loss, trace
-from aislam.model.state import Pose
+from aislam.model.state import Pose, State
 from aislam.simulation import FloorPlan
 
 from ..support import deployment, parts, short_corner, tensor
@@ -30,8 +30,28 @@ def test_fisher_information_equals_the_dense_formula():
     nudges = 1e-5 * torch.eye(6).double()
     slopes = [covariance(pose).inverse() @ (covariance(pose + d) - covariance(pose - d)) / 2e-5 for d in nudges]
     wanted = torch.tensor([[(a @ b).trace().real for a in slopes] for b in slopes])
-    found = pose_information(model, Pose(*pose.split(3)), sources, snr)
+    state = State(*pose.split(3), torch.zeros(3), {own.name: torch.zeros(own.size) for own in model.space.extras})
+    found = pose_information(model, state, sources, snr)
     torch.testing.assert_close(found, wanted, rtol=1e-4, atol=1e-4)
+
+
+def test_each_freedom_of_the_clock_raises_the_bound_and_station_arrays_lower_it():
+    recording = deployment("ceiling", steps=12)
+    clocks = ("synchronised", "common", "station", "packet")
+    bounds = [position_bound(recording, Settings(clock=clock))[-1] for clock in clocks]
+    assert (np.diff(bounds) > 0).all() and bounds[-1] > 1.2 * bounds[0]
+
+    arrays = deployment("uplink", steps=12)
+    points = dataclasses.replace(arrays, station_antenna_positions=0 * arrays.station_antenna_positions)
+    settings = Settings(clock="packet")
+    assert position_bound(arrays, settings)[-1] < 0.8 * position_bound(points, settings)[-1]
+
+
+def test_with_an_offset_in_each_packet_the_los_gives_no_range():
+    recording = short_corner(plan=FloorPlan(), blockage=None)[:1]
+    settings = Settings(clock="packet", position_spread=0.3, adaptive=False)
+    assert position_bound(recording, settings)[0] == pytest.approx(0.3, rel=0.15)
+    assert position_bound(recording, dataclasses.replace(settings, clock="synchronised"))[0] < 0.2
 
 
 @pytest.mark.parametrize(("space", "axes"), [("planar", 2), ("3d", 3)])

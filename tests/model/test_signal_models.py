@@ -10,6 +10,7 @@ from aislam.model import State
 from aislam.model.channel import AdaptiveNoise, Mismatch
 from aislam.model.clutter import Clutter
 from aislam.model.first_path import FirstPath
+from aislam.model.surprise import Surprise
 from aislam.radio import SPEED_OF_LIGHT, frequency_response, pulse_width
 from aislam.spectra import DelayGrid, noise_floor
 
@@ -75,11 +76,26 @@ def test_whitening_flattens_a_crowd_and_leaves_a_lone_path_in_place():
 
 def test_the_first_path_is_the_earliest_strong_one_and_bounds_the_los():
     factor = FirstPath(tensor([0, 0, 0]), WIDTH)
-    assert float(factor.measure(samples([7.13, 12.0], [60, 100]), GRID, RADIO.spectrum)) == pytest.approx(
-        7.13, abs=0.04
-    )
-    assert factor.measure(samples([7.13], [0]), GRID, RADIO.spectrum).isnan().all()
+    assert float(factor.measure(samples([7.13, 12.0], [60, 100]), GRID, RADIO)) == pytest.approx(7.13, abs=0.04)
+    assert factor.measure(samples([7.13], [0]), GRID, RADIO).isnan().all()
 
     position = tensor(3, 7.1, 7.13 + 0.27 * WIDTH, 12)[:, None] * tensor(0.6, 0, 0.8)
     nearer, at, just_past, far = factor.residual(State(position, position, position), aiding(first_path=[7.13]))[:, 0]
     assert nearer == at == 0 and float(just_past) == pytest.approx(1, rel=0.02) and 10 < far < 20
+
+
+@pytest.mark.parametrize("first", [7.13, -0.2, GRID.reach - 3])
+def test_with_a_free_clock_the_first_path_may_have_wrapped_round(first):
+    factor = FirstPath(tensor([0, 0, 0]), WIDTH, period=GRID.reach)
+    found = factor.measure(samples([first, first + 5], [60, 100]), GRID, RADIO)
+    assert float(GRID.gaps(found, first)) < 0.04
+
+
+def test_no_pose_gains_more_than_is_bearable_from_an_unexplained_path():
+    def exponent(amplitude):
+        return float(Surprise().exponent(tensor(0.5), samples([9.0], [amplitude]), tensor(1), GRID, RADIO.spectrum))
+
+    assert exponent(0) == pytest.approx(0.5, rel=0.1)
+    for amplitude in (30, 300):
+        snr = float(samples([9.0], [amplitude]).abs().square().sum())
+        assert 0.7 * Surprise.bearable < exponent(amplitude) * snr < 1.3 * Surprise.bearable

@@ -146,6 +146,6 @@ def test_the_formed_call_that_a_gpu_takes_is_the_same(monkeypatch):
     assert_same(with_gradients(x, function=log_prob), wanted, 1e-9)
 
 
-def test_slam_refuses_the_axes_that_it_does_not_know():
-    with pytest.raises(ValueError, match="^radio has station_antenna_positions or symbol_times"):
+def test_slam_refuses_symbol_times():
+    with pytest.raises(ValueError, match="^radio has symbol_times"):
         aislam.Slam(radio_of(make(symbols=2)), [[0.0, 0.0]])

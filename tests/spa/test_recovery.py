@@ -2,19 +2,16 @@
 
 import dataclasses
 
-import numpy as np
 import pytest
 import torch
 
-from aislam import Radio
-from aislam.model.observability import unlocatable
 from aislam.model.space import Moments
 from aislam.spa.acquisition import Acquisition
 from aislam.spa.belief import Belief
 from aislam.spa.recovery import Audit, Health, Monitor, Verdict
 from aislam.tracking import Feed
 
-from ..support import advanced, deployment, parts, short_corner, tensor, true_steps
+from ..support import advanced, aiding, deployment, parts, short_corner, tensor, true_steps
 
 
 @pytest.mark.parametrize(
@@ -31,32 +28,14 @@ def test_one_snapshot_fixes_the_position(kind, changes, limit):
     recording = deployment(kind, steps=3, **changes)
     model = parts(recording).model
     step = true_steps(model, recording)[2]
-    found = Acquisition().fix(model, step.snapshot.z, step.snapshot.aiding.orientation)
+    found = Acquisition().fix(model, step.snapshot.z, step.snapshot.aiding.orientation, step.snapshot.aiding)
     assert (found - step.mobile.position[0]).norm() < limit
 
 
 def test_noise_alone_fixes_nothing(corner):
     model = parts(corner).model
     noise = torch.randn(corner.z.shape[1:], dtype=torch.cdouble, generator=torch.Generator().manual_seed(0))
-    assert Acquisition().fix(model, noise, tensor(0, 0, 0)) is None
-
-
-@pytest.mark.parametrize(
-    ("kind", "antennas", "stations", "oriented", "reason"),
-    [
-        ("tags", [[0, 0]], 3, False, None),
-        ("tags", [[0, 0]], 2, False, "three stations"),
-        ("drone", [[0, 0]], 2, True, "four stations"),
-        ("drone", [[0, 0], [0.02, 0], [0, 0.02]], 1, True, "a flat array"),
-        ("ceiling", [[0, 0], [0.02, 0], [0, 0.02]], 1, False, "without orientations"),
-        ("ceiling", [[0, 0], [0.02, 0], [0, 0.02]], 2, False, None),
-    ],
-)
-def test_what_cannot_be_located_says_why(kind, antennas, stations, oriented, reason):
-    model = parts(deployment(kind, steps=2)).model
-    radio = Radio(model.radio.frequencies, 7e9, np.array(antennas, float))
-    found = unlocatable(model.replace(radio=radio, stations=model.stations[:stations]), oriented)
-    assert found is None if reason is None else reason in found
+    assert Acquisition().fix(model, noise, tensor(0, 0, 0), aiding()) is None
 
 
 def belief_at(step, position, visibility):
@@ -70,7 +49,7 @@ def test_the_audit_offers_a_los_of_the_usual_strength_to_a_track_that_is_off(cor
     step = true_steps(model, corner[:26])[25]
     truth = step.mobile.position[0]
     belief, moments = belief_at(step, truth - tensor(0, error, 0), float(not error))
-    verdict = Audit()(model, belief, moments, step.snapshot, model.no_multipath, tensor(usual))
+    verdict = Audit()(model, belief, moments, step.snapshot, model.no_multipath, Health(tensor(usual)))
     assert verdict.adrift == bool(error)
     assert (verdict.rival - truth).norm() < 0.6 if offered else verdict.rival is None
 
