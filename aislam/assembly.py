@@ -194,7 +194,7 @@ def make_model(setup: Setup, site: Site) -> Model:
         backend=settings.backend,
         precision=Precision(settings.precision),
         mismatch=Mismatch(settings.mismatch, most=Clutter.most_exponent if ranges_only else 1),
-        surprise=Surprise() if settings.mismatch and not ranges_only else None,
+        surprise=Surprise() if settings.mismatch and clock is not None and not ranges_only else None,
         clutter=Clutter() if ranges_only and grid.even else None,
     )
 

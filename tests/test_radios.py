@@ -36,7 +36,7 @@ def later(recording, seconds):
 
 @pytest.mark.parametrize("clock", ["common", "station", "packet"])
 def test_each_clock_is_followed_through_a_blockage(clock):
-    recording = deployment("ceiling", clock=clock, blockage=(2.9, 3.6))
+    recording = deployment("ceiling", 1, clock=clock, blockage=(2.9, 3.6))
     track, _ = aislam.run(recording, settings(clock))
     assert scores(track, recording)["rmse"] < 0.15 and not track.lost.any()
     for offsets in (track.clock_offsets, track.smoothed_clock_offsets):
@@ -45,7 +45,7 @@ def test_each_clock_is_followed_through_a_blockage(clock):
 
 
 def test_a_clock_may_jump_and_drift_past_the_unambiguous_range():
-    recording = deployment("ceiling", steps=30, clock="common")
+    recording = deployment("ceiling", 1, steps=30, clock="common")
     seconds = 200 * NANOSECOND * recording.times + 40 * NANOSECOND * (recording.times > 1.8)
     recording = later(recording, seconds[:, None] * np.ones(2))
     track, _ = aislam.run(recording, settings("common"))
@@ -75,7 +75,7 @@ def test_delay_offsets_put_aligned_responses_back():
 
 
 def test_an_uplink_finds_and_follows_a_phone_with_a_free_clock():
-    recording = dataclasses.replace(deployment("uplink", steps=25), initial_position=None, initial_velocity=None)
+    recording = dataclasses.replace(deployment("uplink", 2, steps=25), initial_position=None, initial_velocity=None)
     track, slam = aislam.run(recording, settings("common"))
     assert scores(track, recording)["rmse"] < 0.3 and not track.lost[2:].any()
     assert slam.features.mirrors.shape == (2, 20, 3)

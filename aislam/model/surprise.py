@@ -14,7 +14,7 @@ class Surprise:
     """Lowers a station's exponent β while the estimate leaves a strong path of it unexplained.
 
     Reflections appear at full strength from one step to the next. Until one is mapped, any pose that lays a feature on
-    it gains its whole SNR. With s the SNR of the strongest such path,
+    it gains its whole SNR, and with a free clock the LOS hardly resists. With s the SNR of the strongest such path,
 
         1 / β' = 1 / β + s / bearable,
 

@@ -38,11 +38,11 @@ def test_offsets_are_written_scored_and_drawn_modulo_the_period(tmp_path, monkey
     aliased.save(tmp_path / "a.npz")
     assert main(["run", str(tmp_path / "a.npz"), "--out", str(tmp_path), "--clock", clock, *QUICK]) == 0
 
-    names = ("clock_offset_0", "clock_offset_1", "clock_offset_2")
+    names = [f"clock_offset_{j}" for j in range(len(recording.station_positions))]
     offsets = {}
     for name, last_of_the_others in (("track", "compass_bias"), ("smoothed", "roll")):
         rows = table(tmp_path / f"{name}.csv")
-        assert rows.dtype.names[-4:] == (last_of_the_others, *names)
+        assert rows.dtype.names[-1 - len(names) :] == (last_of_the_others, *names)
         offsets[name] = np.column_stack([rows[column] for column in names])
         assert np.abs(offsets[name] - truth)[10:].max() < 3e-9
     assert not np.array_equal(offsets["track"], offsets["smoothed"])
@@ -90,7 +90,7 @@ def test_inspect_tells_of_both_arrays_and_the_patterns(tmp_path, monkeypatch, ca
     deployment("sounder", steps=6).save("a.npz")
     assert main(["inspect", "a.npz"]) == 0
     out, err = capsys.readouterr()
-    assert "A = 8 antennas, B = 4 antennas at each station" in out and not err
+    assert "A = 4 antennas, B = 4 antennas at each station" in out and not err
     assert "N = 72 azimuths, from -20 to 0 dB" in out and "each a plane of 0.707 wavelengths" in out
 
 

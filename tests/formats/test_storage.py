@@ -1,5 +1,6 @@
 """Stored files stay whole, and those of every format version keep opening."""
 
+import dataclasses
 import json
 import shutil
 from importlib.metadata import version
@@ -18,6 +19,11 @@ from aislam.tracking import Tracker
 from ..support import FIXTURES, deployment, draw, errors, quick, tensor
 
 OLD = FIXTURES / "version-1"
+
+
+def clock_of(recording):
+    """The fixtures of version 3 have a drifting clock, an array at the station, and antenna patterns."""
+    return "synchronised" if recording.true_clock_offsets is None else "common"
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):
@@ -45,7 +51,9 @@ def stored(request):
 
 def test_a_stored_recording_and_map_serve(stored):
     recording = aislam.load_recording(stored / "recording.npz")
-    track, slam = aislam.run(recording, quick(features=4, frozen=True), map=stored / "map.npz")
+    track, slam = aislam.run(
+        recording, quick(features=4, frozen=True, clock=clock_of(recording)), map=stored / "map.npz"
+    )
     assert errors(track, recording)[5:].max() < 0.5
     features = np.load(stored / "map.npz")["features"]
     np.testing.assert_allclose(pack(slam.features)[..., :4], features[..., :4], atol=1e-9)
@@ -78,6 +86,7 @@ def test_a_stored_result_and_trial_serve(stored, tmp_path):
 def slam_for(recording, **changes):
     """As the fixtures' `state.npz` was made: 15 steps with a short window and a calibration, one of them supervised."""
     settings = aislam.Settings(**{"particles": 200, "features": 4, "window": 6, "calibrate": True} | changes)
+    settings = dataclasses.replace(settings, clock=clock_of(recording))
     start = {"initial_position": recording.initial_position, "mobile_height": recording.mobile_height}
     return aislam.Slam(recording.radio(), recording.station_positions, settings, **start)
 
