@@ -108,14 +108,16 @@ def pose_log_likelihood(
         features=(*feature_variances.shape[:-1], 1),
         los_variance=los_variance.shape,
         noise_variance=noise.shape,
+        lateness=() if lateness is None else lateness.shape,
     )
     rows = [*batch, stations]
     count = sources.excess_length.shape[-1]
     variances = pad(feature_variances, (1, 0))
     shared = (radio.spectrum, radio.antenna_gains, radio.antenna_positions, radio.frequencies)
     given = (z, pose.position, pose.angles, sources.position, sources.excess_length, variances, los_variance, noise)
-    plain = radio.antenna_patterns is None and sources.mirror is None and lateness is None
-    fusable = plain and not _needs_graph(given + shared)
+    further = (lateness, sources.mirror, radio.station_antenna_positions, radio.station_antenna_gains)
+    present = tuple(tensor for tensor in further if tensor is not None)
+    fusable = radio.antenna_patterns is None and not _needs_graph(given + shared + present)
     if not fusable or backends.choose(backend, z.device, backends.within_limits(count)) != "cpu":
         for_each_station = Pose(pose.position.to(real).unsqueeze(-3), pose.angles.to(real).unsqueeze(-3))
         for_each_pose = each(lambda field: field.to(real).unsqueeze(sources.excess_length.dim() - 1), sources)
@@ -139,6 +141,16 @@ def pose_log_likelihood(
         positions=radio.antenna_positions.double() / radio.wavelength,
         frequencies=radio.frequencies.double(),
     )
+    if lateness is not None:
+        scene = scene._replace(lateness=_flattened(lateness, real, rows, particles))
+    if sources.mirror is not None:
+        assert radio.station_antenna_positions is not None and radio.station_antenna_gains is not None
+        arrays = radio.station_antenna_positions.double() / radio.wavelength
+        scene = scene._replace(
+            mirrors=_flattened(sources.mirror, real, rows, count, 3),
+            station_gains=radio.station_antenna_gains.to(torch.complex128),
+            station_positions=_flattened(arrays, torch.float64, rows, *arrays.shape[-2:]),
+        )
     return traced_log_likelihood(*scene, NEAR_FIELD, bool(project_los)).view(*rows, particles, 2)
 
 

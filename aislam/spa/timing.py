@@ -187,7 +187,6 @@ class Timed:
         if self.ridge is None or not self.clock.remembers:  # any offset is as likely as any other
             expected = centre
 
-        # One factorisation serves all three probes, since an offset leaves the Gram matrix as it is.
         probe = self.timing.probe * model.width
         seconds = centre.new_tensor([[probe], [0], [-probe]]) / SPEED_OF_LIGHT
         z = delayed(measurement.z, model.radio.frequencies, seconds)  # later samples make the paths seem earlier

@@ -155,6 +155,8 @@ void read_geometry(Geometry& to, py::handle geometry) {
   to.angles = address(FIELD(geometry, angles));
   to.sources = address(FIELD(geometry, sources));
   to.los_variances = address(FIELD(geometry, los_variances));
+  to.lateness = address(FIELD(geometry, lateness));
+  to.mirrors = address(FIELD(geometry, mirrors));
   to.stations = integer(FIELD(geometry, stations));
   to.near_field = FIELD(geometry, near_field).cast<double>();
 }

@@ -40,6 +40,8 @@ struct Geometry {
   Address angles = 0;
   Address sources = 0;
   Address los_variances = 0;
+  Address lateness = 0;  // if the clock is free
+  Address mirrors = 0;   // if there is a third axis, for an array at the station
   int64_t stations = 1;  // items b with equal b / stations share their poses
   double near_field = 0;
 };

@@ -94,7 +94,9 @@ class Paths {
     amplitude = load(amplitudes);
     root_snr = load(roots);
     if (p.is_traced()) {
-      trace<T>(p, group.first, group.lanes, arguments_[0].data(), variances_.data(), arguments_[1].data());
+      V* departures = p.geometry.mirrors ? arguments_[2].data() : nullptr;
+      trace<T>(p, group.first, group.lanes, arguments_[0].data(), variances_.data(), arguments_[1].data(),
+               departures);
     } else {
       to_lanes(as<T>(p.variances) + group.first * R, R, group.lanes, R, variances_.data());
       for (int k = 0; k < p.axis_count; ++k) fetch_paths(k);
