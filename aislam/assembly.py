@@ -263,10 +263,11 @@ def _learner(settings: Settings, model: Model, map: MapModule) -> Learner:
     learns = not settings.frozen
     parts: dict[str, Any] = {}
     if settings.search and map.editable and learns:
-        search = Search() if settings.heights else Search(tallest=None)
-        if not settings.refine:  # the map modules hold single bounces only
-            search = dataclasses.replace(search, scanner=Scanner(parities=()))
-        parts["births"] = Births(search=search)
+        scanner = Scanner() if settings.refine else Scanner(parities=())  # the map modules hold single bounces only
+        if model.arrays_at is not None:  # a departure tells the bearing, without the longest span
+            scanner = dataclasses.replace(scanner, spans=scanner.spans[:-1])
+        search = Search(scanner=scanner)
+        parts["births"] = Births(search=search if settings.heights else dataclasses.replace(search, tallest=None))
     if settings.refine and (map.editable or not learns):
         parts["smoother"] = (
             Smoother() if settings.heights else Smoother(feature_prior=FeaturePrior(height=0.01, offset=None))

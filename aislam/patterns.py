@@ -20,13 +20,19 @@ def pattern_gains(table: Tensor, directions: Tensor) -> Tensor:
     upright = (x == 0) & (y == 0)  # where atan2 has no slope
     place = torch.atan2(y, torch.where(upright, 1, x)) * (count / (2 * math.pi))
     cell = place.detach().floor()
-    t = (place - cell)[..., None]
-    index = cell.long() % count
+    t = (place - cell).reshape(-1, 1)
+    index = cell.long().flatten() % count
 
-    start = table.T.to(complex_type(directions.dtype))
+    start = table.T.to(complex_type(directions.dtype)).resolve_conj()
     end = start.roll(-1, 0)
     start_slope = (end - start.roll(1, 0)) / 2
     end_slope = start_slope.roll(-1, 0)
     quadratic = 3 * (end - start) - 2 * start_slope - end_slope
     cubic = 2 * (start - end) + start_slope + end_slope
-    return start[index] + t * (start_slope[index] + t * (quadratic[index] + t * cubic[index]))
+
+    # Horner's rule, on real and imaginary parts side by side.
+    highest, *others = (torch.view_as_real(term).flatten(1) for term in (cubic, quadratic, start_slope, start))
+    gains = highest.index_select(0, index)
+    for term in others:
+        gains = torch.addcmul(term.index_select(0, index), t, gains)
+    return torch.view_as_complex(gains.view(*place.shape, len(table), 2))

@@ -279,7 +279,7 @@ def array_axis(radio: Radio, directions: Tensor) -> Axis:
     real = torch.promote_types(directions.dtype, torch.float32)
     finite = wave.harmless()
     responses = finite.factor(real) * pattern_gains(radio.antenna_patterns, finite.paths.to(real))
-    return Axis(torch.where(wave.is_finite()[..., None], responses, math.nan))
+    return Axis(responses + 0 * directions.detach().sum(-1, keepdim=True))  # NaN again where a direction is not finite
 
 
 def station_axis_of(radio: Radio, departures: Tensor, positions: Tensor) -> Axis:

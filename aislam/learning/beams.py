@@ -55,8 +55,8 @@ def _on_grid(radio: Radio, j: int, departures: Tensor) -> tuple[Tensor, Tensor]:
     counts = 2 * halves + 1
     strides = torch.stack([counts[1] * counts[2], counts[2], torch.ones_like(counts[2])])
 
-    places = (departures @ (axes * halves).to(departures)).round_()
-    index = (places @ strides.to(departures) + float(halves @ strides)).long()
+    places = ((axes * halves).T.to(departures) @ departures.flatten(0, -2).T).round_()  # [3, all]
+    index = (strides.to(departures) @ places + float(halves @ strides)).long().view(departures.shape[:-1])
     beam, taken = _distinct(index, int(counts.prod()))
     components = (taken[:, None] // strides % counts - halves) / halves.clamp(min=1)
     return beam, (components @ axes.T).to(departures)

@@ -32,7 +32,7 @@ class FeaturePrior:
     height: float = 1.6
     offset: float | None = 0.5
     excess_length: float = 0.05
-    along_wall: float = 0.01
+    along_wall: float = 0.005
     turn: float = math.radians(1)
 
     def cost(self, problem: Problem) -> tuple[Tensor, Tensor]:

@@ -45,7 +45,7 @@ def likelihood(radio, directions, **given):
 def test_patterns_multiply_the_plane_wave(backend):
     azimuths = 2 * torch.pi / 36 * (36 * draw(2, 4, seed=3)).round()
     patterned = aislam.Radio(FREQUENCIES, 7e9, POSITIONS, antenna_patterns=table(36))
-    responses = gains(azimuths) * (2j * torch.pi * towards(azimuths) @ POSITIONS.T / patterned.wavelength).exp()
+    responses = gains(azimuths) * (2j * torch.pi * (towards(azimuths) @ POSITIONS.T) / patterned.wavelength).exp()
     wanted = likelihood(aislam.Radio(FREQUENCIES, 7e9, POSITIONS), None, array_responses=responses, backend="torch")
     assert_close(likelihood(patterned, towards(azimuths), backend=backend), wanted)
 
