@@ -22,17 +22,17 @@ class FeaturePrior:
     that is not mirrored is held to a turn of 0 or π, which parallel walls and right angles give.
 
     Attributes:
-        height: scale of the difference from the station's height, in pulse widths.
-        offset: scale of the horizontal distance from the station, in pulse widths. None allows for walls alone.
-        excess_length: scale of the excess length, in pulse widths.
-        along_wall: scale of a mirrored feature's distance from its station along its wall, in pulse widths.
+        height: scale of the difference from the station's height, in building cells.
+        offset: scale of the horizontal distance from the station, in building cells. None allows for walls alone.
+        excess_length: scale of the excess length, in building cells.
+        along_wall: scale of a mirrored feature's distance from its station along its wall, in building cells.
         turn: scale of any other's turn, in radians.
     """
 
     height: float = 1.6
     offset: float | None = 0.5
     excess_length: float = 0.05
-    along_wall: float = 0.005
+    along_wall: float = 0.02
     turn: float = math.radians(1)
 
     def cost(self, problem: Problem) -> tuple[Tensor, Tensor]:
@@ -45,7 +45,7 @@ class FeaturePrior:
         of_offset, of_height, of_excess_length, of_turn = problem.source_jacobian.split(
             [2, 1, 1, int(polar.departs)], 1
         )
-        height_scale = self.height * model.width
+        height_scale = self.height * model.building_cell
         if not polar.signed:  # only the square of the height above the mobile is known
             level = problem.poles[:, 2:]
             above = sources.position[:, 2:] - level
@@ -55,22 +55,25 @@ class FeaturePrior:
 
         place = _cauchy(height, of_height, height_scale)
         if self.offset is not None:
-            floor = _cauchy(offset, of_offset, self.offset * model.width)
+            floor = _cauchy(offset, of_offset, self.offset * model.building_cell)
             place = _either(place.square <= floor.square, place, floor)
-        terms = [place, _cauchy(sources.excess_length[:, None], of_excess_length, self.excess_length * model.width)]
+        terms = [
+            place,
+            _cauchy(sources.excess_length[:, None], of_excess_length, self.excess_length * model.building_cell),
+        ]
         if sources.mirror is not None:
-            terms.append(self._of_mirror(sources.mirror, offset, of_offset, of_turn, model.width))
+            terms.append(self._of_mirror(sources.mirror, offset, of_offset, of_turn, model.building_cell))
         _, hessians, gradients = zip(*terms, strict=True)
         return torch.stack(hessians).sum(0), torch.stack(gradients).sum(0)
 
-    def _of_mirror(self, mirror: Tensor, offset: Tensor, of_offset: Tensor, of_turn: Tensor, width: float) -> "_Cauchy":
+    def _of_mirror(self, mirror: Tensor, offset: Tensor, of_offset: Tensor, of_turn: Tensor, cell: float) -> "_Cauchy":
         """For mirrors [L, 3] and offsets [L, 2] from the station, with slopes [L, 2, m] and [L, 1, m]."""
         turn, parity, _ = mirror.split(1, 1)
         along = torch.cat([(turn / 2).cos(), (turn / 2).sin()], 1)  # a mirror line at the angle a has the turn 2a
         across = torch.cat([-(turn / 2).sin(), (turn / 2).cos()], 1)
         error = (along * offset).sum(1, keepdim=True)
         slopes = along[:, None] @ of_offset + (across * offset).sum(1)[:, None, None] / 2 * of_turn
-        single = _cauchy(error, slopes, self.along_wall * width)
+        single = _cauchy(error, slopes, self.along_wall * cell)
         square = _cauchy(turn.sin(), turn.cos()[..., None] * of_turn, self.turn)
         return _either(parity[:, 0] < 0, single, square)
 

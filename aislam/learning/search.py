@@ -51,7 +51,7 @@ class Search:
             taken for it. Its side is never in doubt.
         towards: radians from the station's own bearing. A peak that an array finds this near to it is taken to be on
             that side, since most early paths come from there.
-        tallest: pulse widths that such an image may lie further from the mobile's height than the station does, or
+        tallest: building cells that such an image may lie further from the mobile's height than the station does, or
             None to look for none.
         beside: pulse widths. When LOS paths alone fix the position, what is left this close to one is more likely the
             pulse's own error, unless a floor or a ceiling would explain it. A station's array tells the two apart.
@@ -139,11 +139,12 @@ class Search:
     def _best(self, model: Model, scan: Scan, scores: Tensor, station: Tensor) -> Tensor:
         """[N, 1] the trial of each ring that stands for it, counted over its kinds and points."""
         rise = (scan.trials.position[:, 0, :STACKED, 2] - scan.centre[2]).abs() - (station - scan.centre)[2].abs()
-        could_be_image = (rise > 0) & (rise < (self.tallest or 0) * model.width)
+        could_be_image = (rise > 0) & (rise < (self.tallest or 0) * model.building_cell)
         favoured = scores.clone()
         favoured[:, 0, :STACKED] += torch.where(could_be_image, self.margin, -torch.inf)
         favoured[:, 1:, :STACKED] = -torch.inf
-        favoured[:, 1:] -= self.margin  # a single bounce has one number less to fit
+        if len(model.radio.antenna_gains) == 1:  # with no arrival to check it, a free departure fits anything
+            favoured[:, 1:] -= self.margin
         return favoured.flatten(1).argmax(1, keepdim=True)
 
     def _is_towards(self, model: Model, offset: Tensor, to_station: Tensor) -> bool:

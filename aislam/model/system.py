@@ -23,6 +23,8 @@ from .space import Space
 from .state import Pose, State
 from .surprise import Surprise
 
+LARGEST_CELL = 0.7  # metres
+
 
 @dataclass(frozen=True, eq=False)
 class Multipath(Batch):
@@ -84,6 +86,14 @@ class Model(Value):
     def arrays_at(self) -> Tensor | None:
         """The stations, if they have arrays."""
         return None if self.radio.station_antenna_positions is None else self.stations
+
+    @property
+    def building_cell(self) -> float:
+        """Metres in which priors on the map count: the pulse width, or less where the stations have arrays.
+
+        A departure's azimuth trades against the feature's height, which a wide pulse would leave free by many metres.
+        """
+        return self.width if self.arrays_at is None else min(self.width, LARGEST_CELL)
 
     @property
     def factors(self) -> list[Factor]:
