@@ -26,7 +26,7 @@ from .learning.schedule import AsNeeded, Segments
 from .learning.search import Search
 from .learning.smoother import Smoother
 from .model.channel import AdaptiveNoise, LineOfSight, Mismatch, PublishedNoise
-from .model.clock import Clock
+from .model.clock import DRIFT, OFFSET, Clock
 from .model.clutter import Clutter
 from .model.custom import Checked, declared_extras, declared_inputs
 from .model.distributions import Tails
@@ -172,6 +172,8 @@ def make_model(setup: Setup, site: Site) -> Model:
     extras = declared_extras([attitude, setup.motion, *setup.factors])
     if setup.motion is None and (varying := [extra.name for extra in extras if not extra.constant]):
         raise ValueError(f"nothing moves the extra state {varying[0]!r}; make it constant, or give a motion that does")
+    if taken := [extra.name for extra in extras if extra.name in (OFFSET, DRIFT)]:
+        raise ValueError(f"the extra state {taken[0]!r} has the name of the built-in clock's; give it another")
     if clock is not None:
         extras += clock.extras
     return Model(

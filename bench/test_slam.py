@@ -54,7 +54,7 @@ def test_learning_segment(measure, warm):
 @pytest.mark.parametrize("kind", KINDS)
 def test_deployment(benchmark, kind):
     scenario = random_deployment(kind, 0)
-    recording = simulate(scenario, 0)
+    recording = simulate(scenario, 0)[: None if benchmark.enabled else 12]
     benchmark.extra_info.update(table="deployments", row=kind, column="a run of 15 s")
     track, _ = benchmark.pedantic(aislam.run, (recording, aislam.Settings(clock=scenario.clock)), rounds=1)
     assert not track.lost.all()

@@ -81,6 +81,35 @@ def test_an_uplink_finds_and_follows_a_phone_with_a_free_clock():
     assert slam.features.mirrors.shape == (2, 20, 3)
 
 
+def test_the_start_waits_until_enough_stations_are_heard():
+    recording = dataclasses.replace(deployment("uplink", 2, steps=4), initial_position=None, initial_velocity=None)
+    recording.z[:2, 0] = np.nan
+    track, _ = aislam.run(recording, settings("common"))
+    assert np.isnan(track.positions[:2]).all() and errors(track, recording)[2:].max() < 1
+
+
+def test_an_offset_beyond_the_scan_is_found_when_its_station_is_first_heard():
+    radio = aislam.Radio(
+        2e9 / 1024 * np.arange(-512, 512), 7e9, random_deployment("ceiling", 1).radio.antenna_positions
+    )
+    plain = deployment("ceiling", 1, steps=5, radio=radio, start_error=0.0)
+    recording = later(dataclasses.replace(plain, true_clock_offsets=np.zeros((5, 2))), np.full((5, 2), 90 * NANOSECOND))
+    recording.z[:2, 0] = np.nan
+    track, _ = aislam.run(recording, settings("station", position_spread=0.1))
+    assert offset_errors(track.clock_offsets, recording)[-1].max() < 2 * NANOSECOND
+
+
+def test_the_clocks_names_are_its_own():
+    class Mine:
+        extras = (aislam.model.Extra("clock_offset", 0.1, constant=True),)
+
+        def residual(self, state, aiding):
+            return state.extra["clock_offset"]
+
+    with pytest.raises(ValueError, match="'clock_offset' has the name of the built-in clock's"):
+        aislam.run(deployment("ceiling", steps=2), quick(), factors=[Mine()])
+
+
 def test_one_station_tracks_a_mobile_with_patterns_no_clock_and_no_compass():
     recording = deployment("sounder", steps=30, clock="packet", compass=False, blockage=(2.2, 3))
     track, _ = aislam.run(recording, settings("packet"))

@@ -44,9 +44,8 @@ class Search:
         sidelobe: the share of the strongest peak's SNR below which a peak waits for the next search.
         aside, alike: a peak waits too, while a point this many radians aside would give this share of its power,
             for all that the array and the track can tell. A feature on the wrong side would drive the track astray.
-        young: seconds in which the track's own course is in doubt, so that the array alone must tell.
-        urgent: the SNR from which a peak that an array has found waits no longer, if the clock is free and the
-            track is not young. Left unexplained, it would pull harder.
+        young: seconds in which the track's own course is in doubt, so that the array alone must tell. After
+            them, no peak waits if the mobile has an array and a free clock: left unexplained, it would pull harder.
         margin: standard deviations that the station's image in a floor or a ceiling may trail the peak, and still be
             taken for it. Its side is never in doubt.
         towards: radians from the station's own bearing. A peak that an array finds this near to it is taken to be on
@@ -67,7 +66,6 @@ class Search:
     aside: float = math.radians(35)
     alike: float = 0.8
     young: float = 1.05
-    urgent: float = 20.0
     margin: float = 1.0
     towards: float = math.radians(25)
     tallest: float | None = 8.0
@@ -122,7 +120,7 @@ class Search:
             tied = point < STACKED if trial.mirror is None else kind == 0
             trusted = tied or self._is_towards(model, position - centre, station - centre)
             snr = float(snrs[ring])
-            urgent = snr > self.urgent and not young and model.clock is not None and len(model.radio.antenna_gains) > 1
+            urgent = not young and model.clock is not None and len(model.radio.antenna_gains) > 1
             if not (trusted or urgent) and self._in_doubt(
                 model, j, scan.poses[summed], scan.trials[ring], trial, young
             ):

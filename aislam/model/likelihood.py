@@ -129,6 +129,15 @@ def pose_log_likelihood(
         return value.expand(*rows, -1, 2)
 
     table = torch.cat([sources.position, sources.excess_length[..., None], variances[..., None]], -1)
+    optional = {}
+    if lateness is not None:
+        optional["lateness"] = _flattened(lateness, real, rows, particles)
+    if sources.mirror is not None:
+        assert radio.station_antenna_positions is not None and radio.station_antenna_gains is not None
+        arrays = radio.station_antenna_positions.double() / radio.wavelength
+        optional["mirrors"] = _flattened(sources.mirror, real, rows, count, 3)
+        optional["station_gains"] = radio.station_antenna_gains.to(torch.complex128)
+        optional["station_positions"] = _flattened(arrays, torch.float64, rows, *arrays.shape[-2:])
     scene = Scene(
         z=_flattened(z, z.dtype, rows, *z.shape[-2:]),
         places=_flattened(pose.position, real, batch, particles, 3),
@@ -140,17 +149,8 @@ def pose_log_likelihood(
         gains=radio.antenna_gains.to(torch.complex128),
         positions=radio.antenna_positions.double() / radio.wavelength,
         frequencies=radio.frequencies.double(),
+        **optional,
     )
-    if lateness is not None:
-        scene = scene._replace(lateness=_flattened(lateness, real, rows, particles))
-    if sources.mirror is not None:
-        assert radio.station_antenna_positions is not None and radio.station_antenna_gains is not None
-        arrays = radio.station_antenna_positions.double() / radio.wavelength
-        scene = scene._replace(
-            mirrors=_flattened(sources.mirror, real, rows, count, 3),
-            station_gains=radio.station_antenna_gains.to(torch.complex128),
-            station_positions=_flattened(arrays, torch.float64, rows, *arrays.shape[-2:]),
-        )
     return traced_log_likelihood(*scene, NEAR_FIELD, bool(project_los)).view(*rows, particles, 2)
 
 

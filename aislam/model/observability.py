@@ -3,15 +3,20 @@
 import torch
 from torch import Tensor
 
+from .clock import Clock
 from .system import Model
 
 
-def unlocatable(model: Model, oriented: bool) -> str | None:
-    """Why no snapshot can fix the position, or None. `oriented`: the heading may be measured."""
+def unlocatable(model: Model, oriented: bool, heard: Tensor | None = None) -> str | None:
+    """Why no snapshot can fix the position, or None.
+
+    `oriented`: the heading may be measured. `heard` [J] marks the stations that count, which by default are all.
+    """
     axes = model.space.axes
+    positions = model.stations if heard is None else model.stations[heard]
     at_mobile, at_station = _apertures(model)
     array = max(at_mobile, at_station)
-    stations = _span(model.stations[:, :axes])
+    stations = _span(positions[:, :axes])
     if array == 0 and stations < axes:
         needed = "three stations that are not in line" if axes == 2 else "four stations that are not in a plane"
         return f"one antenna needs {needed}"
@@ -24,8 +29,10 @@ def unlocatable(model: Model, oriented: bool) -> str | None:
         return None
 
     # An unknown heading costs one bearing, unless the stations take the bearings.
-    bearings = len(model.stations) * min(array, axes - 1) - (array > 0 and at_station == 0 and not oriented)
-    if _ranges(model) + bearings < axes:
+    places = _places(positions, model.width)
+    bearings = places * min(array, axes - 1) - (array > 0 and at_station == 0 and not oriented)
+    spare = array == 0  # hyperbolas can cross twice
+    if _ranges(model.clock, places) + bearings < axes + spare:
         return "a free clock leaves the lines of sight too few ranges and bearings to fix a position"
     return None
 
@@ -33,17 +40,24 @@ def unlocatable(model: Model, oriented: bool) -> str | None:
 def untrackable(model: Model) -> str | None:
     """Why even a known start would not do while the map is unknown, or None."""
     axes = model.space.axes
-    if model.clock is None or any(_apertures(model)) or _ranges(model) >= axes:
+    places = _places(model.stations, model.width)
+    if model.clock is None or any(_apertures(model)) or _ranges(model.clock, places) >= axes:
         return None
     cause = "with one antenna at either end only ranges fix a position"
     if model.clock.count > 1:
         return f"{cause}, and an offset for each station takes them all; give ranges as delay_offsets, or use an array"
-    return f"{cause}, and a free clock then needs {axes + 1} stations, not {len(model.stations)}"
+    return f"{cause}, and a free clock then needs {axes + 1} stations apart, not {places}"
 
 
-def _ranges(model: Model) -> int:
-    """How many the lines of sight give. Each free offset takes one."""
-    return len(model.stations) - (0 if model.clock is None else model.clock.count)
+def _places(stations: Tensor, width: float) -> int:
+    """How many of the stations [J, 3] lie a pulse width or more from all before them."""
+    near = (stations[:, None] - stations).norm(dim=-1) < width
+    return int((~near.tril(-1).any(1)).sum())
+
+
+def _ranges(clock: Clock, places: int) -> int:
+    """How many the lines of sight from so many places give. Each free offset takes one."""
+    return places - 1 if clock.count == 1 else 0
 
 
 def _apertures(model: Model) -> tuple[int, int]:

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from ..model.channel import signal_energy
 from ..model.directions import ring, sphere
 from ..model.geometry import distance
+from ..model.observability import unlocatable
 from ..model.snapshot import Aiding
 from ..model.state import Pose
 from ..model.system import Model
@@ -51,6 +52,8 @@ class Acquisition:
         heard = energy > 0
         if not heard.any():
             return None
+        if model.clock is not None and near is None and unlocatable(model, not angles[0].isnan(), heard):
+            return None
         z = (z * (z[0].numel() / energy.where(heard, 1)).sqrt()[:, None, None]).to(torch.cfloat)  # of unit power
         pose = self._poses(model, z, angles, heard)
         lateness = model.direct_lateness(pose.position, aiding)
@@ -74,13 +77,13 @@ class Acquisition:
         choices = angles.nan_to_num(0).repeat(turns, 1)
         choices[:, 0] += torch.arange(turns, device=z.device) * (2 * math.pi / turns)
         most = self.most_poses // turns
-        position = self._on_rings(model, z, heard, most) if model.clock is None else self._on_grid(model, heard, most)
+        position = self._on_rings(model, z, heard, most) if model.clock is None else self._on_grid(model, most)
         return Pose(position.repeat_interleave(turns, 0), choices.repeat(len(position), 1))
 
-    def _on_grid(self, model: Model, heard: Tensor, most: int) -> Tensor:
+    def _on_grid(self, model: Model, most: int) -> Tensor:
         """[n, 3] places in a box about the stations. With a free clock, a path's length says nothing of where."""
         axes = model.space.axes
-        stations = model.stations[heard]
+        stations = model.stations
         margin = self.margin * float(torch.cdist(stations, stations).max()) + model.width
         low = stations.amin(0)[:axes] - margin
         sides = stations.amax(0)[:axes] + margin - low

@@ -16,7 +16,7 @@ from ..model.clock import DRIFT, OFFSET, Clock
 from ..model.geometry import trace, with_stations
 from ..model.state import State
 from ..radio import SPEED_OF_LIGHT
-from ..spectra import delayed
+from ..spectra import delayed, wrapped
 from .belief import Posterior, Prediction, either_hypothesis
 from .matching import Matching
 from .weighing import Measurement, Weighed
@@ -56,7 +56,8 @@ class Timing:
 
     Attributes:
         spacing: of the scan, in pulse widths.
-        most_points: of the scan, which otherwise covers the unambiguous range.
+        most_points: of the scan, which otherwise covers the unambiguous range. If they cannot cover the prediction,
+            they lie about the first path.
         probe: pulse widths either side of a particle's likely offset, through which a parabola is laid.
         furthest: that the parabola's peak may lie from its middle, in probes.
         jump: standard deviations of the prediction, past which a clock is taken to have jumped.
@@ -104,15 +105,18 @@ class Timing:
         assert model.first_path is not None
         mean = model.space.moments(predicted.mobile).mean
         expected = mean.extra[OFFSET]
-        middle = expected if clock.remembers else _direct_offsets(measurement, mean[None])[0]
         step = self.spacing * model.width
         half = min(self.most_points // 2, math.floor(model.grid.reach / 2 / step))
+        direct = _direct_offsets(measurement, mean[None])[0]
+        likely = expected if clock.remembers else direct
+        covered = half * step >= (self.jump * variance.sqrt()).clamp(max=model.grid.reach / 2 - step)
+        middle = likely.where(covered, likely + wrapped(direct - likely, model.grid.reach))
         offsets = middle + step * torch.arange(-half, half + 1, device=middle.device)[:, None]  # [G, n]
         tried = mean[None].replace(extra={OFFSET: offsets})
         lateness = _lateness(measurement, offsets)
 
         bound = model.first_path.residual(tried, snapshot.aiding).nan_to_num(0).square().T / -2
-        surprisal = ((offsets - middle).square() / (2 * variance)).clamp(max=self.jump_cost).T
+        surprisal = ((offsets - likely).square() / (2 * variance)).clamp(max=self.jump_cost).T
         log_prior = clock.per_clock(bound) - surprisal  # [n, G]
 
         los = predicted.los.mean(1, keepdim=True)

@@ -44,8 +44,8 @@ def slam(clock, mobile, station, stations, angles=1, position=None, patterns=Non
     [
         ("packet", 4, "an offset for each station takes them all"),
         ("station", 4, "an offset for each station takes them all"),
-        ("common", 2, "needs 3 stations, not 2"),
-        ("station", 1, "needs 3 stations, not 1"),
+        ("common", 2, "needs 3 stations apart, not 2"),
+        ("station", 1, "needs 3 stations apart, not 1"),
     ],
 )
 def test_ranges_alone_cannot_spare_what_a_clock_takes(clock, stations, cause):
@@ -57,7 +57,8 @@ def test_ranges_alone_cannot_spare_what_a_clock_takes(clock, stations, cause):
 @pytest.mark.parametrize(
     ("clock", "mobile", "station", "stations", "angles", "cause"),
     [
-        ("common", ONE, None, 3, 0, None),
+        ("common", ONE, None, 4, 0, None),
+        ("common", ONE, None, 3, 0, "too few ranges and bearings"),
         ("synchronised", ONE, FLAT, 1, 0, None),
         ("synchronised", ONE, LINE, 1, 0, "a linear array"),
         ("packet", ONE, LINE, 2, 0, None),
@@ -74,6 +75,12 @@ def test_a_start_is_needed_where_the_los_cannot_give_it(clock, mobile, station, 
     else:
         with pytest.raises(ValueError, match=f"initial_position is needed, because .*{cause}"):
             slam(clock, mobile, station, stations, angles)
+
+
+def test_the_sectors_of_a_mast_count_as_one_station():
+    radio = Radio(1e7 * np.arange(16), 7e9, FLAT)
+    with pytest.raises(ValueError, match="too few ranges and bearings"):
+        aislam.Slam(radio, [[0, 0], [0.2, 0], [0, 0.2]], quick(clock="common"))
 
 
 def test_patterns_that_differ_give_a_bearing_from_one_place():
