@@ -47,7 +47,8 @@ class Geometry(NamedTuple):
 
 def _run(*arguments: Any) -> Tensor:
     *tensors, near_field, project_los = arguments
-    scene = Scene(*(tensor if tensor is None else tensor.contiguous() for tensor in tensors))
+    contiguous: list[Any] = [None if tensor is None else tensor.contiguous() for tensor in tensors]
+    scene = Scene(*contiguous)
     batch, bins, _ = scene.z.shape
     antennas = len(scene.positions)
     elements, station_dims = (1, 2) if scene.station_positions is None else scene.station_positions.shape[-2:]
