@@ -15,6 +15,7 @@ from torch.nn.functional import normalize
 from ..model.clock import DRIFT, OFFSET, Clock
 from ..model.geometry import trace, with_stations
 from ..model.state import State
+from ..model.system import Model
 from ..radio import SPEED_OF_LIGHT
 from ..spectra import delayed, wrapped
 from .belief import Posterior, Prediction, either_hypothesis
@@ -105,13 +106,9 @@ class Timing:
         assert model.first_path is not None
         mean = model.space.moments(predicted.mobile).mean
         expected = mean.extra[OFFSET]
-        step = self.spacing * model.width
-        half = min(self.most_points // 2, math.floor(model.grid.reach / 2 / step))
         direct = _direct_offsets(measurement, mean[None])[0]
         likely = expected if clock.remembers else direct
-        covered = half * step >= (self.jump * variance.sqrt()).clamp(max=model.grid.reach / 2 - step)
-        middle = likely.where(covered, likely + wrapped(direct - likely, model.grid.reach))
-        offsets = middle + step * torch.arange(-half, half + 1, device=middle.device)[:, None]  # [G, n]
+        offsets = self._candidates(model, likely, variance, direct)  # [G, n]
         tried = mean[None].replace(extra={OFFSET: offsets})
         lateness = _lateness(measurement, offsets)
 
@@ -125,13 +122,14 @@ class Timing:
         either = either_hypothesis(predicted, values)
         log_likelihood = measurement.exponent * either  # [J, G]
 
-        # The count of paths that line up picks a peak, and the likelihood finds its top.
         sources = with_stations(model.stations, measurement.multipath.sources)
         paths = trace(mean, sources)
         snr = torch.cat([los, measurement.multipath.variances], 1) * model.gain(paths.length) / noise
         visible = -predicted.log_blocked[:, 0].expm1()
         votes = self.matching.votes(model, snapshot.z / noise.sqrt()[..., None], paths, snr, visible, lateness)
         match = clock.per_clock(votes * snapshot.heard[:, None] + self.matching.compressed(log_likelihood)) + log_prior
+
+        # The count of paths that line up picks a peak, and the likelihood finds its top.
         gaps = model.grid.gaps(offsets.T, offsets.T.gather(1, match.argmax(1, keepdim=True))) / model.width
         margin = match.amax(1) - match.where(gaps > self.apart, -torch.inf).amax(1)
         score = (clock.per_clock(log_likelihood) + log_prior).where(gaps <= self.apart / 2, -torch.inf)
@@ -139,14 +137,33 @@ class Timing:
         best = offsets.T.gather(1, peak)
         doubt = (score.softmax(1) * model.grid.gaps(offsets.T, best).square()).sum(1)
 
-        # A path's information on its length is 2 β SNR (2π B_rms / c)², in 1/m².
         blocked = (predicted.log_blocked + values[..., 0] - either).gather(1, peak.expand(len(los), 1)).exp()
         snr[:, :1] *= 1 - blocked
-        information = 2 * measurement.exponent * snr * snapshot.heard[:, None] * math.pi**2 / (3 * model.width**2)
-        towards = normalize(sources.position - mean.position, dim=-1)
-        total = clock.per_clock(information.sum(1, keepdim=True))[:, 0] + 1 / variance
-        slope = clock.per_clock((information[..., None] * towards).sum(1)).T / total
-        return Ridge(mean.position, expected, best[:, 0], doubt, margin, slope, kept=1 / (variance * total))
+        slope, kept = _sensitivity(clock, measurement, snr, sources.position - mean.position, variance)
+        return Ridge(mean.position, expected, best[:, 0], doubt, margin, slope, kept)
+
+    def _candidates(self, model: Model, likely: Tensor, variance: Tensor, direct: Tensor) -> Tensor:
+        """[G, n] metres about the likely offsets [n], or about those [n] at which the LOS is the first path."""
+        step = self.spacing * model.width
+        half = min(self.most_points // 2, math.floor(model.grid.reach / 2 / step))
+        covered = half * step >= (self.jump * variance.sqrt()).clamp(max=model.grid.reach / 2 - step)
+        middle = likely.where(covered, likely + wrapped(direct - likely, model.grid.reach))
+        return middle + step * torch.arange(-half, half + 1, device=middle.device)[:, None]
+
+
+def _sensitivity(
+    clock: Clock, measurement: Measurement, snr: Tensor, to_sources: Tensor, variance: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`Ridge.slope` and `Ridge.kept`, for paths of these SNRs [J, R] from sources at these offsets [J, R, 3].
+
+    The best offset is a mean over the paths and the prediction, weighted by their information. That of a path on its
+    length is 2 β SNR (2π B_rms / c)², in 1/m².
+    """
+    heard = measurement.snapshot.heard[:, None]
+    information = 2 * measurement.exponent * snr * heard * math.pi**2 / (3 * measurement.model.width**2)
+    total = clock.per_clock(information.sum(1, keepdim=True))[:, 0] + 1 / variance
+    slope = clock.per_clock((information[..., None] * normalize(to_sources, dim=-1)).sum(1)).T / total
+    return slope, 1 / (variance * total)
 
 
 def _lateness(measurement: Measurement, offsets: Tensor) -> Tensor:
