@@ -16,7 +16,7 @@ from aislam.learning.window import Steps
 from aislam.model import Aiding, State
 from aislam.model.batch import join
 from aislam.simulation import corner, random_deployment, simulate
-from aislam.tracking import Feed
+from aislam.tracking import Feed, Tracker
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -72,6 +72,18 @@ def advanced(pipeline, recording):
         for step in range(len(recording.times)):
             run, _ = pipeline.step(run, Feed(recording)[step])
     return run
+
+
+def assert_resumes_with_the_same_bits(recording, settings, stop):
+    """A state that is taken after `stop` steps leads to the track of an unbroken run."""
+    first, second = (Tracker(recording, settings) for _ in range(2))
+    for _ in range(stop):
+        first.advance()
+    second.load_state_dict(first.state_dict())
+    for _ in range(stop, len(recording.times)):
+        first.advance()
+        second.advance()
+    np.testing.assert_equal(vars(first.track), vars(second.track))
 
 
 def true_steps(model, recording):

@@ -10,9 +10,8 @@ import aislam
 from aislam.evaluation import scores
 from aislam.radio import changed
 from aislam.simulation import random_deployment, simulate
-from aislam.tracking import Tracker
 
-from .support import deployment, errors, quick
+from .support import assert_resumes_with_the_same_bits, deployment, errors, quick
 
 NANOSECOND = 1e-9
 
@@ -138,13 +137,7 @@ def test_clocks_and_station_arrays_combine_with_flight():
 @pytest.mark.parametrize("clock", ["station", "packet"])
 def test_a_state_goes_on_with_the_same_bits(clock):
     recording = deployment("uplink", steps=20, clock=clock)
-    first, second = (Tracker(recording, quick(clock=clock, window=6)) for _ in range(2))
-    for _ in range(14):
-        first.advance()
-    second.load_state_dict(first.state_dict())
-    for _ in range(6):
-        first.advance(), second.advance()
-    np.testing.assert_equal(vars(first.track), vars(second.track))
+    assert_resumes_with_the_same_bits(recording, quick(clock=clock, window=6), stop=14)
 
 
 def test_a_map_keeps_its_departures_and_serves_another_clock(tmp_path):

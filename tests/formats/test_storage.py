@@ -14,9 +14,8 @@ from aislam.cli import main
 from aislam.data.storage import VERSIONS, atomic, read_arrays
 from aislam.model.features import pack
 from aislam.model.polar import Polar
-from aislam.tracking import Tracker
 
-from ..support import FIXTURES, deployment, draw, errors, quick, tensor
+from ..support import FIXTURES, assert_resumes_with_the_same_bits, deployment, draw, errors, quick, tensor
 
 OLD = FIXTURES / "version-1"
 
@@ -177,10 +176,4 @@ def test_a_state_that_does_not_fit_is_named_and_changes_nothing(spoil, message):
 @pytest.mark.parametrize("kind", ["drone", "tags"])
 def test_a_state_in_any_space_goes_on_with_the_same_bits(kind):
     recording = deployment(kind, steps=24, odometry_noise=0.05)
-    first, second = (Tracker(recording, quick(window=9)) for _ in range(2))
-    for _ in range(16):
-        first.advance()
-    second.load_state_dict(first.state_dict())
-    for _ in range(8):
-        first.advance(), second.advance()
-    np.testing.assert_equal(vars(first.track), vars(second.track))
+    assert_resumes_with_the_same_bits(recording, quick(window=9), stop=16)
