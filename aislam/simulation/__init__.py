@@ -1,8 +1,19 @@
-"""Recordings with known truth: floor plans, image sources and scenarios."""
+"""Recordings with known truth: floor plans, image sources, scenarios and faults."""
 
 from .deployments import random_deployment
+from .faults import FAULTS, Fault, disturbed
 from .floorplan import FloorPlan
 from .scenarios import Scenario, corner, random_room
 from .signals import simulate
 
-__all__ = ["FloorPlan", "Scenario", "corner", "random_deployment", "random_room", "simulate"]
+__all__ = [
+    "FAULTS",
+    "Fault",
+    "FloorPlan",
+    "Scenario",
+    "corner",
+    "disturbed",
+    "random_deployment",
+    "random_room",
+    "simulate",
+]

@@ -44,6 +44,7 @@ class Scenario:
         odometry_noise: standard deviation of the odometry in m/s, or None for a recording without it.
         silence: first and last second during which nothing is heard.
         spared: the stations whose LOS the blockage leaves.
+        hidden_until: the second before which a station has no LOS. One number for all, or [J].
         start_error: standard deviation of the initial position along each axis, in metres.
         clock: as in `Settings`. A "common" or "station" clock starts within 100 ns, drifts by up to 100 ppb, and walks
             by 1 ns in a second. A "packet" has a new offset within 100 ns in every snapshot of every station.
@@ -75,6 +76,7 @@ class Scenario:
     odometry_noise: float | None = None
     silence: tuple[float, float] | None = None
     spared: tuple[int, ...] = ()
+    hidden_until: ArrayLike = 0.0
     start_error: float = 0.5
     clock: str = "synchronised"
     aligned: bool = False

@@ -53,6 +53,7 @@ def simulate(scenario: Scenario, seed: int) -> Recording:
     hardware = _of_each_station(_impaired(scenario, rng), len(stations), scenario.phase_error, rng)
     visible = clear(scenario.plan, walk.positions[:, None, :2], stations[:, :2], direct=True)
     visible &= ~during(scenario.blockage, walk.times)[:, None] | np.isin(range(len(stations)), scenario.spared)
+    visible &= walk.times[:, None] >= np.asarray(scenario.hidden_until)
 
     images = [specular(scenario, station, walk, visible[:, j]) for j, station in enumerate(stations)]
     scattered = [scatterers(scenario, station, walk, rng) for station in stations]
@@ -60,12 +61,12 @@ def simulate(scenario: Scenario, seed: int) -> Recording:
     first_delays = []
     for j, station in enumerate(stations):
         link = _link(scenario, station, images[j] + scattered[j], walk, rng)
-        clean.append(_received(link, hardware[j]))
+        clean.append(received(link, hardware[j]))
         first_delays.append(_first_delays(link, scenario.snr_db))
 
     silent = during(scenario.silence, walk.times)
     timing = Timing.of(scenario, np.where(silent[:, None], np.nan, np.stack(first_delays, 1)), clock_rng)
-    z = _shifted(np.stack(clean, 1), timing.shifts, radio)
+    z = shifted(np.stack(clean, 1), timing.shifts, radio)
     noise = float(energy(radio)) * 10 ** (-scenario.snr_db / 10)
     z += rng.normal(0, np.sqrt(noise / 2), (*z.shape, 2)).view(complex)[..., 0]
     z[silent] = np.nan
@@ -124,7 +125,7 @@ def _link(scenario: Scenario, station: np.ndarray, own: list[Source], walk: Walk
     return Link(amplitudes, paths.delay, paths.arrival, departures)
 
 
-def _received(link: Link, radio: Radio) -> np.ndarray:
+def received(link: Link, radio: Radio) -> np.ndarray:
     """[K, F, A] or [K, F, A, B] one station's samples, without noise."""
     array = radio.station_antenna_positions
     parts = []
@@ -146,7 +147,7 @@ def _first_delays(link: Link, snr_db: float) -> np.ndarray:
     return torch.where(detected.any(1), first, torch.nan).numpy()
 
 
-def _shifted(z: np.ndarray, seconds: np.ndarray, radio: Radio) -> np.ndarray:
+def shifted(z: np.ndarray, seconds: np.ndarray, radio: Radio) -> np.ndarray:
     """z [K, J, F, ...] with every path later by `seconds` [K, J]: z exp(-j2π (carrier + f) τ)."""
     cycles = seconds[..., None] * (radio.carrier_frequency + radio.frequencies.double().numpy())
     antenna_axes = tuple(range(3, z.ndim))
