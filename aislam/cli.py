@@ -19,12 +19,13 @@ from .commands.config import make_layout, make_settings, read_config
 from .commands.inspection import describe, sizes
 from .commands.job import Job, stopped_settings
 from .commands.outputs import picture_path, redraw
+from .commands.tables import study_tables
 from .data import Layout, Recording, load_recording
 from .data.loader import read_recording
 from .data.storage import fresh_file
 from .distributed import joined, ranks
 from .evaluation.diagnosis import survey
-from .evaluation.experiment import Study, conduct, simulated
+from .evaluation.experiment import Study, conduct, simulated_with_faults
 from .evaluation.verification import check_backends
 from .intake import usable_device
 from .mapping import learn_map
@@ -140,9 +141,11 @@ def _inspect(a: Namespace) -> None:
 
 def _simulate(a: Namespace) -> None:
     fresh_file(a.out, a.overwrite)
-    recording = simulated(a.scenario, a.seed, a.steps, group(a, "conditions"))
+    recording, faults = simulated_with_faults(a.scenario, a.seed, a.steps, group(a, "conditions"))
     recording.save(a.out, a.overwrite)
     print(f"Wrote {len(recording.times)} steps to {a.out}")
+    for fault in faults:
+        print(f"Fault: {fault}")
     if (clock := clock_of(a.scenario)) != "synchronised":
         print(f"Its clock is free, so run it with --clock {clock}")
 
@@ -170,16 +173,9 @@ def _experiment(a: Namespace) -> None:
         summary = conduct(study, a.out, a.overwrite, bar)
     if summary is None:
         return
-    print(
-        "| Method | RMSE | Blocked | Smoothed | Worst | In the 95% ellipse | Runs under 35 / 50 / 75 cm |\n"
-        + "|---" * 7
-        + "|"
-    )
-    for method, r in summary["results"].items():
-        errors = " | ".join(_centimetres(r[key]) for key in ("rmse", "rmse_blocked", "rmse_smoothed", "worst"))
-        counts = " / ".join(str(r[f"under_{cm}_cm"]) for cm in (35, 50, 75))
-        print(f"| {method} | {errors} | {r['coverage']:.0%} | {counts} of {a.runs} |")
-    print(f"| bound | {' | '.join(map(_centimetres, summary['bound'].values()))} | | | | |")
+    print(*study_tables(summary), sep="\n")
+    for refusal in summary["refusals"]:
+        _say("warning: {method} refused the run of seed {seed}: {message}".format_map(refusal))
 
 
 def _plot(a: Namespace) -> None:

@@ -11,6 +11,7 @@ from ..data.layout import CHOICES
 from ..evaluation.experiment import METHODS, SCENARIOS
 from ..heights import SPACES
 from ..settings import CLOCKS, PRESETS, Settings
+from ..simulation import FAULTS
 
 CONDITIONS = {
     "snr_db": "SNR at 1 m",
@@ -96,6 +97,13 @@ def _add_scenario(parser: argparse.ArgumentParser) -> None:
     )
     add("--seed", type=int, default=0, help="of the (first) run")
     add("--steps", type=int, help="how many steps a run has")
+    add(
+        "--fault",
+        dest="conditions.fault",
+        choices=FAULTS,
+        metavar="NAME",
+        help=f"a fault or a mix of them, drawn by the seed: {', '.join(FAULTS)}",
+    )
     add("--fading", dest="conditions.fading", action="store_true", default=None, help="Swerling 1 amplitudes")
     add("--no-compass", dest="conditions.compass", action="store_false", default=None, help="record no orientations")
     for name, meaning in SPANS.items():

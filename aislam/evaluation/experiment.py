@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
@@ -15,18 +15,41 @@ from ..data.storage import VERSIONS, read_arrays, writable_folder, write_arrays,
 from ..distributed import barrier, one_thread, ranks
 from ..formats import stored_settings
 from ..settings import Settings
-from ..simulation import corner, random_deployment, random_room, simulate
+from ..simulation import Fault, Scenario, corner, disturbed, random_deployment, random_room, simulate
 from ..simulation.deployments import KINDS, clock_of
+from ..simulation.faults import CONTRADICTIONS
+from ..track import empty_track
 from ..tracking import run
 from .bound import position_bound
-from .metrics import SETTLING, in_ellipse, rms, smoothed_errors, track_errors
+from .metrics import SETTLING, in_ellipse, rms, silently_wrong, smoothed_errors, track_errors
+from .tally import Trial, by_fault, figures, migrated, stacked
 
 METHODS = ("learned", "los-only", "genie", "paper")
 SCENARIOS = ("corner", "random", *KINDS)
 
 
 def simulated(scenario: str, seed: int, steps: int | None, conditions: Mapping[str, Any]) -> Recording:
-    """A run of the corner, or of the seed's random room or deployment, with changes to the `Scenario`."""
+    """A run of the corner, or of the seed's random room or deployment.
+
+    `conditions` are changes to the `Scenario`, but for "fault", which is a name for `disturbed`.
+    """
+    return simulated_with_faults(scenario, seed, steps, conditions)[0]
+
+
+def simulated_with_faults(
+    scenario: str, seed: int, steps: int | None, conditions: Mapping[str, Any]
+) -> tuple[Recording, tuple[Fault, ...]]:
+    """What `simulated` gives, and the faults that were drawn for it."""
+    changes = dict(conditions)
+    fault = changes.pop("fault", None)
+    scene = _scenario(scenario, seed, steps, changes)
+    if fault is None:
+        return simulate(scene, seed)[:steps], ()
+    return disturbed(scene, fault, seed, steps)
+
+
+def _scenario(scenario: str, seed: int, steps: int | None, conditions: Mapping[str, Any]) -> Scenario:
+    """The named scenario of this seed, with at least `steps` steps, and these changes to it."""
     if seed < 0 or (steps is not None and steps < 2):
         raise ValueError("seed must not be negative, and steps must be at least 2")
     for name, value in conditions.items():
@@ -43,7 +66,7 @@ def simulated(scenario: str, seed: int, steps: int | None, conditions: Mapping[s
         base = corner() if scenario == "corner" else random_room(seed, length)
     if steps is not None and steps > len(np.asarray(base.track)):
         raise ValueError(f"steps is {steps}, but the corner has {len(np.asarray(base.track))}")
-    return simulate(dataclasses.replace(base, **conditions), seed)[:steps]
+    return dataclasses.replace(base, **conditions)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +78,7 @@ class Study:
     seed: int = 0
     steps: int | None = None
     methods: tuple[str, ...] = METHODS
-    conditions: Mapping[str, Any] = field(default_factory=dict)
+    conditions: Mapping[str, Any] = field(default_factory=dict)  # as for `simulated`
     changes: Mapping[str, Any] = field(default_factory=dict)  # to the settings
     inherited: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # each method's settings in stored runs
 
@@ -97,12 +120,17 @@ def conduct(study: Study, folder: Path, overwrite: bool, progress: Callable[...,
     barrier()  # every rank has seen the same files
     for seed in progress(sorted({seed for _, seed in missing})[rank::size]):
         with one_thread():
-            recording = simulated(study.scenario, seed, study.steps, study.conditions)
-            bound = position_bound(recording, study.settings("genie", seed))
+            recording, faults = simulated_with_faults(study.scenario, seed, study.steps, study.conditions)
+            shared = {
+                "bound": _bound(study, seed, recording, faults),
+                "faults": json.dumps([dataclasses.asdict(fault) for fault in faults]),
+            }
             for method in (method for method in study.methods if (method, seed) in missing):
-                write_arrays(paths[method, seed], "trial", _trial(study, method, seed, recording) | {"bound": bound})
+                write_arrays(paths[method, seed], "trial", _trial(study, method, seed, recording) | shared)
     barrier()
-    return None if rank else _report(study, folder, {key: read_arrays(path, "trial") for key, path in paths.items()})
+    if rank:
+        return None
+    return _report(study, folder, {key: migrated(read_arrays(path, "trial")) for key, path in paths.items()})
 
 
 def _description(path: Path) -> dict[str, Any]:
@@ -122,41 +150,78 @@ def _inherited(trials: Path, methods: tuple[str, ...]) -> dict[str, dict[str, An
     return inherited
 
 
+def _bound(study: Study, seed: int, recording: Recording, faults: Sequence[Fault]) -> np.ndarray:
+    """[K] metres, for an estimator that knows the start and is told the truth about the hardware."""
+    if any(fault.name in CONTRADICTIONS for fault in faults):
+        recording = simulated(study.scenario, seed, study.steps, {**study.conditions, "fault": None})
+    if recording.initial_position is None:
+        recording = dataclasses.replace(recording, initial_position=recording.true_positions[0])
+    return position_bound(recording, study.settings("genie", seed))
+
+
 def _trial(study: Study, method: str, seed: int, recording: Recording) -> dict[str, Any]:
-    track, _ = run(recording, study.settings(method, seed))
+    """A run that the estimator refuses has no estimate, and is lost, in every step."""
+    settings = study.settings(method, seed)
+    refusal = ""
+    try:
+        track, _ = run(recording, settings)
+    except ValueError as error:
+        track = empty_track(recording.times, len(recording.station_positions))
+        refusal = str(error) or repr(error)
     return {
         "description": json.dumps(study.describe(method, seed)),
         "aislam": version("aislam"),
+        "refusal": refusal,
         "times": recording.times,
         "errors": track_errors(track, recording.true_positions),
         "smoothed": smoothed_errors(track, recording.true_positions),
         "inside": in_ellipse(track, recording.true_positions),
         "blocked": ~recording.true_visible.any(1),
+        "lost": track.lost,
+        "silently_wrong": silently_wrong(track, recording.true_positions),
     }
 
 
-def _report(study: Study, folder: Path, trials: Mapping[tuple[str, int], Mapping[str, np.ndarray]]) -> dict[str, Any]:
+def _report(study: Study, folder: Path, trials: Mapping[tuple[str, int], Trial]) -> dict[str, Any]:
+    of_method = {method: [trial for (own, _), trial in trials.items() if own == method] for method in study.methods}
+    first = of_method[study.methods[0]]
+    skip = min(SETTLING, len(first[0]["times"]) - 1)
+    bound = stacked(first, "bound")[:, skip:]
+    blocked = stacked(first, "blocked")[:, skip:]
+    summary = {
+        "study": {name: value for name, value in vars(study).items() if name != "inherited"},
+        "results": {method: figures(own, skip) for method, own in of_method.items()},
+        "bound": {"rmse": rms(bound), "rmse_blocked": rms(bound[blocked])},
+        "by_fault": {method: by_fault(own, skip) for method, own in of_method.items()},
+        "refusals": [
+            {"method": method, "seed": seed, "message": message}
+            for (method, seed), trial in trials.items()
+            if (message := str(trial["refusal"]))
+        ],
+    }
+    write_json(folder / "summary.json", "summary", summary)
+    _draw(of_method, skip, folder / "study.png")
+    return summary
+
+
+def _draw(of_method: Mapping[str, Sequence[Trial]], skip: int, path: Path) -> None:
+    """The time axis leaves out pauses, which differ from run to run. A method with no estimate at all is left out."""
     from .plots import draw_study
 
-    def stack(method: str, name: str) -> np.ndarray:
-        return np.stack([trial[name] for (own, _), trial in trials.items() if own == method])
+    first = next(iter(of_method.values()))
+    times = first[0]["times"]
+    even_times = np.median(np.diff(times)) * np.arange(len(times))
+    bound = np.sqrt(np.mean(stacked(first, "bound") ** 2, 0))
+    errors = {}
+    for method, own in of_method.items():
+        filled = _gaps_filled(stacked(own, "errors"))
+        if np.isfinite(filled[:, -1]).all():
+            errors[method] = filled
+            skip = max(skip, int(np.isfinite(filled[0]).argmax()))
+    draw_study(even_times, stacked(first, "blocked").mean(0), bound, errors, skip, path)
 
-    times, blocked, bound = (stack(study.methods[0], name) for name in ("times", "blocked", "bound"))
-    skip, results = min(SETTLING, times.shape[1] - 1), {}
-    for method in study.methods:
-        errors, smoothed, inside = (stack(method, name)[:, skip:] for name in ("errors", "smoothed", "inside"))
-        results[method] = {
-            "rmse": rms(errors),
-            "rmse_blocked": rms(errors[blocked[:, skip:]]),
-            "rmse_smoothed": rms(smoothed),
-            "worst": float(errors.max()),
-            "coverage": float(inside.mean()),
-            **{f"under_{cm}_cm": int((errors.max(1) < cm / 100).sum()) for cm in (35, 50, 75)},
-        }
-    limits = {"rmse": rms(bound[:, skip:]), "rmse_blocked": rms(bound[:, skip:][blocked[:, skip:]])}
-    asked = {name: value for name, value in vars(study).items() if name != "inherited"}
-    summary = {"study": asked, "results": results, "bound": limits}
-    write_json(folder / "summary.json", "summary", summary)
-    errors_by_method = {method: stack(method, "errors") for method in study.methods}
-    draw_study(times[0], blocked.mean(0), np.sqrt(np.mean(bound**2, 0)), errors_by_method, skip, folder / "study.png")
-    return summary
+
+def _gaps_filled(errors: np.ndarray) -> np.ndarray:
+    """[runs, K] with the other runs' RMS where one has no estimate, which keeps each step's RMSE. NaN if none has."""
+    of_others = np.ma.sqrt(np.ma.masked_invalid(errors**2).mean(0)).filled(np.nan)
+    return np.where(np.isfinite(errors), errors, of_others)

@@ -11,6 +11,8 @@ from ..track import Track
 
 SETTLING = 10  # steps that scores leave out
 ELLIPSE = -2 * math.log(0.05)  # squared Mahalanobis radius that holds 95% of a planar Gaussian
+WRONG_METRES = 1.0  # a step is wrong if its error passes both of these
+WRONG_SIGMAS = 4.0
 
 
 def _errors(positions: np.ndarray, heights: np.ndarray | None, truth: np.ndarray) -> np.ndarray:
@@ -41,6 +43,19 @@ def in_ellipse(track: Track, truth: np.ndarray) -> np.ndarray:
     x, y = (track.positions - truth[:, :2]).T
     xx, xy, _, yy = track.covariances.reshape(-1, 4).T
     return (yy * x * x - 2 * xy * x * y + xx * y * y) / np.maximum(xx * yy - xy * xy, 1e-60) < ELLIPSE
+
+
+def silently_wrong(track: Track, truth: np.ndarray) -> np.ndarray:
+    """[K] whether a step is over 1 m and over 4 σ off, and not `lost`. A step with no truth is not.
+
+    σ = sqrt(tr C), with the height's variance where the error counts the height. A step that has no estimate is wrong.
+    """
+    variance = track.covariances.trace(axis1=1, axis2=2)
+    if flies(track) and truth.shape[1] == 3:
+        variance = variance + track.height_variances
+    error = track_errors(track, truth)
+    excused = (error <= WRONG_METRES) | (error <= WRONG_SIGMAS * np.sqrt(variance))
+    return ~excused & ~track.lost & np.isfinite(truth).all(1)
 
 
 def true_angles(recording: Recording) -> np.ndarray:
@@ -75,6 +90,11 @@ def rms(errors: np.ndarray) -> float | None:
     return float(np.sqrt(np.mean(np.square(errors)))) if errors.size else None
 
 
+def share(flags: np.ndarray) -> float | None:
+    """The share that is true, or None of nothing."""
+    return float(flags.mean()) if flags.size else None
+
+
 def scores(track: Track, recording: Recording) -> dict[str, float | None]:
     """Errors in metres from the eleventh step on, over the steps that have both an estimate and a truth.
 
@@ -82,20 +102,26 @@ def scores(track: Track, recording: Recording) -> dict[str, float | None]:
     steps whose 95% ellipse holds the truth. A score over no steps is None. Without `true_positions` there are no keys.
     Errors are horizontal, unless the mobile flies and the truth has heights. The ellipse is always horizontal.
 
+    `lost` and `silently_wrong` are shares of all steps from the eleventh on, with an estimate or not. The second is of
+    those that have a truth.
+
     With a free clock and `true_clock_offsets` there is also `rmse_clock`, of `clock_errors`, in seconds.
     """
     if recording.true_positions is None:
         return {}
     truth = recording.true_positions
     error = track_errors(track, truth)
-    counted = np.isfinite(error) & (np.arange(len(error)) >= SETTLING)
+    settled = np.arange(len(error)) >= SETTLING
+    counted = settled & np.isfinite(error)
     blocked = False if recording.true_visible is None else ~recording.true_visible.any(1)
     found = {
         "rmse": rms(error[counted]),
         "worst": float(error[counted].max()) if counted.any() else None,
         "rmse_blocked": rms(error[counted & blocked]),
         "rmse_smoothed": rms(smoothed_errors(track, truth)[counted]),
-        "coverage": float(in_ellipse(track, truth)[counted].mean()) if counted.any() else None,
+        "coverage": share(in_ellipse(track, truth)[counted]),
+        "lost": share(track.lost[settled]),
+        "silently_wrong": share(silently_wrong(track, truth)[settled & np.isfinite(truth).all(1)]),
     }
     if has_free_clock(track) and recording.true_clock_offsets is not None:
         of_clocks = clock_errors(track, recording)[counted]
