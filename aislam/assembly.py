@@ -29,6 +29,7 @@ from .model.channel import AdaptiveNoise, LineOfSight, Mismatch, PublishedNoise
 from .model.clock import DRIFT, OFFSET, Clock
 from .model.clutter import Clutter
 from .model.custom import Checked, declared_extras, declared_inputs
+from .model.diffuse import DiffuseTail
 from .model.distributions import Tails
 from .model.first_path import FirstPath
 from .model.likelihood import Precision
@@ -38,6 +39,7 @@ from .model.observability import unlocatable, untrackable
 from .model.polar import Polar
 from .model.priors import Start, Supervision
 from .model.protocols import Factor, Process
+from .model.screening import Screen
 from .model.space import Space
 from .model.surprise import Surprise
 from .model.system import Model
@@ -45,11 +47,11 @@ from .model.units import GivenUnits, NaturalUnits, Scale
 from .ops import backends
 from .pipeline import Pipeline
 from .radio import SPEED_OF_LIGHT, Calibration, Radio, changed, pulse_width, rms_bandwidth
+from .reception import Reception
 from .run_state import Progress, RunState
 from .settings import Settings
 from .spa.filter import Filter
-from .spa.recovery import Audit, Health, Monitor
-from .spa.sighting import Sighting
+from .spa.recovery import Monitor
 from .spa.starting import Starter
 from .spa.tempering import Tempering
 from .spectra import DelayGrid
@@ -111,8 +113,9 @@ def assemble(setup: Setup, angles: int) -> Pipeline:
     upright = any(array is not None and array.shape[-1] == 3 for array in arrays)
     polar = Polar(signed=site.level is None or angles == 3 or upright, departs=model.arrays_at is not None)
     nothing = torch.zeros_like(stations[:, 0])
-    health = Health(nothing, usual_first=nothing if model.bounded else None)
-    initial = RunState(Progress(), Scale(nothing), None, health, learner.begin(model, polar))
+    monitor = Monitor() if settings.mismatch else Monitor(misfit=None)
+    health = monitor.begin(model, is_placed=site.initial_position is not None)
+    initial = RunState(Progress(), Scale(nothing), Reception.blank(model), None, health, learner.begin(model, polar))
     position = stations.new_tensor([math.nan] * 3 if site.initial_position is None else site.initial_position)
     velocity = None if site.initial_velocity is None else stations.new_tensor(site.initial_velocity)
     tempering = Tempering() if settings.adaptive else None
@@ -128,9 +131,11 @@ def assemble(setup: Setup, angles: int) -> Pipeline:
             settings.particles, position, velocity, FirstPath(stations, model.width) if bounds_start else None
         ),
         filter=Filter(settings.particles, settings.birth_share, tempering),
-        sighting=Sighting(),
-        monitor=Monitor(),
-        audit=Audit() if settings.reacquire else None,
+        screen=Screen() if settings.screen else None,
+        diffuse=DiffuseTail() if settings.diffuse_tail and model.grid.even and model.clutter is None else None,
+        finder=_wrapping_first_path(model.radio, stations, model.grid),
+        monitor=monitor,
+        reacquire=settings.reacquire,
         learner=learner,
         schedule=_schedule(settings, learner),
         protect=settings.protect,
@@ -155,7 +160,7 @@ def make_model(setup: Setup, site: Site) -> Model:
     clock = _clock(settings, len(stations))
     first_path = FirstPath(stations, width) if ranges_only else None
     if clock is not None:
-        first_path = FirstPath(stations, width, grid.reach, clear=1 + (FirstPath.clear - 1) / math.sqrt(channels))
+        first_path = _wrapping_first_path(radio, stations, grid)
     start = Start(settings.position_spread, settings.velocity_spread, 10 * settings.velocity_spread)
     start = start.within_a_cell(width)
     motion: Process = ConstantVelocity(settings.acceleration)
@@ -199,6 +204,12 @@ def make_model(setup: Setup, site: Site) -> Model:
         surprise=Surprise() if settings.mismatch and clock is not None and not ranges_only else None,
         clutter=Clutter() if ranges_only and grid.even else None,
     )
+
+
+def _wrapping_first_path(radio: Radio, stations: Tensor, grid: DelayGrid) -> FirstPath:
+    """One that needs no zero of delay. A profile's noise falls with the count of antennas that it averages."""
+    channels = math.prod(radio.snapshot_shape[1:])
+    return FirstPath(stations, pulse_width(radio), grid.reach, clear=1 + (FirstPath.clear - 1) / math.sqrt(channels))
 
 
 def _attitude(settings: Settings, site: Site) -> Attitude:

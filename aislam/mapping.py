@@ -53,7 +53,7 @@ class Found(Batch):
         """[1] of a run that has come to this atlas."""
         slots = atlas.slots
         features = atlas.sources, atlas.overall_variances, slots.pole.nan_to_num(0), slots.retired_gain * slots.used
-        return Found(*features, atlas.unit, run.scale.amplitude, run.health.usual_los)[None]
+        return Found(*features, atlas.unit, run.scale.amplitude, run.health.testimony.usual)[None]
 
 
 def learn_map(
@@ -159,7 +159,7 @@ def _merged(shared: Pipeline, found: Found) -> RunState:
     atlas = blank.replace(sources=sources, variances=variances, unit=unit, slots=slots)
     return run.replace(
         scale=run.scale.replace(amplitude=_mean_of_heard(found.amplitudes)),
-        health=run.health.replace(usual_los=_mean_of_heard(found.usual_los)),
+        health=run.health.expecting(_mean_of_heard(found.usual_los)),
         knowledge=run.knowledge.replace(atlas=atlas),
     )
 

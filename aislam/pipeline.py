@@ -1,7 +1,6 @@
 """The order in which the parts run. Each function turns one `RunState` into the next."""
 
 import contextlib
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
@@ -17,17 +16,21 @@ from .learning.schedule import Segments
 from .learning.window import Steps
 from .model.batch import each, join
 from .model.clock import turned_back
+from .model.diffuse import DiffuseTail
 from .model.features import Features, to_features, to_sources
+from .model.first_path import FirstPath
+from .model.screening import Screen
 from .model.snapshot import Snapshot
 from .model.space import Moments
 from .model.state import State
 from .model.system import Model, Multipath
 from .model.units import GivenUnits, adopted
+from .reception import Whitening, screened
 from .run_state import RunState
 from .spa.belief import Belief, select
 from .spa.filter import Filter
-from .spa.recovery import Audit, Monitor
-from .spa.sighting import Sighting
+from .spa.recovery import Monitor, Standing
+from .spa.sighting import Sightings, direct_paths
 from .spa.starting import Starter
 
 
@@ -39,7 +42,9 @@ class Pipeline:
         method: where the map comes from, as in `Settings`.
         angles: how many a step measures at the most: 0, 1 or 3.
         inputs: the size of each extra measurement.
-        audit: restarts a lost track, unless it is None.
+        screen, diffuse: clean the samples, unless they are None.
+        finder: of the first paths that the monitor judges by.
+        reacquire: restart a lost track.
         schedule: of the rounds of learning. None means that there are none.
         protect: learn nothing from steps whose position is uncertain.
         learning_particles: P₀, or 0 to learn from the MMSE point.
@@ -54,9 +59,11 @@ class Pipeline:
     units: GivenUnits
     starter: Starter
     filter: Filter
-    sighting: Sighting
+    screen: Screen | None
+    diffuse: DiffuseTail | None
+    finder: FirstPath
     monitor: Monitor
-    audit: Audit | None
+    reacquire: bool
     learner: Learner
     schedule: Segments | None
     protect: bool
@@ -68,45 +75,64 @@ class Pipeline:
         """The state and the estimate after one more snapshot."""
         if (reading.known_features is None) == (self.method == "genie"):
             raise ValueError('known_features must be given if, and only if, the method is "genie"')
-        run, snapshot = self._take(run, reading)
+        run, snapshot, noise = self._take(run, reading)
         run = self._find_lag(run, snapshot)
         model = self.model_of(run)
-        received = self._turned_back(run, snapshot)
-        snapshot = model.prepared(received)
+        snapshot = self._turned_back(run, snapshot)
+        sightings = Sightings.of(model, self.finder, snapshot.z, noise)
+        snapshot = model.prepared(snapshot)
+        whitening = None if self.diffuse is None else Whitening.of(self.diffuse, model, run.reception, snapshot, noise)
+        if whitening is not None:
+            snapshot = whitening.applied(model, snapshot)
         prior = run.belief
         if prior is None:
             snapshot = self.starter.marked(snapshot)
-            if (mobile := self.starter.first(model, snapshot, self.generator)) is None:
-                return run, run.estimate(None)
+            if (mobile := self.starter.first(model, snapshot, sightings, self.generator)) is None:
+                return run, run.no_estimate
             prior = self.filter.start(model, mobile, snapshot, self.generator)
+            run = run.replace(progress=run.progress.begun())
+        if self.screen is not None:
+            prior = prior.replace(noise=prior.noise.maximum(self.screen.least_noise * noise.float()[:, None]))
 
         expected = (prior.mobile.position + snapshot.aiding.interval.nan_to_num(0) * prior.mobile.velocity).mean(0)
-        strength = None
-        if run.health.usual_first is not None:
-            snapshot, strength = self.sighting(model, snapshot, received.z, expected, run.health.usual_first)
+        if model.bounded:  # a track that has strayed would otherwise call a returning LOS blocked
+            paths = direct_paths(model, prior.mobile[0].replace(position=expected))
+            is_los = self.monitor.referee.takes_for_los(model, run.health.testimony, sightings, paths)
+            snapshot = snapshot.replace(aiding=snapshot.aiding.replace(first_is_los=is_los))
         run = self._adopt_map_unit(run, snapshot, expected)
         multipath = self._multipath(run, reading.known_features, expected, prior.noise.mean(1))
-        belief, used = self.filter.step(model, prior, snapshot, multipath, self.generator)
-        run, moments = self._check(run, belief, snapshot, multipath)
-        run = self._queue(run, moments, used)
+        update = self.filter.step(model, prior, snapshot, multipath, self.generator)
+        run = self._pinned(run.replace(belief=update.belief), snapshot)
+        moments = model.space.moments(_belief(run).mobile)
+        if whitening is not None:
+            tail = whitening.learned(model, snapshot, multipath, _belief(run), moments.mean)
+            run = run.replace(reception=run.reception.replace(tail=tail))
+
+        standing = Standing(update.predicted, moments, run.knowledge.atlas.covariance)
+        assessment = self.monitor.assess(model, run.health, snapshot, sightings, standing)
+        run = run.replace(health=assessment.health)
+        if assessment.rival is not None and self.reacquire:
+            centre = moments.mean.replace(position=assessment.rival, velocity=update.predicted.mean.velocity)
+            health = self.monitor.restarted(model, run.health, moments.mean.position, centre.position)
+            run = self._restarted(run.replace(health=health), centre, snapshot)
+            moments = model.space.moments(_belief(run).mobile)
+        run = self._queue(run, moments, update.used)
         if self._round_is_due(run):
             run = self.learn(run)
             moments = model.space.moments(_belief(run).mobile)
-        covariance = run.covariance(moments)
-        run = run.replace(health=self.monitor.assess(run.health, model, _belief(run), used, covariance, strength))
-        return run, run.estimate(moments)
+        return run, run.estimate(moments, assessment.fit, update.log_evidence)
 
     def learn(self, run: RunState) -> RunState:
         """The state after a round of learning from the waiting steps. The particles follow the last refined step."""
         if run.belief is None or not run.waiting:
             return run
-        knowledge, change = self.learner.learn(self.model, run.knowledge, join(run.waiting))
+        knowledge, change = self.learner.learn(self.model_of(run), run.knowledge, join(run.waiting))
         belief = run.belief.replace(mobile=self.model.space.plus(run.belief.mobile, change))
         return run.replace(knowledge=knowledge, belief=belief, waiting=())
 
     def model_of(self, run: RunState) -> Model:
-        """The model, with the radio as it is calibrated by now."""
-        return self.model.replace(radio=run.knowledge.radio)
+        """The model, with the radio as it is calibrated by now, and without its dead antennas."""
+        return self.model.replace(dead=run.reception.dead).with_radio(run.knowledge.radio)
 
     def features(self, run: RunState) -> Features:
         """The map as the user sees it."""
@@ -146,8 +172,8 @@ class Pipeline:
             self.generator.set_state(random_state)
             raise
 
-    def _take(self, run: RunState, reading: Reading) -> tuple[RunState, Snapshot]:
-        """Counts the step, and brings its samples to the filter's units."""
+    def _take(self, run: RunState, reading: Reading) -> tuple[RunState, Snapshot, Tensor]:
+        """Counts the step, screens its samples, and brings them and their noise variances [J] to the filter's units."""
         before = run.progress
         snapshot = reading.snapshot(self.model, self.inputs, before.step + 1, before.time)
         time = float(reading.time)
@@ -155,14 +181,18 @@ class Pipeline:
         progress = before.replace(
             step=before.step + 1,
             time=time,
-            first_time=time if math.isnan(before.first_time) else before.first_time,
             oriented=before.oriented or len(self.model.radio.antenna_gains) > 1 or not unmeasured,
         )
+        reception, snapshot, noise = screened(self.screen, self.model, run.reception, snapshot, self.generator)
+        if self.screen is not None and not torch.equal(reception.dead, run.reception.dead):
+            # The learner's window must hold steps of one array.
+            run = self._closed(run, before.step - self.screen.hindsight)
         scale = run.scale
         if not scale.amplitude.all():
             proposed = self.units.amplitude(self.model, snapshot)
             scale = scale.replace(amplitude=adopted(scale.amplitude, proposed, snapshot.heard))
-        return run.replace(progress=progress, scale=scale), snapshot.replace(z=scale.samples_inwards(snapshot.z))
+        run = run.replace(progress=progress, scale=scale, reception=reception)
+        return run, snapshot.replace(z=scale.samples_inwards(snapshot.z)), scale.variances_inwards(noise[:, None])[:, 0]
 
     def _turned_back(self, run: RunState, snapshot: Snapshot) -> Snapshot:
         """The snapshot without the offsets that a free clock is expected to have."""
@@ -201,52 +231,36 @@ class Pipeline:
             return self.model.no_multipath
         return self.learner.multipath(self.model_of(run), run.knowledge, position, noise)
 
-    def _check(
-        self, run: RunState, belief: Belief, snapshot: Snapshot, multipath: Multipath
-    ) -> tuple[RunState, Moments]:
-        """Holds the updated belief against a known position, or else against what it leaves of the snapshot."""
-        model = self.model_of(run)
+    def _pinned(self, run: RunState, snapshot: Snapshot) -> RunState:
+        """The state with its particles on the step's known position, if it has one."""
+        if snapshot.aiding.known_position.isnan().all():
+            return run
+        belief = _belief(run)
         progress = run.progress
-        if not snapshot.aiding.known_position.isnan().all():
-            mobile = model.supervision.pin(belief.mobile, snapshot.aiding, progress.pinned == progress.step - 1)
-            run = run.replace(belief=belief.replace(mobile=mobile), progress=progress.replace(pinned=progress.step))
-            return run, model.space.moments(mobile)
-        moments = model.space.moments(belief.mobile)
-        if self.audit is None or not self._audit_is_due(run, self.audit, snapshot):
-            return run.replace(belief=belief), moments
-        verdict = self.audit(model, belief, moments, snapshot, multipath, run.health)
-        if verdict.rival is None:
-            health = run.health.replace(adrift=run.health.adrift + 1 if verdict.adrift else 0)
-            return run.replace(belief=belief, health=health), moments
+        mobile = self.model.supervision.pin(belief.mobile, snapshot.aiding, progress.pinned == progress.step - 1)
+        return run.replace(belief=belief.replace(mobile=mobile), progress=progress.replace(pinned=progress.step))
 
-        # What was learned since the last LOS belongs to a wrong track.
-        sighted = run.health.sighted
+    def _restarted(self, run: RunState, centre: State, snapshot: Snapshot) -> RunState:
+        """The track begins anew about this state. What was learned since the last LOS belongs to a wrong one."""
+        model = self.model_of(run)
+        old = _belief(run)
         snapshot = self.starter.marked(snapshot)
-        centre = moments.mean.replace(position=verdict.rival)
-        mobile = self.starter.again(model, centre, self.audit.spread * model.width, self.generator)
+        mobile = self.starter.again(model, centre, self.monitor.spread * model.width, self.generator)
         prior = self.filter.start(model, mobile, snapshot, self.generator)
-        if prior.clock_covariance is not None and belief.clock_covariance is not None:
-            prior.clock_covariance[:, 1, 1] = belief.clock_covariance[:, 1, 1]  # the drifts are still known
-        belief, _ = self.filter.step(model, prior, snapshot, multipath, self.generator)
-        run = run.replace(
-            belief=belief,
-            health=run.health.replace(adrift=0),
-            knowledge=self.learner.forget(run.knowledge, sighted),
-            waiting=tuple(row for row in run.waiting if row.snapshot.step <= sighted),
-        )
-        return run, model.space.moments(belief.mobile)
+        if prior.clock_covariance is not None and old.clock_covariance is not None:
+            prior.clock_covariance[:, 1, 1] = old.clock_covariance[:, 1, 1]  # the drifts are still known
+        belief = self.filter.step(model, prior, snapshot, model.no_multipath, self.generator).belief
+        return self._closed(run.replace(belief=belief, progress=run.progress.begun()), run.health.sighted)
 
-    def _audit_is_due(self, run: RunState, audit: Audit, snapshot: Snapshot) -> bool:
-        """While lost, every so often, and before a round, which would take a returning LOS for a feature."""
-        seconds = run.progress.time - run.progress.first_time
-        previous = seconds - float(snapshot.aiding.interval.nan_to_num(0))
-        ends_segment = self.schedule is not None and (len(run.waiting) + 1) % self.schedule.segment == 0
-        return run.health.lost or ends_segment or seconds // audit.period > previous // audit.period
+    def _closed(self, run: RunState, step: int) -> RunState:
+        """The state with an empty window. Its steps up to this one go into the atlas, and the later are forgotten."""
+        knowledge = self.learner.retire(self.model_of(run), self.learner.forget(run.knowledge, step))
+        return run.replace(knowledge=knowledge, waiting=())
 
     def _queue(self, run: RunState, moments: Moments, snapshot: Snapshot) -> RunState:
         """Hands the step to the learner, as its MMSE point or as P₀ of its particles."""
-        covariance = run.covariance(moments)
-        if self.schedule is None or (self.protect and self.monitor.uncertain(self.model, covariance)):
+        is_astray = self.monitor.uncertain(self.model, run.covariance(moments)) or self.monitor.contradicted(run.health)
+        if self.schedule is None or (self.protect and is_astray):
             return run
         belief = _belief(run)
         if self.learning_particles:

@@ -17,6 +17,7 @@ from .model.space import Moments
 from .model.state import State, rotation_matrix, wrap
 from .model.units import Scale
 from .radio import SPEED_OF_LIGHT
+from .reception import Reception
 from .spa.belief import Belief
 from .spa.recovery import Health
 
@@ -27,9 +28,13 @@ class Progress(Value):
 
     step: int = -1
     time: float = -math.inf
-    first_time: float = math.nan
+    first_time: float = math.nan  # of the track, or of its last restart
     pinned: int = -2  # the last step with a known position
     oriented: bool = False  # something has told of the heading
+
+    def begun(self) -> "Progress":
+        """With this step as the first of a track."""
+        return self.replace(first_time=self.time)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +43,7 @@ class RunState(Value):
 
     progress: Progress
     scale: Scale
+    reception: Reception
     belief: Belief | None  # None until the mobile is found
     health: Health
     knowledge: Knowledge
@@ -56,15 +62,14 @@ class RunState(Value):
         """[3, 3] m² of the position: the particles' spread, and what the map's uncertainty adds."""
         return moments.position_covariance + self.knowledge.atlas.covariance
 
-    def estimate(self, moments: Moments | None) -> Estimate:
-        """What the user is told, given the moments of the belief."""
-        if self.belief is None or moments is None:
-            return _unknown(self.progress.time, len(self.scale.amplitude))
+    def estimate(self, moments: Moments, fit: Tensor, log_evidence: Tensor) -> Estimate:
+        """What the user is told, given the moments of the belief, and the step's fit [J] and evidence."""
+        assert self.belief is not None
         mean = moments.mean
         angles = self.angles_of(mean)
         position = _array(mean.position)
         velocity = _array(mean.velocity)
-        covariance = _array(self.covariance(moments))
+        covariance = _array(self.covariance(moments) + self.health.widening)
         return Estimate(
             time=self.progress.time,
             position=position[:2],
@@ -81,7 +86,14 @@ class RunState(Value):
             rotation=_array(rotation_matrix(angles)),
             compass_bias=float(mean.extra.get(COMPASS_BIAS, 0)),
             clock_offsets=self.clock_offsets(mean),
+            log_evidence=float(log_evidence),
+            fit=_array(fit),
         )
+
+    @property
+    def no_estimate(self) -> Estimate:
+        """What the user is told until the mobile is found."""
+        return _unknown(self.progress.time, len(self.scale.amplitude))
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -100,4 +112,5 @@ def _unknown(time: float, stations: int) -> Estimate:
         noise_variance=np.full(stations, np.nan),
         lost=True,
         clock_offsets=np.full(stations, np.nan),
+        fit=np.full(stations, np.nan),
     )

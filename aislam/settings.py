@@ -54,6 +54,8 @@ class Settings:
     mismatch: float = _setting(0.015, "share of the signal that point sources miss, and that counts as noise", 0, 1)
     project_los: bool = _setting(False, "keep map features from explaining the LOS")
     adaptive: bool = _setting(True, "take scale and priors from the data, and temper updates that starve the particles")
+    screen: bool = _setting(True, "leave out tones, dead antennas, and snapshots of noise alone")
+    diffuse_tail: bool = _setting(True, "learn each station's dense multipath, in place of white noise")
     reacquire: bool = _setting(True, "restart a lost track when the LOS returns")
 
     map: str = _setting("neural", "kind of map", choices=("neural", "points"))
@@ -106,7 +108,13 @@ class Settings:
 
 
 _FIXES = ("adaptive", "reacquire", "quiet_start", "search", "refine", "heights", "local_variance", "protect")
-_PUBLISHED_MODEL = {"project_los": True, "mismatch": 0.0, "compass_bias_scale": 0.0}
+_PUBLISHED_MODEL = {
+    "project_los": True,
+    "mismatch": 0.0,
+    "compass_bias_scale": 0.0,
+    "screen": False,
+    "diffuse_tail": False,
+}
 _PUBLISHED_LEARNING = {"segment": 30, "window": 30, "learning_particles": 30, "iterations": 300}
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},

@@ -1,6 +1,7 @@
 """Delay profiles of raw snapshots."""
 
 import math
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
@@ -53,6 +54,11 @@ class DelayGrid:
         """[..., T] matched-filter power of z [..., F, A], averaged over antennas. White noise gives its variance."""
         return power(self.correlate(z, spectrum)).mean(-1)
 
+    def blurred(self, values: Tensor, spread: float) -> Tensor:
+        """values [..., T] convolved, round the unambiguous range, with a Gaussian of this spread in metres."""
+        kernel = (-0.5 * (self.gaps(self.lengths, 0) / spread).square()).exp()
+        return torch.fft.irfft(torch.fft.rfft(values) * torch.fft.rfft(kernel / kernel.sum()), len(kernel))
+
     def _taps(self, z: Tensor) -> Tensor:
         padded = z.new_zeros((*z.shape[:-2], len(self.lengths), z.shape[-1])).index_add_(-2, self._bins, z)
         return torch.fft.ifft(padded, dim=-2, norm="forward")
@@ -92,13 +98,21 @@ def peaks(profile: Tensor) -> Tensor:
     return (profile >= profile.roll(1, -1)) & (profile >= profile.roll(-1, -1))
 
 
-def noise_floor(z: Tensor, radio: Radio, grid: DelayGrid) -> Tensor:
-    """[...] noise variance per sample, from the quiet quarter of a Hann-tapered delay profile of z [..., F, A]."""
+def gamma_peak(count: int, probability: float) -> float:
+    """What the mean of `count` unit exponentials exceeds with this probability, by Wilson and Hilferty's cube."""
+    variance = 1 / (9 * count)
+    return (1 - variance + NormalDist().inv_cdf(1 - probability) * math.sqrt(variance)) ** 3
+
+
+def tapered_profile(z: Tensor, radio: Radio, grid: DelayGrid) -> Tensor:
+    """[..., T] the delay profile of z [..., F, A] under a Hann taper, which has wider peaks and no far sidelobes."""
     frequencies = radio.frequencies.double()
     count = len(frequencies)
     place = (frequencies - frequencies.min()) / (frequencies.max() - frequencies.min())
-    taper = (torch.pi * (place * (count - 1) + 1) / (count + 1)).sin().square()
-    profile = grid.profile(z, taper)
-    shape = 9 * z.shape[-1]
-    quartile = (1 - 1 / shape - 0.6745 / shape**0.5) ** 3  # of a mean of A unit exponentials, by Wilson and Hilferty
-    return profile.sort(-1).values[..., profile.shape[-1] // 4] / quartile
+    return grid.profile(z, (torch.pi * (place * (count - 1) + 1) / (count + 1)).sin().square())
+
+
+def noise_floor(z: Tensor, radio: Radio, grid: DelayGrid) -> Tensor:
+    """[...] noise variance per sample, from the quiet quarter of the tapered delay profile of z [..., F, A]."""
+    profile = tapered_profile(z, radio, grid)
+    return profile.kthvalue(1 + profile.shape[-1] // 4).values / gamma_peak(z.shape[-1], 0.75)

@@ -13,10 +13,10 @@ class Track:
     """K `Estimate`s as arrays. Row k uses snapshots up to k only, but for the smoothed ones.
 
     Attributes:
-        times, orientations, lost: [K].
+        times, orientations, lost, log_evidence: [K].
         positions, velocities: [K, 2].
         covariances: [K, 2, 2].
-        visibility: [K, J].
+        visibility, fit: [K, J].
         smoothed: [K, 3] x, y and heading after the last refinement that held the step.
         heights, vertical_velocities, height_variances, compass_biases: [K].
         rotations: [K, 3, 3].
@@ -41,6 +41,8 @@ class Track:
     smoothed_rotations: Any = None
     clock_offsets: Any = None
     smoothed_clock_offsets: Any = None
+    log_evidence: Any = None
+    fit: Any = None
 
 
 def empty_track(times: np.ndarray, stations: int) -> Track:
@@ -67,6 +69,8 @@ def empty_track(times: np.ndarray, stations: int) -> Track:
         smoothed_rotations=rows(3, 3),
         clock_offsets=rows(stations),
         smoothed_clock_offsets=rows(stations),
+        log_evidence=rows(),
+        fit=rows(stations),
     )
 
 
@@ -85,6 +89,8 @@ def enter_estimate(track: Track, step: int, estimate: Estimate) -> None:
     track.rotations[step] = estimate.rotation
     track.clock_offsets[step] = estimate.clock_offsets
     track.smoothed_clock_offsets[step] = estimate.clock_offsets
+    track.log_evidence[step] = estimate.log_evidence
+    track.fit[step] = estimate.fit
     enter_smoothed(track, step, np.append(estimate.position, estimate.height), estimate.rotation)
 
 

@@ -67,6 +67,7 @@ def _write_tracks(folder: Path, track: Track, recording: Recording) -> None:
     columns |= {"z": track.heights, "vz": track.vertical_velocities, "var_z": track.height_variances}
     columns |= {"pitch": pitch, "roll": roll, "compass_bias": track.compass_biases}
     columns |= _by_station("clock_offset", track.clock_offsets)
+    columns |= {"log_evidence": track.log_evidence} | _by_station("fit", track.fit)
     _write_table(folder / "track.csv", columns, ",", True)
     _write_tum(folder / "track.tum", times, np.column_stack([x, y, track.heights]), track.rotations)
 
@@ -117,6 +118,7 @@ def write_outputs(
         "space": slam.space,
         "steps": len(track.times),
         "lost_steps": int(track.lost.sum()),
+        "log_evidence": float(np.nansum(track.log_evidence)),
         "duration": float(np.ptp(track.times)),
         "scores": scores(track, recording),
     }

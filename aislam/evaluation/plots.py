@@ -14,6 +14,7 @@ from .metrics import flies, has_free_clock, nearest_alias, track_errors
 
 Arrays = Mapping[str, np.ndarray]
 SHADE = {"color": "0.88", "linewidth": 0, "step": "mid"}
+LOST = "lightsalmon"
 
 
 def _save(figure: Figure, path: Path) -> None:
@@ -60,11 +61,11 @@ def _features(features: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
 
 
 def draw_run(track: Track, result: Arrays, path: Path) -> None:
-    """Track, map, visibility and error of a finished run, and the height and the clock if they were estimated."""
-    rows = 2 + flies(track) + has_free_clock(track)
+    """Track, map, visibility, error and fit of a run, and any estimated height and clock. Lost steps are shaded."""
+    rows = 3 + flies(track) + has_free_clock(track)
     figure = Figure(figsize=(13, max(6, 2 * rows)))
     margins = {"left": 0.06, "right": 0.985, "top": 0.94, "bottom": 0.09}
-    grid = figure.add_gridspec(rows, 3, wspace=0.27, hspace=0.35 if rows == 2 else 0.65, **margins)
+    grid = figure.add_gridspec(rows, 3, wspace=0.27, hspace=0.65, **margins)
     near = figure.add_subplot(grid[:, 0], title="Track")
     far = figure.add_subplot(grid[:, 1], title="Learned features")
     for axes in (near, far):
@@ -72,6 +73,8 @@ def draw_run(track: Track, result: Arrays, path: Path) -> None:
         axes.plot(*track.positions.T, color="k", linewidth=1, label="estimate")
     unsighted = ~(track.visibility.max(1) > 0.5)
     near.plot(*track.positions[unsighted].T, ".", color="C3", markersize=5, label="no LOS found")
+    if track.lost.any():
+        near.plot(*track.positions[track.lost].T, "o", color=LOST, markersize=9, zorder=1.5, label="flagged lost")
     near.legend(loc="best", fontsize=8)
     points, areas, colours = _features(result["features"])
     far.scatter(points[:, 0], points[:, 1], s=areas, c=colours or None, alpha=0.6)
@@ -81,19 +84,22 @@ def draw_run(track: Track, result: Arrays, path: Path) -> None:
     if "true_visible" in result:
         for axes in over_time:
             _shade(axes, times, result["true_visible"].sum(1) == 0, "truly blocked" if axes is over_time[1] else None)
-    for j, visibility in enumerate(track.visibility.T):
+    for axes in over_time:
+        _shade(axes, times, track.lost, "flagged lost" if axes is over_time[1] else None, color=LOST, alpha=0.6)
+    for j, (visibility, fit) in enumerate(zip(track.visibility.T, track.fit.T, strict=True)):
         over_time[0].plot(times, visibility, color=f"C{j % 10}", linewidth=1)
+        over_time[2].plot(times, fit, ".", color=f"C{j % 10}", markersize=3)
+    over_time[2].set(title="First path as the LOS, by station", ylabel="fit", ylim=(-0.05, 1.05))
     over_time[0].set(title="LOS visibility, by station", ylabel="probability", ylim=(-0.05, 1.05))
     _draw_error(over_time[1], times, track, result.get("true_positions"))
     if flies(track):
-        _draw_height(over_time[2], times, track, result.get("true_positions"))
+        _draw_height(over_time[3], times, track, result.get("true_positions"))
     if has_free_clock(track):
         _draw_clock(over_time[-1], times, track, result)
     _save(figure, path)
 
 
 def _draw_error(axes: Axes, times: np.ndarray, track: Track, truth: np.ndarray | None) -> None:
-    _shade(axes, times, track.lost, "flagged lost", color="mistyrose", alpha=0.6)
     spread = np.sqrt(track.covariances.trace(axis1=1, axis2=2) + track.height_variances)
     axes.plot(times, spread, "--", color="C0", label="expected")
     if truth is not None:

@@ -46,7 +46,7 @@ def encode_map(pipeline: Pipeline, run: RunState) -> SavedMap:
         "features": pack(pipeline.features(run)),
         "frequencies": learner.calibration.radio.frequencies,
         "antenna_positions": learner.calibration.radio.antenna_positions,
-        "usual_los": run.health.usual_los,
+        "usual_los": run.health.testimony.usual,
     }
     arrays = typed(schema.MAP, values) | learned.encode_atlas(atlas) | learned.encode_calibration(learner.calibration)
     return SavedMap("the loaded map", VERSIONS["map"], arrays | learned.encode_module(learner.map.module))
@@ -85,7 +85,7 @@ def start_from(saved: SavedMap, pipeline: Pipeline) -> RunState:
     slots = atlas.slots.replace(born=torch.full_like(atlas.slots.born, -1))
     atlas = _with_constants(atlas.with_geometry(*learner.map.read()).replace(slots=slots), run.knowledge.atlas)
     knowledge = run.knowledge.replace(atlas=atlas, radio=learner.calibration())
-    return run.replace(knowledge=knowledge, health=run.health.replace(usual_los=stored["usual_los"]))
+    return run.replace(knowledge=knowledge, health=run.health.expecting(stored["usual_los"]))
 
 
 def _check_site(stored: Reader, pipeline: Pipeline) -> None:

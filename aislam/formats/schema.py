@@ -1,9 +1,9 @@
 """The arrays of today's formats, by their stored names. No name here follows that of an attribute.
 
 Each entry gives a type and the axes. Axes of one letter have one size throughout a file: J stations, D features, F
-frequencies, A antennas, M pairs of antennas, d the array's dimensions, P particles, N places, n free clocks, C
-constants, m coordinates of a feature (4, or 5 if the stations have arrays), and V = C + m J D variables.
-Lengths are in metres in the stations' coordinates, angles in radians, and variances in the units of the snapshots once
+frequencies, A antennas, M pairs of antennas, d the array's dimensions, P particles, N places, T delays, n free
+clocks, C constants, m coordinates of a feature (4, or 5 if the stations have arrays), and V = C + m J D
+variables. Lengths are in metres in the stations' coordinates, angles in radians, and variances in the units of the snapshots once
 these are divided by `scale`.
 """
 
@@ -71,11 +71,34 @@ STATE: Schema = {
     "first_time": "float64",
     "pinned_step": "int64",
     "oriented": "bool",
+}
+
+# In a state: how its track fares, and what it has learned of the receiver.
+HEALTH: Schema = {
     "usual_los": "float64 J",
-    "usual_first": "float64 J",  # zero unless there is one antenna at either end
     "sighted_step": "int64",
-    "failed_audits": "int64",
     "lost": "bool",
+    "margin": "float64",  # nats
+    "vouched": "bool",
+    "adrift": "bool",
+    "widening": "float64 3 3",
+    "testimony.strengths": "float64 J",
+    "testimony.lags": "float64 J",
+    "testimony.shadowed": "bool J",
+    "testimony.followed": "bool J",
+    "testimony.objections": "float64 J",
+    "residuals.lags": "float64 J",
+    "residuals.turns": "float64 J",
+    "residuals.wavefronts": "complex128 J M",
+    "residuals.squares": "float64 3",
+    "residuals.weight": "float64",
+    "residuals.unsighted": "float64",
+}
+
+RECEPTION: Schema = {
+    "reception.dead_odds": "float64 A",
+    "reception.dead": "bool A",
+    "reception.tails": "float64 J T",
 }
 
 # Beside these, "belief.extra.NAME" is [P, size] for each extra state.
@@ -148,6 +171,8 @@ TRACK: Schema = {
     "smoothed_rotations": "float64 K 3 3",
     "clock_offsets": "float64 K J",  # seconds
     "smoothed_clock_offsets": "float64 K J",
+    "log_evidence": "float64 K",  # nats
+    "fit": "float64 K J",
 }
 
 # The parameters of the built-in maps, by their keys in `state_dict`. Those of a user's module go under "module.KEY".

@@ -15,10 +15,10 @@ from ..model.units import Scale
 from ..pipeline import Pipeline
 from ..run_state import Progress, RunState
 from ..spa.belief import Belief
-from ..spa.recovery import Health
-from . import learned, schema, version_1, version_2
+from . import learned, schema, version_1, version_2, version_3
 from .maps import SAME_PLACE
 from .schema import Arrays, Reader, to_array, typed
+from .standing import decode_standing, encode_standing
 
 
 def encode_state(pipeline: Pipeline, run: RunState) -> dict[str, np.ndarray]:
@@ -35,13 +35,9 @@ def encode_state(pipeline: Pipeline, run: RunState) -> dict[str, np.ndarray]:
         "first_time": run.progress.first_time,
         "pinned_step": run.progress.pinned,
         "oriented": run.progress.oriented,
-        "usual_los": run.health.usual_los,
-        "usual_first": 0 * run.health.usual_los if run.health.usual_first is None else run.health.usual_first,
-        "sighted_step": run.health.sighted,
-        "failed_audits": run.health.adrift,
-        "lost": run.health.lost,
     }
     arrays = typed(schema.STATE, values) | {"state_version": np.array(VERSIONS["checkpoint"])}
+    arrays |= encode_standing(run.health, run.reception)
     arrays |= learned.encode_atlas(run.knowledge.atlas)
     arrays |= learned.encode_calibration(pipeline.learner.calibration)
     arrays |= learned.encode_module(pipeline.learner.map.module)
@@ -71,8 +67,12 @@ def decode_state(state: Arrays, pipeline: Pipeline) -> RunState:
         arrays = version_1.migrate_state(named, run_of, learned.is_built_in(learner.map.module))
     if named.version <= 2:
         arrays = version_2.migrate_state(arrays)
+    if named.version <= 3:
+        blank = encode_standing(pipeline.initial.health, pipeline.initial.reception)
+        arrays = version_3.migrate_state(arrays, blank, pipeline.monitor.settled)
     stored = learned.reader_for(pipeline, arrays, named.path, space.size - space.step_size)
     stored.sizes |= {"F": len(model.radio.frequencies), "M": math.prod(model.radio.snapshot_shape[1:])}
+    stored.sizes |= {"A": len(model.radio.antenna_gains), "T": len(model.grid.lengths)}
     stored.check(schema.STATE)
     level = math.nan if space.level is None else space.level
     if not np.array_equal(arrays["mobile_height"], level, equal_nan=True):
@@ -80,6 +80,7 @@ def decode_state(state: Arrays, pipeline: Pipeline) -> RunState:
     if np.abs(arrays["station_positions"] - pipeline.site.stations).max() > SAME_PLACE:
         raise ValueError(f"{named.path}: station_positions differ from this run's")
 
+    health, reception = decode_standing(stored)
     belief = _decode_belief(stored, pipeline) if "belief.positions" in arrays else None
     window = _decode_window(stored, pipeline) if "window.steps" in arrays else None
     waiting = _decode_steps(stored, pipeline, "waiting") if "waiting.steps" in arrays else None
@@ -95,13 +96,9 @@ def decode_state(state: Arrays, pipeline: Pipeline) -> RunState:
         return arrays[name].item()
 
     progress = Progress(*map(scalar, ("step", "time", "first_time", "pinned_step", "oriented")))  # type: ignore[arg-type]
-    health = Health(stored["usual_los"], scalar("sighted_step"), scalar("failed_audits"), bool(arrays["lost"]))
-    if model.bounded:
-        health = health.replace(usual_first=stored["usual_first"])
     rows = () if waiting is None else tuple(waiting[k : k + 1] for k in range(len(waiting)))
-    return RunState(
-        progress, Scale(stored["scale"]), belief, health, Knowledge(atlas, window, learner.calibration()), rows
-    )
+    knowledge = Knowledge(atlas, window, learner.calibration())
+    return RunState(progress, Scale(stored["scale"]), reception, belief, health, knowledge, rows)
 
 
 def _named(state: Arrays) -> Stored:

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from ..track import Track
-from . import schema, version_1, version_2
+from . import schema, version_1, version_2, version_3
 from .schema import Arrays, Reader, typed
 
 
@@ -24,5 +24,8 @@ def decode_track(arrays: Arrays, version: int, prefix: str = "", level: float = 
     if version <= 2:
         stored.check({"visibility": schema.TRACK["visibility"]})
         own |= version_2.migrate_track(own)
+    if version <= 3:
+        stored.check({name: schema.TRACK[name] for name in ("times", "visibility")})
+        own |= version_3.migrate_track(own)
     stored.check(schema.TRACK)
     return Track(**typed(schema.TRACK, own))

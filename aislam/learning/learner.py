@@ -81,7 +81,7 @@ class Learner:
         """The knowledge after these steps, and the change [size] that it makes to the last one's state."""
         size = self.most_new_steps if self.births and self.smoother else len(new)
         for start in range(0, len(new), size):
-            knowledge = self._round(model.replace(radio=knowledge.radio), knowledge, new[start : start + size])
+            knowledge = self._round(model.with_radio(knowledge.radio), knowledge, new[start : start + size])
         assert knowledge.window is not None
         return knowledge, model.space.minus(knowledge.window.steps.mobile[-1, 0], new.mobile[-1, 0])
 
@@ -124,7 +124,7 @@ class Learner:
         calibrator = None if self.frozen else self.calibrator
         if calibrator is not None:  # first, or features would take up the hardware's errors
             calibrator.fit(self.calibration, model, window.steps, atlas, window.variances)
-            model = model.replace(radio=self.calibration())
+            model = model.with_radio(self.calibration())
         residual = None
         if self.least_snr is not None:
             window, atlas, residual = self._review(model, window, atlas, self.least_snr)
@@ -132,7 +132,7 @@ class Learner:
             window, atlas = self._refine(self.smoother, calibrator, model, window, atlas, residual)
         if not self.frozen:
             atlas = self._train(model, window, atlas)
-        return Knowledge(atlas, window, model.radio if calibrator is None else self.calibration())
+        return Knowledge(atlas, window, knowledge.radio if calibrator is None else self.calibration())
 
     def _free(self, atlas: Atlas) -> Tensor:
         """[J, D] the features that refinement may move."""

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..model.batch import each, join
-from ..model.geometry import Sources, with_stations
+from ..model.geometry import Sources
 from ..model.linearisation import linearise
 from ..model.state import State
 from ..model.system import Model
@@ -110,8 +110,7 @@ class Problem:
         atlas = self.atlas
         # The free features come first, then what only informs the poses: the other features, and the stations.
         fixed = atlas.slots.used & ~self.free
-        direct = with_stations(model.stations, atlas.sources[:, :0])[:, 0]
-        sources = join([self.sources, atlas.sources[fixed], direct])
+        sources = join([self.sources, atlas.sources[fixed], model.direct_sources])
         stations = torch.cat([self._slots[0], fixed.nonzero()[:, 0], torch.arange(len(fixed), device=fixed.device)])
         weight = self.window.evidence.weight * self._exponent[..., None]
         weights = torch.cat([weight[..., 1:][:, self.free], weight[..., 1:][:, fixed], weight[..., 0]], 1)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from ..spectra import DelayGrid
@@ -31,7 +30,6 @@ class Clutter:
         """Samples [J, F, A] after the whitening, under a pulse of this width in metres."""
         profile = grid.profile(z, spectrum)
         logs = (profile / profile.median(1, keepdim=True).values.clamp(min=1e-300)).log1p()
-        kernel = (-0.5 * (grid.gaps(grid.lengths, 0) / (self.blur * width)).square()).exp()
-        blurred = torch.fft.irfft(torch.fft.rfft(logs) * torch.fft.rfft(kernel / kernel.sum()), len(kernel))
+        blurred = grid.blurred(logs, self.blur * width)
         excess = (blurred - blurred.median(1, keepdim=True).values).clamp(min=0)
         return grid.weighted(z, (-excess / 2).exp())

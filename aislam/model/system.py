@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..radio import Radio, energy
+from ..radio import Radio, changed, energy
 from ..spectra import DelayGrid
 from .batch import Batch, Value
 from .channel import AdaptiveNoise, LineOfSight, Mismatch, PublishedNoise
@@ -15,6 +15,7 @@ from .clutter import Clutter
 from .first_path import FirstPath
 from .geometry import Sources, distance, path_loss, with_stations
 from .likelihood import Precision, pose_log_likelihood
+from .mirrors import DIRECT
 from .motion import Attitude, Odometry
 from .priors import Start, Supervision
 from .protocols import Factor
@@ -50,6 +51,7 @@ class Model(Value):
         bounded: whether the first path is a factor too.
         los, noise: f(y_k | y_{k-1}) and f(η_k | η_{k-1}).
         project_los, backend, precision, mismatch, surprise, clutter: of the likelihood f(z_k | x_k, y_k, η_k).
+        dead: [A] which of the mobile's antennas hear nothing, or None.
     """
 
     radio: Radio
@@ -73,6 +75,13 @@ class Model(Value):
     mismatch: Mismatch
     surprise: Surprise | None
     clutter: Clutter | None
+    dead: Tensor | None = None
+
+    def with_radio(self, radio: Radio) -> "Model":
+        """The model with this radio, less its dead antennas."""
+        if self.dead is not None and self.dead.any():
+            radio = changed(radio, antenna_gains=radio.antenna_gains * ~self.dead)
+        return self.replace(radio=radio)
 
     @property
     def no_multipath(self) -> Multipath:
@@ -81,6 +90,12 @@ class Model(Value):
         return Multipath(
             Sources(nowhere, nowhere[..., 0], None if self.arrays_at is None else nowhere), nowhere[..., 0]
         )
+
+    @property
+    def direct_sources(self) -> Sources:
+        """[J] the stations, as the sources of their lines of sight."""
+        mirror = None if self.arrays_at is None else self.stations.new_tensor(DIRECT).expand_as(self.stations)
+        return Sources(self.stations, torch.zeros_like(self.stations[:, 0]), mirror)
 
     @property
     def arrays_at(self) -> Tensor | None:

@@ -1,4 +1,4 @@
-"""Finding the mobile from one snapshot, at the start or after the track is lost."""
+"""Finding the mobile from one snapshot's first paths, at the start or while the track is in doubt."""
 
 import math
 from dataclasses import dataclass
@@ -7,103 +7,169 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..model.channel import signal_energy
+from ..model.batch import Batch
 from ..model.directions import ring, sphere
-from ..model.geometry import distance
-from ..model.observability import unlocatable
-from ..model.snapshot import Aiding
+from ..model.geometry import Paths
 from ..model.state import Pose
 from ..model.system import Model
-from ..spectra import peaks
+from ..spectra import wrapped
+from .sighting import Sightings, array_responses, direct_paths
+
+
+@dataclass(frozen=True, eq=False)
+class Places(Batch):
+    """[n] places where the mobile may be.
+
+    Attributes:
+        position: [n, 3] metres.
+        score: nats by which the first paths fit there better than reflections would.
+        support: how many of them are lines of sight there. One without the usual strength counts for a part.
+    """
+
+    position: Tensor
+    score: Tensor
+    support: Tensor
 
 
 @dataclass(frozen=True)
 class Acquisition:
-    """Tries the places that are as far from a station as one of its strongest paths is long.
+    """Scores places by the first paths. With a path's lag d behind the LOS, and the share b that its beam gathers,
+
+        score = Σ_j log(p · exp(sharpness - d² / 2σ²) · ε / (1 - (1 - ε) b)^m + (1 - p) · [d > 0]).
+
+    The first term is a LOS, and the second a reflection, of any later delay and any bearing. The bearing's factor is
+    the density of a plane wave in interference of unknown power, over that of a random wavefront.
 
     Attributes:
-        evidence: nats that the LOS paths must gain, together.
-        doubt: the most probability that distant places may hold.
-        stations, paths: how many of the loudest stations, and of the strongest paths of each, give places.
+        chance, weak_chance: p, that a first path is the LOS, if it has the usual strength and if not.
+        strong: the share of the usual strength that it takes.
+        spread, least_spread: σ is the first in pulse widths plus the second in metres.
+        sharpness: nats that a range gains over that of a reflection.
+        early: nats that a path costs which comes before the LOS.
+        bent: ε, the share of a LOS's power that is no plane wave.
+        most_antennas: m is the count of pairs of antennas, up to this. More do not make a real wavefront flatter.
+        stations: how many of the loudest give places.
         spacing: between the places, in pulse widths.
-        headings: how many are tried at each place, if the yaw is not measured.
-        most_poses: that are tried in all. Past it, the spacing widens.
-        spread: of the position that is found, in pulse widths.
+        least_bearings: of the places about a station.
+        most_values: places × stations × pairs of antennas. Past it, the spacing widens.
         margin: round the stations in which a mobile with a free clock is sought, over their greatest distance.
+        about: metres about the track in which it is sought too.
     """
 
-    evidence: float = 25.0
-    doubt: float = 0.05
+    chance: float = 0.8
+    weak_chance: float = 0.2
+    strong: float = 0.6
+    spread: float = 0.25
+    least_spread: float = 0.05
+    sharpness: float = 3.0
+    early: float = 8.0
+    bent: float = 0.02
+    most_antennas: int = 4
     stations: int = 3
-    paths: int = 3
-    spacing: float = 0.4
-    headings: int = 24
-    most_poses: int = 200_000
-    spread: float = 2.0
+    spacing: float = 0.3
+    least_bearings: int = 180
+    most_values: int = 400_000
     margin: float = 1.0
+    about: float = 4.0
 
-    def fix(self, model: Model, z: Tensor, angles: Tensor, aiding: Aiding, near: Tensor | None = None) -> Tensor | None:
-        """[3] where LOS paths best explain z [J, F, A]. None if there are none, or if a distant place does too.
+    def __call__(
+        self,
+        model: Model,
+        sightings: Sightings,
+        angles: Tensor,
+        usual: Tensor,
+        track: Tensor | None = None,
+        near: Tensor | None = None,
+    ) -> Places:
+        """The places to try. Some station must have a first path.
 
-        The angles [3] are NaN where they are not known. Between places that the array confuses, `near` [3] decides.
-        A free clock takes the offsets at which a LOS meets the first path in `aiding`.
+        Args:
+            angles: [3] of the mobile, NaN where they are not measured.
+            usual: [J] the strength of each LOS. Zero takes any path as strong.
+            track: [3] a position that comes first among the places.
+            near: [3] a position that tells how often each path has wrapped round the unambiguous range. With none,
+                no path has.
         """
-        energy = signal_energy(z)
-        heard = energy > 0
-        if not heard.any():
-            return None
-        if model.clock is not None and near is None and unlocatable(model, not angles[0].isnan(), heard):
-            return None
-        z = (z * (z[0].numel() / energy.where(heard, 1)).sqrt()[:, None, None]).to(torch.cfloat)  # of unit power
-        pose = self._poses(model, z, angles, heard)
-        lateness = model.direct_lateness(pose.position, aiding)
+        pairs = sightings.amplitudes.shape[1]
+        most = max(2000, self.most_values // sightings.amplitudes.numel())
+        lengths = sightings.length % model.grid.reach
+        if near is not None:
+            unwrapped = model.los_lengths(near) + sightings.lag(model, model.los_lengths(near))
+            lengths = unwrapped.maximum(lengths)
+        if model.clock is None:
+            position = self._on_rings(model, sightings, lengths, most)
+        else:
+            position = self._on_grids(model, most, track)
+        if track is not None:
+            position = torch.cat([track[None], position])
+        paths = self._paths(model, sightings, position, angles)
+        lag = self._lag(model, sightings, lengths - paths.length)
+        beam = sightings.beam(array_responses(model, paths))
 
-        # Each LOS is taken to carry a quarter of its snapshot, and the noise all of it.
-        lengths = model.los_lengths(pose.position).T
-        los = z[0].numel() / 4 / model.gain(lengths)
-        blocked, visible = model.log_likelihood(z, pose, model.no_multipath, los, los.new_ones(1), lateness).unbind(-1)
-        log_ratio = torch.where((lengths < model.grid.reach) & heard[:, None], visible - blocked, -torch.inf)
-        gain = torch.nn.functional.softplus(log_ratio).sum(0)  # log (1 + ratio), since any LOS may be blocked
+        is_strong = sightings.strength(model, paths) > self.strong * usual
+        chance = torch.where(is_strong, self.chance, self.weak_chance)
+        half_square = (lag / (self.spread * model.width + self.least_spread)).square() / 2
+        of_bearing = math.log(self.bent) - min(pairs, self.most_antennas) * (-(1 - self.bent) * beam).log1p()
+        direct = chance.log() + self.sharpness - half_square + of_bearing
+        reflected = (-chance).log1p() - (half_square * (lag < 0)).clamp(max=self.early)
+        score = torch.logaddexp(direct, reflected)
 
-        odds = gain if near is None else gain - self.evidence / 2 * distance(pose.position - near).log1p()
-        best = odds.argmax()
-        position = pose.position[best]
-        elsewhere = distance(pose.position - position) > 3 * model.width + lengths[:, best].min() / 2
-        return position if gain[best] > self.evidence and odds.softmax(0)[elsewhere].sum() < self.doubt else None
+        # Weak paths must fit by more than chance would give: any two ranges meet somewhere.
+        part = 1 / 3 if pairs > 1 and model.clock is None else 1 / 4
+        support = (direct > reflected) * torch.where(is_strong, 1, part)
+        return Places(position, score[:, sightings.found].sum(1), support[:, sightings.found].sum(1))
 
-    def _poses(self, model: Model, z: Tensor, angles: Tensor, heard: Tensor) -> Pose:
-        """[n] the poses to try."""
-        turns = self.headings if angles[0].isnan() and len(model.radio.antenna_gains) > 1 else 1
-        choices = angles.nan_to_num(0).repeat(turns, 1)
-        choices[:, 0] += torch.arange(turns, device=z.device) * (2 * math.pi / turns)
-        most = self.most_poses // turns
-        position = self._on_rings(model, z, heard, most) if model.clock is None else self._on_grid(model, most)
-        return Pose(position.repeat_interleave(turns, 0), choices.repeat(len(position), 1))
+    @staticmethod
+    def _paths(model: Model, sightings: Sightings, position: Tensor, angles: Tensor) -> Paths:
+        """[n, J] the lines of sight. An unmeasured yaw is the one that gives the loudest station its best beam."""
+        level = angles.nan_to_num(0).expand_as(position)
+        paths = direct_paths(model, Pose(position, level))
+        if not angles[0].isnan() or len(model.radio.antenna_gains) == 1:
+            return paths
+        ahead = paths[0].replace(arrival=position.new_tensor([1, 0, 0]).expand_as(model.stations))
+        loudest = sightings.energy.argmax()
+        x, y, _ = paths.arrival[:, loudest].unbind(-1)
+        yaw = torch.atan2(y, x) - sightings.swept(model, ahead).arrival[loudest]
+        return direct_paths(model, Pose(position, level + pad(yaw[:, None], (0, 2))))
 
-    def _on_grid(self, model: Model, most: int) -> Tensor:
-        """[n, 3] places in a box about the stations. With a free clock, a path's length says nothing of where."""
-        axes = model.space.axes
+    @staticmethod
+    def _lag(model: Model, sightings: Sightings, lag: Tensor) -> Tensor:
+        """What a clock leaves of lags [n, J]. Its offsets are those at which a LOS meets a first path, and none follows."""
+        if model.clock is None:
+            return lag
+        if model.clock.count > 1:
+            return 0 * lag
+        lag = wrapped(lag - lag[:, sightings.energy.argmax(), None], model.grid.reach)
+        return lag - lag.nan_to_num(torch.inf).amin(1, keepdim=True)
+
+    def _on_grids(self, model: Model, most: int, track: Tensor | None) -> Tensor:
+        """[n, 3] places about the stations and the track. With a free clock, a path's length says nothing of where."""
         stations = model.stations
-        margin = self.margin * float(torch.cdist(stations, stations).max()) + model.width
-        low = stations.amin(0)[:axes] - margin
-        sides = stations.amax(0)[:axes] + margin - low
-        spacing = max(self.spacing * model.width, float(sides.prod() / most) ** (1 / axes))
-        marks = [start + torch.arange(0, float(side), spacing).to(low) for start, side in zip(low, sides, strict=True)]
+        margin = self.margin * float(torch.cdist(stations, stations).max()) + self.about
+        places = [self._in_box(model, stations.amin(0) - margin, stations.amax(0) + margin, most)]
+        if track is not None:
+            places.append(self._in_box(model, track - self.about, track + self.about, most // 4))
+        return torch.cat(places)
+
+    def _in_box(self, model: Model, low: Tensor, high: Tensor, most: int) -> Tensor:
+        axes = model.space.axes
+        sides = (high - low)[:axes]
+        fine = min(self.spacing * model.width, float(sides.max()) / 50)
+        spacing = max(fine, float(sides.prod() / most) ** (1 / axes))
+        marks = [low[axis] + torch.arange(0, float(side), spacing).to(low) for axis, side in enumerate(sides)]
         return model.space.on_level(pad(torch.cartesian_prod(*marks), (0, 3 - axes)))
 
-    def _on_rings(self, model: Model, z: Tensor, heard: Tensor, most: int) -> Tensor:
-        """[n, 3] places about the loudest stations."""
-        profiles = model.grid.profile(z, model.radio.spectrum)
-        strongest = (profiles * peaks(profiles)).topk(min(self.paths, profiles.shape[1]))
-        loudest = strongest.values[:, 0].topk(min(self.stations, int(heard.sum()))).indices
-        most //= len(loudest) * self.paths
+    def _on_rings(self, model: Model, sightings: Sightings, lengths: Tensor, most: int) -> Tensor:
+        """[n, 3] places about the loudest stations, at the lengths [J] of their first paths."""
+        loudest = sightings.energy.where(sightings.found, -1).topk(min(self.stations, int(sightings.found.sum())))
+        most //= len(loudest.indices)
         places = []
-        for j in loudest:
-            for length in model.grid.lengths[strongest.indices[j]]:
-                around = 2 * math.pi * float(length) / (self.spacing * model.width)
-                if model.space.level is None:
-                    points = sphere(model.stations[j], length[None], min(most, 1 + int(around**2 / math.pi)))
-                else:
-                    points = ring(model.stations[j], length[None], model.space.level, min(most, 1 + int(around)))
-                places.append(points[0])
+        for j in loudest.indices:
+            length = lengths[j, None]
+            around = max(self.least_bearings, 2 * math.pi * float(length) / (self.spacing * model.width))
+            if model.space.level is None:
+                points = sphere(model.stations[j], length, min(most, int(around**2 / math.pi)))
+            else:
+                points = ring(model.stations[j], length, model.space.level, min(most, int(around)))
+            places.append(points[0])
         return torch.cat(places)

@@ -114,8 +114,12 @@ def resample(posterior: Posterior, generator: torch.Generator) -> Belief:
     )
 
 
-def shifted(log_likelihood: Tensor, heard: Tensor) -> Tensor:
-    """[..., J, P, 2] less each station's maximum. An unheard station says nothing, and a NaN rules its particle out."""
+def shifted(log_likelihood: Tensor, heard: Tensor) -> tuple[Tensor, Tensor]:
+    """[..., J, P, 2] less each station's maximum, and those [J].
+
+    An unheard station says nothing, and a NaN rules its particle out.
+    """
     floor = -math.sqrt(torch.finfo(log_likelihood.dtype).max)
     value = log_likelihood.nan_to_num(floor, floor, floor)
-    return torch.where(heard[:, None, None], value - value.amax((*range(value.dim() - 3), -2, -1), keepdim=True), 0)
+    level = value.amax((*range(value.dim() - 3), -2, -1))
+    return torch.where(heard[:, None, None], value - level[:, None, None], 0), level.where(heard, 0)

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..model.batch import join
 from ..model.clock import OFFSET
 from ..model.snapshot import Aiding, Snapshot
+from ..model.space import Moments
 from ..model.state import State
 from ..model.system import Model, Multipath
 from .belief import (
@@ -24,6 +25,22 @@ from .belief import (
 from .tempering import Tempering
 from .timing import Timing
 from .weighing import Measurement, Weighed, Weigher
+
+
+@dataclass(frozen=True)
+class Update:
+    """The result of a step.
+
+    Attributes:
+        used: what of the snapshot went into the belief.
+        predicted: the moments of the prediction. The mean has the first particle's angles and extras.
+        log_evidence: nats, as in `Estimate`.
+    """
+
+    belief: Belief
+    used: Snapshot
+    predicted: Moments
+    log_evidence: Tensor
 
 
 @dataclass(frozen=True)
@@ -52,11 +69,8 @@ class Filter:
 
     def step(
         self, model: Model, belief: Belief, snapshot: Snapshot, multipath: Multipath, generator: torch.Generator
-    ) -> tuple[Belief, Snapshot]:
-        """The belief after the snapshot, and what of the snapshot it used.
-
-        If that has no interval, the belief that is given is a prior for the same moment.
-        """
+    ) -> Update:
+        """Takes a snapshot. If that has no interval, the belief that is given is a prior for the same moment."""
         measurement = Measurement.of(model, snapshot, multipath, belief.noise)
         predicted = self.predict(model, belief, snapshot, generator)
         if model.early_factors:
@@ -65,6 +79,7 @@ class Filter:
         measurement = measurement if timed is None else timed.measurement
         weigh: Weigher = timed or measurement
         weighed = weigh(predicted.mobile, predicted.los, predicted.noise)
+        log_evidence = measurement.log_evidence(predicted, weighed)
         fitted = predicted.replace(mobile=weighed.mobile)
         posterior = update(fitted, weighed.log_likelihood, measurement.exponent, weighed.log_prior)
         if model.surprise is not None:
@@ -75,7 +90,7 @@ class Filter:
         belief = resample(posterior, generator)
         if timed is not None:
             belief = belief.replace(clock_covariance=timed.updated_covariance(weighed, posterior))
-        return belief, measurement.snapshot
+        return Update(belief, measurement.snapshot, _spread(predicted.mobile), log_evidence)
 
     def predict(self, model: Model, belief: Belief, snapshot: Snapshot, generator: torch.Generator) -> Prediction:
         """The prediction messages α, β and ξ."""
@@ -114,6 +129,13 @@ class Filter:
             effort = len(weights), self.tempering.stages
             return self.tempering.draw(model.space, mobile, model.space.step_size, effort, score, generator)
         return select(mobile, systematic(weights, generator))
+
+
+def _spread(particles: State) -> Moments:
+    position = particles.position.mean(0)
+    centred = particles.position - position
+    mean = particles[0].replace(position=position, velocity=particles.velocity.mean(0))
+    return Moments(mean, centred.T @ centred / len(centred))
 
 
 def _tempered(

@@ -1,44 +1,121 @@
-"""Tells a LOS from a reflection by its strength."""
+"""Each station's first path, as a snapshot shows it with no map, and how well it would do as the LOS of a pose."""
 
+import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
+from torch.nn.functional import normalize, pad
 
-from ..model.snapshot import Snapshot
+from ..axes import kronecker, phasor
+from ..model.batch import Value, each
+from ..model.first_path import FirstPath
+from ..model.geometry import Paths, trace
+from ..model.likelihood import on_array, on_station
+from ..model.state import Pose, rotation_matrix, wrap
 from ..model.system import Model
+from ..patterns import pattern_gains
+from ..radio import SPEED_OF_LIGHT, axes_of
+from ..spectra import power, wrapped
+
+TURNS = 180  # beams of a sweep
 
 
-@dataclass(frozen=True)
-class Sighting:
-    """Takes a first path for the LOS if it is about as strong as that usually is.
+@dataclass(frozen=True, eq=False)
+class Sweep(Value):
+    """[J] the best beams for the first paths: the share of the power that they gather, and their turns in radians."""
 
-    A track that has strayed would otherwise call a returning LOS blocked, and map it as a reflection.
+    share: Tensor
+    arrival: Tensor
+    departure: Tensor
+
+    @property
+    def turn(self) -> Tensor:
+        """[J] the larger of the two."""
+        return self.arrival.where(self.arrival.abs() >= self.departure.abs(), self.departure)
+
+
+@dataclass(frozen=True, eq=False)
+class Sightings(Value):
+    """The first paths of one snapshot.
 
     Attributes:
-        strong: the share of the usual strength that it takes.
-        late: pulse widths after the expected LOS, past which even a strong path is a reflection.
+        length: [J] metres, modulo the unambiguous range, or NaN where no path is clear.
+        amplitudes: [J, M] the matched filter's output at that length, or zero.
+        noise: [J] the variance of each of those.
     """
 
-    strong: float = 0.4
-    late: float = 2.5
+    length: Tensor
+    amplitudes: Tensor
+    noise: Tensor
 
-    def __call__(
-        self, model: Model, snapshot: Snapshot, z: Tensor, position: Tensor, usual: Tensor
-    ) -> tuple[Snapshot, Tensor]:
-        """The snapshot with `first_is_los`, and each first path's strength [J], or zero where there is none.
+    @staticmethod
+    def of(model: Model, finder: FirstPath, z: Tensor, noise: Tensor) -> "Sightings":
+        """Of samples z [J, F, M] with noise variances [J]. They must not be whitened, which hides strengths."""
+        radio = model.radio
+        length = finder.measure(z, model.grid, radio)
+        advance = phasor(length.nan_to_num(0)[:, None] / SPEED_OF_LIGHT * radio.frequencies.double())
+        matched = advance * normalize(radio.spectrum.conj(), dim=0) * ~length.isnan()[:, None]
+        return Sightings(length, (matched.to(z.dtype)[:, None] @ z)[:, 0], noise)
 
-        The strength is the variance at 1 m that it would have as a LOS to the expected position [3].
+    @property
+    def found(self) -> Tensor:
+        """[J] whether a station has a first path."""
+        return ~self.length.isnan()
 
-        Args:
-            z: [J, F, M] the samples before any whitening, which hides strengths.
-            usual: [J] the strength while the LOS is visible, or zero until it has been.
-        """
-        first_path = snapshot.aiding.first_path
-        lengths = model.los_lengths(position)
-        cells = model.grid.nearest(first_path.nan_to_num(0))
-        power = z.shape[-1] * model.grid.profile(z, model.radio.spectrum).gather(1, cells[:, None])[:, 0]
-        strength = (power / model.gain(lengths)).where(~first_path.isnan(), 0)
+    @property
+    def energy(self) -> Tensor:
+        """[J] of each path, less that of the noise."""
+        return (power(self.amplitudes) - self.noise[:, None]).sum(1).clamp(min=0)
 
-        timely = model.grid.gaps(first_path, lengths) < self.late * model.width
-        is_los = timely & (usual > 0) & (strength > self.strong * usual)
-        return snapshot.replace(aiding=snapshot.aiding.replace(first_is_los=is_los)), strength
+    def lag(self, model: Model, lengths: Tensor, lateness: Tensor | None = None) -> Tensor:
+        """[..., J] metres by which each comes after a LOS of these lengths [..., J], which a clock makes late."""
+        expected = lengths if lateness is None else lengths + lateness
+        return wrapped(self.length - expected, model.grid.reach)
+
+    def strength(self, model: Model, paths: Paths) -> Tensor:
+        """[..., J] the variance at 1 m that each would have, if it were this path [..., J]."""
+        gain = model.gain(paths.length)
+        if (patterns := model.radio.antenna_patterns) is not None:
+            towards = power(pattern_gains(patterns, paths.arrival)).sum(-1) / patterns.abs().square().mean(1).sum()
+            gain = gain * towards.clamp(min=0.1)
+        return self.energy / gain
+
+    def beam(self, responses: Tensor) -> Tensor:
+        """[..., J] |aᴴx|² / |x|²: the share of each path's power that responses a [..., J, M] of unit norm gather."""
+        unit = normalize(self.amplitudes, dim=-1).to(responses.dtype)
+        return power((responses.conj() * unit).sum(-1))
+
+    def swept(self, model: Model, paths: Paths) -> "Sweep":
+        """Turns the arrivals and the departures of paths [J] about the vertical, each to its best beam."""
+        turns = wrap(torch.arange(TURNS).to(self.length) * (2 * math.pi / TURNS))
+        rotations = rotation_matrix(pad(turns[:, None], (0, 2))).to(paths.arrival).mT
+        departure = None if paths.departure is None else paths.departure @ rotations
+        turned = Paths(paths.length.expand(TURNS, -1), paths.arrival @ rotations, departure)
+        at_mobile, *at_station = _factors(model, turned)
+        unit = normalize(self.amplitudes, dim=-1).to(at_mobile).unflatten(1, (at_mobile.shape[-1], -1))  # [J, A, B]
+        share, arrival = power(at_mobile.conj() @ unit).sum(-1).max(1)
+        arrival_turn = turns[arrival] * (at_mobile.shape[-1] > 1)
+        if not at_station:
+            return Sweep(share, arrival_turn, torch.zeros_like(arrival_turn))
+        at_departure, departure = power(at_station[0].conj() @ unit.mT).sum(-1).max(1)
+        return Sweep(share * at_departure, arrival_turn, turns[departure])
+
+
+def direct_paths(model: Model, pose: Pose) -> Paths:
+    """[..., J] the lines of sight of poses [...]."""
+    return trace(pose, model.direct_sources)
+
+
+def array_responses(model: Model, paths: Paths) -> Tensor:
+    """[n, J, M] of unit norm: the response of all pairs of antennas to paths [n, J]."""
+    return kronecker(_factors(model, paths)).transpose(0, 1)
+
+
+def _factors(model: Model, paths: Paths) -> list[Tensor]:
+    """Responses of unit norm to paths [n, J]: [J, n, A] of the mobile's array, and [J, n, B] of any at the stations."""
+    radio = model.radio
+    paths = each(lambda field: field.transpose(0, 1), paths)
+    departure = on_station(paths.departure, radio)
+    _, *arrays = axes_of(radio, paths.delay, on_array(paths.arrival, radio), departure, None, None, inner_axes=0)
+    return [normalize(axis.factor(torch.float32), dim=-1) for axis in arrays]

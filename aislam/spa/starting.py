@@ -12,6 +12,7 @@ from ..model.state import State
 from ..model.system import Model
 from .acquisition import Acquisition
 from .belief import select, systematic
+from .sighting import Sightings
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Starter:
         first_path: rules out places whose LOS would come after a strong path, unless it is None. With no map yet, the
             likelihood would take the strongest path for the LOS, and floor and ceiling together can outdo that.
         least_kept: share of the particles. A first path that leaves fewer has wrapped round, or is a sidelobe.
+        spread: of a position that was not given, in pulse widths.
         acquisition: finds a position that was not given.
     """
 
@@ -33,6 +35,7 @@ class Starter:
     velocity: Tensor | None
     first_path: FirstPath | None = None
     least_kept: float = 0.05
+    spread: float = 2.0
     acquisition: Acquisition = Acquisition()
 
     def marked(self, snapshot: Snapshot) -> Snapshot:
@@ -43,18 +46,19 @@ class Starter:
             aiding = aiding.replace(rough_position=self.position, rough_velocity=velocity)
         return snapshot.replace(aiding=aiding)
 
-    def first(self, model: Model, snapshot: Snapshot, generator: torch.Generator) -> State | None:
+    def first(self, model: Model, snapshot: Snapshot, sightings: Sightings, generator: torch.Generator) -> State | None:
         """Particles [P] that still lack their angles, or None if the snapshot does not fix the position."""
         start = model.start
         known = snapshot.aiding.known_position
         position = known.where(~known.isnan(), self.position)
         spreads = torch.full_like(position, start.position_spread).where(~position.isnan(), start.free_height_spread)
         if position.isnan().all():
-            if (found := self.acquisition.fix(model, snapshot.z, snapshot.aiding.orientation, snapshot.aiding)) is None:
+            if not sightings.found.any():
                 return None
-            position = found
+            places = self.acquisition(model, sightings, snapshot.aiding.orientation, torch.zeros_like(sightings.noise))
+            position = places.position[places.score.argmax()]
             start = start.replace(tails=Tails())
-            spreads = torch.full_like(position, self.acquisition.spread * model.width)
+            spreads = torch.full_like(position, self.spread * model.width)
         velocity = self.velocity if snapshot.step == 0 else None
         centre = State(
             position.where(~position.isnan(), model.stations.mean(0)),

@@ -118,7 +118,7 @@ class Timing:
 
         los = predicted.los.mean(1, keepdim=True)
         noise = predicted.noise.mean(1, keepdim=True)
-        values = measurement.log_likelihood(measurement.z, tried, los, noise, lateness)
+        values, _ = measurement.log_likelihood(measurement.z, tried, los, noise, lateness)
         either = either_hypothesis(predicted, values)
         log_likelihood = measurement.exponent * either  # [J, G]
 
@@ -211,7 +211,7 @@ class Timed:
         probe = self.timing.probe * model.width
         seconds = centre.new_tensor([[probe], [0], [-probe]]) / SPEED_OF_LIGHT
         z = delayed(measurement.z, model.radio.frequencies, seconds)  # later samples make the paths seem earlier
-        values = measurement.log_likelihood(z, mobile, los, noise, _lateness(measurement, centre))
+        values, level = measurement.log_likelihood(z, mobile, los, noise, _lateness(measurement, centre))
         slope, curvature = _parabola(
             self.clock.per_clock(measurement.exponent * either_hypothesis(self.predicted, values))
         )
@@ -233,7 +233,7 @@ class Timed:
         squares = (innovation.square() / variance).sum(1)
         if model.bounded:
             squares = squares + model.first_path.residual(mobile, aiding).square().nansum(1)
-        return Weighed(at_peak, mobile, squares.float() / -2, information.T)
+        return Weighed(at_peak, level, mobile, squares.float() / -2, information.T)
 
     def updated_covariance(self, weighed: Weighed, posterior: Posterior) -> Tensor:
         """[n, 2, 2] after the step: P - g gᵀ (P₀₀ - v), for the offset's new variance v and g = (1, P₀₁ / P₀₀)."""

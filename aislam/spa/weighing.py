@@ -1,17 +1,19 @@
 """What one snapshot says of particles."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from ..model.channel import signal_energy
 from ..model.clock import lateness as lateness_of
 from ..model.snapshot import Snapshot
 from ..model.state import State
 from ..model.surprise import Surprise
 from ..model.system import Model, Multipath
-from .belief import Posterior, shifted
+from .belief import Posterior, Prediction, either_hypothesis, shifted
 
 
 @dataclass(frozen=True)
@@ -20,12 +22,14 @@ class Weighed:
 
     Attributes:
         log_likelihood: [J, P, 2] with the LOS blocked and visible, less each station's maximum.
+        level: [J] those maxima.
         mobile: [P] the particles, with any clock offsets where the snapshot puts them.
         log_prior: [P] of those offsets.
         clock_information: [n, P] 1/m², what the snapshot knows of them.
     """
 
     log_likelihood: Tensor
+    level: Tensor
     mobile: State
     log_prior: Tensor | float = 0.0
     clock_information: Tensor | None = None
@@ -74,14 +78,23 @@ class Measurement:
         return replace(self, exponent=exponent)
 
     def __call__(self, mobile: State, los: Tensor, noise: Tensor) -> Weighed:
-        return Weighed(self.log_likelihood(self.z, mobile, los, noise), mobile)
+        return Weighed(*self.log_likelihood(self.z, mobile, los, noise), mobile)
 
     def log_likelihood(
         self, z: Tensor, mobile: State, los: Tensor, noise: Tensor, lateness: Tensor | None = None
-    ) -> Tensor:
-        """[..., J, P, 2] for samples [..., J, F, M] whose paths are late by [J, P] metres."""
+    ) -> tuple[Tensor, Tensor]:
+        """As in `Weighed`, [..., J, P, 2] and [J], for samples [..., J, F, M] whose paths are late by [J, P] metres."""
         value = self.model.log_likelihood(z, mobile, self.multipath, los, noise, lateness)
-        return shifted(value, self.snapshot.heard).to(torch.float32)
+        value, level = shifted(value, self.snapshot.heard)
+        return value.to(torch.float32), level
+
+    def log_evidence(self, predicted: Prediction, weighed: Weighed) -> Tensor:
+        """log mean_p Π_j Σ_r β(γ, r) f(z_j | x, γ, r, η), less Σ_j log CN(z_j; 0, |z_j|² / N) of N samples each."""
+        either = either_hypothesis(predicted, weighed.log_likelihood).sum(0) + weighed.log_prior
+        snapshot = self.snapshot
+        count = snapshot.z[0].numel()
+        as_noise = -count * (1 + (math.pi / count * signal_energy(snapshot.z)).log())
+        return either.logsumexp(0) - math.log(len(either)) + (weighed.level - as_noise)[snapshot.heard].sum()
 
 
 def unexplained(

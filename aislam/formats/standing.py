@@ -1,0 +1,47 @@
+"""A run's health and reception as plain arrays."""
+
+import numpy as np
+
+from ..reception import Reception
+from ..spa.misfit import Residuals
+from ..spa.recovery import Health
+from ..spa.referee import Testimony
+from . import schema
+from .schema import Reader, typed
+
+# Each stored name, and the attribute that it holds.
+TESTIMONY = {
+    "usual_los": "usual",
+    "testimony.strengths": "strength",
+    "testimony.lags": "lag",
+    "testimony.shadowed": "shadowed",
+    "testimony.followed": "followed",
+    "testimony.objections": "objections",
+}
+RESIDUALS = {
+    "residuals.lags": "lag",
+    "residuals.turns": "turn",
+    "residuals.wavefronts": "wavefront",
+    "residuals.squares": "squares",
+    "residuals.weight": "weight",
+    "residuals.unsighted": "unsighted",
+}
+SCALARS = {"sighted_step": "sighted", "lost": "lost", "margin": "margin", "vouched": "vouched", "adrift": "adrift"}
+RECEPTION = {"reception.dead_odds": "dead_odds", "reception.dead": "dead", "reception.tails": "tail"}
+
+
+def encode_standing(health: Health, reception: Reception) -> dict[str, np.ndarray]:
+    """The arrays of `schema.HEALTH` and `schema.RECEPTION`."""
+    parts = (health.testimony, TESTIMONY), (health.residuals, RESIDUALS), (health, SCALARS), (reception, RECEPTION)
+    values = {name: getattr(part, own) for part, names in parts for name, own in names.items()}
+    return typed(schema.HEALTH | schema.RECEPTION, values | {"widening": health.widening})
+
+
+def decode_standing(stored: Reader) -> tuple[Health, Reception]:
+    """The inverse of `encode_standing`."""
+    stored.check(schema.HEALTH | schema.RECEPTION)
+    testimony = Testimony(**{own: stored[name] for name, own in TESTIMONY.items()})
+    residuals = Residuals(**{own: stored[name] for name, own in RESIDUALS.items()})
+    scalars = {own: stored.arrays[name].item() for name, own in SCALARS.items()}
+    reception = Reception(**{own: stored[name] for name, own in RECEPTION.items()})
+    return Health(testimony, residuals, stored["widening"], **scalars), reception

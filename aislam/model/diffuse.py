@@ -1,0 +1,56 @@
+"""Dense multipath, learned as noise that is stronger at some delays than at others."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d, pad
+
+from ..spectra import tapered_profile
+from .system import Model
+
+
+@dataclass(frozen=True)
+class DiffuseTail:
+    """Learns each station's delay profile of what the map leaves unexplained, and whitens the snapshots by it.
+
+    The noise at delay τ is η L(τ). Dividing what arrives there by √L makes it white and only scales each path, so the
+    likelihood stays as it is. With P the residual's delay profile,
+
+        tail ← tail + weight (log(P / η) - tail),    L = max(1, exp(blurred opening of the tail) - slack).
+
+    The opening removes every peak that is narrow enough to be one path, which is for the map to explain. A room whose
+    paths are all mapped has L = 1.
+
+    Attributes:
+        weight: of the last step in the running mean.
+        lone: pulse widths either side of its top, within which a peak must have fallen off to be removed.
+        blur: standard deviation of the Gaussian kernel, in pulse widths.
+        slack: the share of the noise that a tail must exceed.
+    """
+
+    weight: float = 0.2
+    lone: float = 2.0
+    blur: float = 1.0
+    slack: float = 0.5
+
+    def observed(self, model: Model, z: Tensor, noise: Tensor) -> Tensor:
+        """[J, T] log(P / η) of samples or residuals z [J, F, M], under noise variances [J]. It is zero for noise."""
+        profile = tapered_profile(z.to(torch.cfloat), model.radio, model.grid) / noise[:, None]
+        pairs = noise.new_tensor(z.shape[-1])
+        return (profile.log() - pairs.digamma() + pairs.log()).nan_to_num(0, 0, 0)  # E log(mean of M) = ψ(M) - log M
+
+    def updated(self, tail: Tensor, observed: Tensor, heard: Tensor) -> Tensor:
+        """[J, T] the running mean, for the stations [J] that were heard."""
+        return torch.where(heard[:, None], tail.lerp(observed, self.weight), tail)
+
+    def level(self, model: Model, tail: Tensor) -> Tensor:
+        """[J, T] L."""
+        grid = model.grid
+        half = min(round(self.lone * model.width / float(grid.lengths[1])), tail.shape[1] // 2)
+
+        def widened(values: Tensor) -> Tensor:
+            return max_pool1d(pad(values[None], (half, half), "circular"), 2 * half + 1, 1)[0]
+
+        opened = widened(-widened(-tail))
+        return (grid.blurred(opened, self.blur * model.width).exp() - self.slack).clamp(min=1)

@@ -1,0 +1,115 @@
+"""Keeps from the likelihood what no path and no white noise would give: tones, dead antennas, and noise alone."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..radio import Radio
+from ..spectra import DelayGrid, gamma_peak, power
+
+
+@dataclass(frozen=True)
+class Tones:
+    """Blanks the few bins that stand far above their neighbours. Paths fade over frequency, but have no such spikes.
+
+    Attributes:
+        neighbours: how many bins either side a bin is compared with.
+        above: how many times their upper quartile it must be. Rayleigh fading passes that once in some 10⁴ bins.
+        most: the share of the bins that may be blanked. More spikes than that are a comb of pilots.
+    """
+
+    neighbours: int = 8
+    above: float = 8.0
+    most: float = 0.1
+
+    def blanked(self, z: Tensor, radio: Radio) -> Tensor:
+        """Samples [J, F, M] with zeros in those bins."""
+        span = 2 * self.neighbours + 1
+        bins = z.shape[1]
+        if bins < span:
+            return z
+        order = radio.frequencies.argsort()
+        powers = power(z).mean(-1)[:, order]
+        shape = power(radio.spectrum.to(z.dtype))[order]
+
+        # A bin is a spike neither for a pulse that is strong there, nor for the noise where the pulse is weak.
+        both = torch.stack([powers, powers / shape.clamp(min=1e-6 * shape.max())])
+        quartiles = both.unfold(-1, span, 1).kthvalue(math.ceil(0.75 * span)).values
+        window = (torch.arange(bins, device=z.device) - self.neighbours).clamp(0, bins - span)
+        spikes = (both > self.above * quartiles[..., window]).all(0)
+        spikes &= spikes.sum(1, keepdim=True) <= self.most * bins
+        return z * ~spikes[:, order.argsort(), None] if spikes.any() else z
+
+
+@dataclass(frozen=True)
+class Squelch:
+    """Tells a snapshot with a path from noise alone, of whatever strength. In noise, particles would follow chance.
+
+    Attributes:
+        false_alarm: the probability that noise passes.
+        over_floor: a peak passes too if it is this many times as far above the noise floor as it must be above the
+            mean power, which strong paths raise when there are few bins.
+    """
+
+    false_alarm: float = 0.01
+    over_floor: float = 2.0
+
+    def passes(self, z: Tensor, floor: Tensor, grid: DelayGrid, spectrum: Tensor) -> Tensor:
+        """[J] whether the delay profile of z [J, F, M] has a peak that noise of variance `floor` [J] would not."""
+        peak = grid.profile(z, spectrum).amax(1)
+        level = power(z).mean((1, 2)).minimum(self.over_floor * floor)
+        return peak > gamma_peak(z.shape[-1], self.false_alarm / len(grid.lengths)) * level
+
+
+@dataclass(frozen=True)
+class DeadAntennas:
+    """A sequential test of each of the mobile's antennas, at each station's strongest path.
+
+    With x the antenna's power there, η the noise variance and s the median antenna's power, the log-odds that it
+    hears noise alone grow by log(s / η) - x (1/η - 1/s). An antenna that gives only zeros is dead at once.
+
+    Attributes:
+        sure: the log-odds from which an antenna is dead. It lives again when they are back at zero.
+        most: that one step may add, since an antenna may be in a fade.
+        least_snr: s / η, below which a station tells nothing.
+    """
+
+    sure: float = 6.0
+    most: float = 3.0
+    least_snr: float = 10.0
+
+    def __call__(
+        self, odds: Tensor, dead: Tensor, z: Tensor, floor: Tensor, grid: DelayGrid, radio: Radio
+    ) -> tuple[Tensor, Tensor]:
+        """The log-odds [A] and the verdicts [A] after samples z [J, F, M] with noise variances `floor` [J]."""
+        taps = power(grid.correlate(z, radio.spectrum)).unflatten(-1, (len(odds), -1)).mean(-1)  # [J, T, A]
+        strongest = taps.sum(-1).argmax(1)
+        own = taps[torch.arange(len(z), device=z.device), strongest] / floor.clamp(min=1e-300)[:, None]
+        usual = own.quantile(0.5, 1, keepdim=True)
+        is_telling = usual > self.least_snr
+        if not is_telling.any():
+            return odds, dead
+        change = (usual.log() - own * (1 - 1 / usual)).where(is_telling, 0).sum(0).clamp(max=self.most)
+        if radio.antenna_patterns is not None:  # an element that faces away hears noise too
+            change = change.clamp(max=0)
+        odds = (odds + change).clamp(0, self.sure).where(own.any(0), self.sure)
+        return odds, (odds >= self.sure) | (dead & (odds > 0))
+
+
+@dataclass(frozen=True)
+class Screen:
+    """All three.
+
+    Attributes:
+        least_noise: the share of a snapshot's own noise floor that the filter's noise variances are raised to. They
+            could not otherwise follow a burst.
+        hindsight: steps before an antenna was found dead, from which nothing is learned.
+    """
+
+    tones: Tones = Tones()
+    squelch: Squelch = Squelch()
+    antennas: DeadAntennas = DeadAntennas()
+    least_noise: float = 0.3
+    hindsight: int = 4

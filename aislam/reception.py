@@ -1,0 +1,117 @@
+"""From the user's samples to those that the likelihood is given."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .model.batch import Value
+from .model.channel import LEAST_NOISE, signal_energy
+from .model.diffuse import DiffuseTail
+from .model.distributions import normal
+from .model.screening import Screen
+from .model.snapshot import Snapshot
+from .model.state import State
+from .model.system import Model, Multipath
+from .spa.belief import Belief
+from .spa.weighing import unexplained
+from .spectra import noise_floor
+
+
+@dataclass(frozen=True, eq=False)
+class Reception(Value):
+    """What has been learned of the receiver and its noise.
+
+    Attributes:
+        dead_odds, dead: [A] the log-odds that each of the mobile's antennas hears nothing, and the verdicts.
+        tail: [J, T] as in `DiffuseTail`, or zero until a station is heard. Where every packet has a timing of its own,
+            it counts from the first path.
+    """
+
+    dead_odds: Tensor
+    dead: Tensor
+    tail: Tensor
+
+    @staticmethod
+    def blank(model: Model) -> "Reception":
+        """Before the first step."""
+        odds = model.stations.new_zeros(len(model.radio.antenna_gains))
+        return Reception(odds, odds.bool(), odds.new_zeros((len(model.stations), len(model.grid.lengths))))
+
+
+def screened(
+    screen: Screen | None, model: Model, reception: Reception, snapshot: Snapshot, generator: torch.Generator
+) -> tuple[Reception, Snapshot, Tensor]:
+    """The snapshot with no tones, no stations that sent noise alone, and noise at dead antennas; and its noise [J]."""
+    radio = model.radio
+    z = snapshot.z if screen is None else screen.tones.blanked(snapshot.z, radio)
+    floor = _floor(model, z)
+    if screen is None:
+        return reception, snapshot, floor
+
+    if len(reception.dead) > 1:
+        odds, dead = screen.antennas(reception.dead_odds, reception.dead, z, floor, model.grid, radio)
+        reception = reception.replace(dead_odds=odds, dead=dead)
+    if reception.dead.any():  # the likelihood expects the same noise at every antenna
+        pairs = reception.dead.repeat_interleave(z.shape[-1] // len(reception.dead))
+        floor = _floor(model, z[..., ~pairs])
+        noise = torch.view_as_complex(normal(generator, *z.shape, 2).double()) * (floor / 2).sqrt()[:, None, None]
+        z = torch.where(pairs, noise, z)
+    passes = screen.squelch.passes(z, floor, model.grid, radio.spectrum)
+    return reception, snapshot.replace(z=z).without(~passes), floor * passes
+
+
+def _floor(model: Model, z: Tensor) -> Tensor:
+    return noise_floor(z, model.radio, model.grid).maximum(LEAST_NOISE * signal_energy(z))
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """One step's use of the diffuse tails. Profiles [J, T] go by the delays in that step's samples.
+
+    Attributes:
+        noise: [J] the white part's variances.
+        start: [J, 1] the cell from which `Reception.tail` counts.
+        seen: the samples' own profile, as `DiffuseTail.observed` gives it.
+        tail, level: as in `DiffuseTail`.
+    """
+
+    diffuse: DiffuseTail
+    noise: Tensor
+    start: Tensor
+    seen: Tensor
+    tail: Tensor
+    level: Tensor
+
+    @staticmethod
+    def of(diffuse: DiffuseTail, model: Model, reception: Reception, snapshot: Snapshot, noise: Tensor) -> "Whitening":
+        """A station's first snapshot has no map to leave a residual, so the tail starts from the samples."""
+        seen = diffuse.observed(model, snapshot.z, noise)
+        start = torch.zeros_like(seen[:, :1], dtype=torch.long)
+        if model.clock is not None and not model.clock.remembers:
+            first_path = snapshot.aiding.first_path
+            start = model.grid.nearest(first_path.nan_to_num(0)).where(~first_path.isnan(), seen.argmax(1))[:, None]
+        tail = _rolled(reception.tail, start).where(reception.tail.any(1, keepdim=True), seen)
+        return Whitening(diffuse, noise, start, seen, tail, diffuse.level(model, tail))
+
+    def applied(self, model: Model, snapshot: Snapshot) -> Snapshot:
+        """The snapshot with white noise."""
+        if not (self.level > 1).any():
+            return snapshot
+        return snapshot.replace(z=model.grid.weighted(snapshot.z, self.level.rsqrt()))
+
+    def learned(self, model: Model, snapshot: Snapshot, multipath: Multipath, belief: Belief, mean: State) -> Tensor:
+        """[J, T] `Reception.tail` after what the updated belief, of this mean, leaves of the whitened snapshot."""
+        observed = self.seen
+        if (self.diffuse.level(model, observed) > 1).any():  # or else the residual has no tail either
+            los = belief.los.mean(1, keepdim=True)
+            noise = belief.noise.mean(1, keepdim=True)
+            residual = unexplained(model, snapshot, multipath, mean[None], los, noise, belief.visibility)
+            observed = self.diffuse.observed(model, residual, self.noise) + self.level.log()
+        return _rolled(self.diffuse.updated(self.tail, observed, snapshot.heard), -self.start)
+
+
+def _rolled(profiles: Tensor, cells: Tensor) -> Tensor:
+    """Profiles [J, T], each moved later by its count of cells [J, 1]."""
+    count = profiles.shape[1]
+    return profiles.gather(1, (torch.arange(count, device=cells.device) - cells) % count)
