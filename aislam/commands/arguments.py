@@ -40,6 +40,20 @@ def _value(text: str) -> tuple[str, Any]:
         raise argparse.ArgumentTypeError(f"{value!r} is not a number or a list such as [1.5,2]") from None
 
 
+def _indices(text: str) -> list[int]:
+    try:
+        return [int(word) for word in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of whole numbers such as 0,2,1") from None
+
+
+def _metres(text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number or a list such as 2.5,3") from None
+
+
 def _add_settings(parser: argparse.ArgumentParser, without: tuple[str, ...] = ()) -> None:
     group = parser.add_argument_group("settings")
     if "preset" not in without:
@@ -85,6 +99,24 @@ def _add_layout(parser: argparse.ArgumentParser) -> None:
     add("--degrees", dest="input.degrees", action="store_true", default=None, help="orientations are in degrees")
     add("--conjugate", dest="input.conjugate", action="store_true", default=None, help="z has the opposite phase sign")
     add("--mirror", dest="input.mirror", choices=("x", "y", "xy"), help="negate these axes of the mobile's array")
+    add("--clockwise", dest="input.clockwise", action="store_true", default=None, help="headings run clockwise")
+    add(
+        "--heading-offset",
+        dest="input.heading_offset",
+        type=float,
+        metavar="DEGREES",
+        help="where a heading of zero points, counter-clockwise from +x",
+    )
+    for name in ("antenna", "station"):
+        meaning = f"for each {name} of z, its row of {name}_positions, from 0"
+        add(f"--{name}-order", dest=f"input.{name}_order", type=_indices, metavar="I,J,...", help=meaning)
+    add(
+        "--station-heights",
+        dest="input.station_heights",
+        type=_metres,
+        metavar="METRES,...",
+        help="one for all stations, or one for each station of z",
+    )
 
 
 def _add_scenario(parser: argparse.ArgumentParser) -> None:

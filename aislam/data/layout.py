@@ -1,8 +1,12 @@
 """How a file differs from the documented form."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
 
 from .recording import SHAPES
 from .shapes import AXES
@@ -25,6 +29,12 @@ class Layout:
         degrees: `orientations` and `true_orientations` are in degrees.
         conjugate: z has the opposite sign of phase, exp(+j2πfτ), and so have `spectrum` and `antenna_patterns`.
         mirror: negate the "x", "y" or "xy" coordinates of the mobile's array. Its patterns are mirrored with it.
+        clockwise: the yaws in `orientations` and `true_orientations` run clockwise.
+        heading_offset: where a yaw of zero points, in degrees counter-clockwise from +x. A compass whose north is +y
+            is `clockwise` with 90.
+        antenna_order: for each antenna of z, its row of `antenna_positions` and `antenna_patterns`, from 0.
+        station_order: for each station of z, its row of `station_positions` and `station_antenna_positions`.
+        station_heights: metres, in place of any in `station_positions`: one for all, or one for each station of z.
     """
 
     names: Mapping[str, str] = field(default_factory=dict)
@@ -35,6 +45,11 @@ class Layout:
     degrees: bool = False
     conjugate: bool = False
     mirror: str | None = None
+    clockwise: bool = False
+    heading_offset: float = 0.0
+    antenna_order: Sequence[int] | None = None
+    station_order: Sequence[int] | None = None
+    station_heights: float | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         for option in ("names", "values"):
@@ -48,9 +63,32 @@ class Layout:
         for option, choices in (CHOICES | {"mirror": ("x", "y", "xy")}).items():
             if getattr(self, option) not in (None, *choices):
                 raise ValueError(f"{option} must be one of {', '.join(choices)}, not {getattr(self, option)!r}")
-        for option in ("degrees", "conjugate"):
+        for option in ("degrees", "conjugate", "clockwise"):
             if not isinstance(getattr(self, option), bool):
                 raise ValueError(f"{option} must be true or false, not {getattr(self, option)!r}")
         axes = self.z_axes
         if axes is not None and not (isinstance(axes, str) and len(set(axes.upper()) & set(AXES)) == len(axes)):
             raise ValueError(f"z_axes must be distinct letters of {AXES}, not {axes!r}")
+        if not _is_finite(self.heading_offset):
+            raise ValueError(f"heading_offset must be a finite number of degrees, not {self.heading_offset!r}")
+        for option in ("antenna_order", "station_order"):
+            if (order := getattr(self, option)) is not None and not _is_order(order):
+                raise ValueError(f"{option} must list each index from 0 once, as in 0,2,1, not {order!r}")
+        heights = self.station_heights
+        if heights is not None and not all(map(_is_finite, _entries(heights) or [heights])):
+            raise ValueError(f"station_heights must be one finite number of metres, or a list of them, not {heights!r}")
+
+
+def _entries(value: Any) -> list[Any]:
+    """Those of a list, a tuple or an array. Anything else has none."""
+    return list(value) if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim) else []
+
+
+def _is_finite(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _is_order(value: Any) -> bool:
+    indices = _entries(value)
+    are_whole = all(isinstance(index, Integral) and not isinstance(index, bool) for index in indices)
+    return bool(indices) and are_whole and sorted(indices) == list(range(len(indices)))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .containers import Field, in_memory, open_container
+from .corrections import corrected
 from .layout import NAMES, Layout
 from .ordering import LISTS, settle_axes
 from .planar import in_plane_if_possible
@@ -92,7 +93,7 @@ def _assemble(path: Path, fields: dict[str, Field], layout: Layout) -> Recording
             arrays[name] = arrays[name].conj()
     sizes["F"] = len(bins)
     samples = Stream(tuple(sizes.values()), read)
-    return Recording(z=samples if z.streams else np.asarray(samples), **arrays)
+    return corrected(Recording(z=samples if z.streams else np.asarray(samples), **arrays), layout)
 
 
 def _find(path: Path, name: str, fields: dict[str, Field], layout: Layout) -> Field | None:
