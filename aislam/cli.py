@@ -24,6 +24,7 @@ from .data import Layout, Recording, load_recording
 from .data.loader import read_recording
 from .data.storage import fresh_file
 from .distributed import joined, ranks
+from .evaluation.causes import likely_cause
 from .evaluation.diagnosis import survey
 from .evaluation.experiment import Study, conduct, simulated_with_faults
 from .evaluation.verification import check_backends
@@ -100,11 +101,24 @@ def _run(a: Namespace) -> int:
     if job.finished:
         print(f"{a.out} is already finished")
         return 0
-    signs = survey(recording, 30, settings.space, settings.clock).warnings
+    cause = likely_cause(recording, settings)
+    signs = survey(recording, 30, settings.space, settings.clock).warnings_beside(cause)
     for sign in signs:
         _say(f"warning: {path}: {sign}")
-    facts = {"recording": str(path), "input": dataclasses.asdict(layout), "warnings": said + signs}
+    last = [] if cause is None else [cause]
+    facts = {"recording": str(path), "input": dataclasses.asdict(layout), "warnings": said + signs + last}
     facts["load_map"] = a.load_map and str(a.load_map)
+    try:
+        _track(job, a, path, facts)
+    finally:  # a run that fails or is stopped needs the cause most
+        for warning in last:
+            _say(f"warning: {path}: {warning}")
+    return 0
+
+
+def _track(job: Job, a: Namespace, path: Path, facts: dict[str, Any]) -> None:
+    """Runs the job, and says how it went."""
+    tracker = job.tracker
     summary = job.run(a.checkpoint_seconds, facts, partial(tqdm, unit="step", leave=False, disable=None))
     print(f"Tracked {summary['steps']} steps, {summary['duration']:.1f} s of signal, in {summary['seconds']:.1f} s.")
     if abs(bias := np.degrees(tracker.track.compass_biases[-1])) > 1:
@@ -119,7 +133,6 @@ def _run(a: Namespace) -> int:
         raise ValueError(f"{path}: no snapshot fixed the position; give it with --value initial_position=[X,Y]")
     if summary["lost_steps"]:
         _say(f"warning: the track was lost in {summary['lost_steps']} steps; see the column `lost` of track.csv")
-    return 0
 
 
 def _inspect(a: Namespace) -> None:
@@ -135,7 +148,8 @@ def _inspect(a: Namespace) -> None:
         print(f"{label:<19}{text}")
     draw_profile(recording.times[seen.steps], seen.lengths, seen.profiles, picture)
     print(f"delay profile      {picture}")
-    for sign in seen.warnings:
+    cause = likely_cause(recording, settings)
+    for sign in filter(None, [*seen.warnings_beside(cause), cause]):
         _say(f"warning: {a.recording}: {sign}")
 
 

@@ -1,6 +1,7 @@
-"""Scores, the bound, Monte Carlo studies and plots."""
+"""Scores, the bound, Monte Carlo studies, diagnosis and plots."""
 
 from .bound import position_bound
+from .causes import likely_cause
 from .metrics import scores
 
-__all__ = ["position_bound", "scores"]
+__all__ = ["likely_cause", "position_bound", "scores"]

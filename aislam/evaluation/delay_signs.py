@@ -15,13 +15,23 @@ CONSECUTIVE_STEPS = 14  # at the start, which show how the delays move from step
 def delay_sign(glance: Glance, start: Sight | None, truth: Sight | None, clock: str) -> str | None:
     """The likeliest cause of delays that contradict this setting of the clock, the start, or the truth."""
     if clock == "packet":
-        return _reversed(glance)
+        return reversed_sign(glance)
+    pinned = None if _fits_start(glance, start) else _pinned(glance)
     if clock == "synchronised":
         misplaced = _off_truth(glance, truth) or _off_start(glance, start, is_clock_right=truth is not None)
         misfit = _jumping(glance) or misplaced
-        return _pinned(glance) or (misfit and (_reversed(glance) or misfit))
+        return pinned or (misfit and (reversed_sign(glance) or misfit))
     apart = _stations_apart(glance, truth) if clock == "common" else None
-    return _pinned(glance) or _reversed(glance) or _jumping(glance) or apart
+    return pinned or reversed_sign(glance) or _jumping(glance) or apart
+
+
+def _fits_start(glance: Glance, start: Sight | None) -> bool:
+    """Whether most first paths have their lengths at the start. If those stay, the mobile keeps its distance."""
+    if start is None:
+        return False
+    lateness = _lateness(glance, start)[:STARTING_STEPS]
+    known = lateness[np.isfinite(lateness)]
+    return bool(len(known) and np.mean(np.abs(known) <= start.slack[0, 0]) >= MOST)
 
 
 def _pinned(glance: Glance) -> str | None:
@@ -36,7 +46,7 @@ def _pinned(glance: Glance) -> str | None:
     )
 
 
-def _reversed(glance: Glance) -> str | None:
+def reversed_sign(glance: Glance) -> str | None:
     """Echoes follow the strongest path, whatever the clock. The opposite sign of phase puts them before it."""
     profiles = glance.profiles[glance.strong.any(2)]
     count = profiles.shape[1]

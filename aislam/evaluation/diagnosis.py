@@ -1,20 +1,17 @@
 """A first look at a recording, and the signs that the model does not fit it."""
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
 from ..data import Recording
-from ..data.planar import heights_in
 from ..data.recording import three_angles
-from ..heights import Site
 from ..radio import Radio
 from .bearing_signs import bearing_sign
 from .delay_signs import CONSECUTIVE_STEPS, delay_sign
-from .glance import Glance, Sight
+from .glance import Glance, Sight, settled_site
 
 MOST_SAMPLES = 1 << 24  # of the evenly spread steps together
 WIDEST_SPACING = 5.0  # wavelengths between the two nearest antennas of a station, past which a slip of units is likely
@@ -29,7 +26,19 @@ class Survey:
     profiles: np.ndarray  # [N, J, T] over the noise floor
     snr: np.ndarray  # [N, J] signal energy over noise variance
     first: np.ndarray  # [N, J] length of the first strong path
-    warnings: list[str]
+    slips: list[str]  # signs of wrong units
+    misfit: str | None  # the sign that delays or bearings do not fit the start or the truth
+
+    @property
+    def warnings(self) -> list[str]:
+        """All signs."""
+        return self.slips if self.misfit is None else [*self.slips, self.misfit]
+
+    def warnings_beside(self, cause: str | None) -> list[str]:
+        """The signs that a message of `likely_cause` leaves to be said. It knows more than a guess from the start."""
+        if cause is None:
+            return self.warnings
+        return [slip for slip in self.slips if not ("--degrees" in slip and "--degrees" in cause)]
 
 
 def survey(recording: Recording, most_steps: int, space: str = "auto", clock: str = "synchronised") -> Survey:
@@ -39,25 +48,16 @@ def survey(recording: Recording, most_steps: int, space: str = "auto", clock: st
     spread = np.linspace(0, count - 1, most_steps).astype(int)
     glance = Glance.at(recording, np.union1d(np.arange(min(CONSECUTIVE_STEPS, most_steps)), spread))
 
-    site = _site(recording, space)
+    site = settled_site(recording, space)
     start = None if site is None else Sight.from_start(glance, site)
     truth = None if site is None else Sight.from_truth(glance, site)
-    of_delays = delay_sign(glance, start, truth, clock)
-    signs = [_degrees(recording), _slow_steps(recording), _odd_patterns(recording), _sparse_arrays(glance.radio)]
-    signs.append(of_delays)
-    if site and start and not of_delays:
-        signs.append(bearing_sign(glance, site, start, clock))
+    slips = [_degrees(recording), _slow_steps(recording), _odd_patterns(recording), _sparse_arrays(glance.radio)]
+    misfit = delay_sign(glance, start, truth, clock)
+    if site and start and not misfit:
+        misfit = bearing_sign(glance, site, start, clock)
     lengths = glance.grid.lengths.numpy()
-    return Survey(glance.steps, lengths, glance.profiles.numpy(), glance.snr, glance.first, list(filter(None, signs)))
-
-
-def _site(recording: Recording, space: str) -> Site | None:
-    """The site, if the heights settle it. What is wrong with them is for the caller to say."""
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            return heights_in(recording).settle(space, recording.angles == 3, math.inf, math.inf)
-        except ValueError:
-            return None
+    profiles = glance.profiles.numpy()
+    return Survey(glance.steps, lengths, profiles, glance.snr, glance.first, list(filter(None, slips)), misfit)
 
 
 def _degrees(recording: Recording) -> str | None:

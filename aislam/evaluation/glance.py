@@ -1,6 +1,7 @@
 """The delay profiles of some of a recording's steps, and where their lines of sight should be."""
 
 import math
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,13 +9,14 @@ import torch
 from torch import Tensor
 
 from ..data import Recording
+from ..data.planar import heights_in
 from ..data.recording import three_angles
 from ..heights import Site, at_height
 from ..model.geometry import Paths, Sources, trace
 from ..model.state import Pose
 from ..patterns import pattern_gains
 from ..radio import Radio, pulse_width
-from ..spectra import DelayGrid, delayed, noise_floor, peaks, power
+from ..spectra import DelayGrid, delayed, noise_floor, peaks, power, wrapped
 
 CLEAR = 14.0  # standard deviations of the noise above its floor, for a path to count
 STRONG = 0.25  # of the strongest path's power, likewise
@@ -22,6 +24,8 @@ ROUGH_START = 2.0  # metres by which initial_position may be wrong
 ROUGH_VELOCITY = 1.0  # m/s, the same of initial_velocity
 MOST_SPEED = 40.0  # m/s
 MOST_ACCELERATION = 5.0  # m/s²
+SUDDEN = 2.0  # times the usual change from step to step
+SUDDEN_DECIBELS = 3.0
 ROUGH_TRUTH = 0.3  # metres by which true_positions may be wrong
 
 
@@ -79,6 +83,18 @@ class Glance:
         silences = places[count:] - latest[..., count - 1 : -1]
         return self._lengths_at((silences * self.strong).argmax(2))
 
+    @property
+    def starts_blocked(self) -> np.ndarray:
+        """[J] whether a station's first sudden change is to a shorter or stronger path, as when its LOS appears."""
+        shortenings = -wrapped(torch.from_numpy(np.diff(self.leading, axis=0)), self.grid.reach).numpy()
+        gains = np.diff(10 * self.profiles.amax(2).log10().numpy(), axis=0)
+        intervals = np.diff(self.times)
+        blocked = []
+        for shortening, gain in zip(shortenings.T, gains.T, strict=True):
+            signs = _sudden(shortening, intervals, pulse_width(self.radio)) + _sudden(gain, intervals, SUDDEN_DECIBELS)
+            blocked.append(signs.any() and signs[signs != 0][0] > 0)
+        return np.array(blocked)
+
     def amplitudes(self, row: int, lengths: np.ndarray) -> Tensor:
         """[J, A, B] what each pair of antennas receives at these lengths [J], where the noise has unit variance."""
         z = _whitened(self.recording, self.radio, self.grid, self.steps[row])
@@ -88,6 +104,24 @@ class Glance:
 
     def _lengths_at(self, indices: Tensor) -> np.ndarray:
         return torch.where(self.strong.any(2), self.grid.lengths[indices], torch.nan).numpy()
+
+
+def _sudden(changes: np.ndarray, intervals: np.ndarray, least: float) -> np.ndarray:
+    """[N - 1] the sign of each change that passes `least` and several times the usual one for its interval, or zero."""
+    is_known = np.isfinite(changes)
+    if not is_known.any():
+        return np.zeros(len(changes))
+    usual = np.median(np.abs(changes / intervals)[is_known]) * intervals
+    return np.where(np.abs(changes) > least + SUDDEN * usual, np.sign(changes), 0)
+
+
+def settled_site(recording: Recording, space: str) -> Site | None:
+    """The site, if the heights settle it. What is wrong with them is for the caller to say."""
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            return heights_in(recording).settle(space, recording.angles == 3, math.inf, math.inf)
+        except ValueError:
+            return None
 
 
 def noise_deviation(radio: Radio) -> float:
@@ -129,7 +163,8 @@ class Sight:
         unknown_speed = MOST_SPEED if site.initial_velocity is None else ROUGH_VELOCITY
         strayed = unknown_speed * times + MOST_ACCELERATION * times**2 / 2
         slack = ROUGH_START + strayed + pulse_width(glance.radio)
-        return Sight(positions, _ranges(glance, site, positions), slack)
+        ranges = np.where(glance.starts_blocked, np.nan, _ranges(glance, site, positions))
+        return Sight(positions, ranges, slack)
 
     @staticmethod
     def from_truth(glance: Glance, site: Site) -> "Sight | None":
