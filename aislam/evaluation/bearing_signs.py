@@ -53,7 +53,7 @@ def bearing_sign(glance: Glance, site: Site, start: Sight, clock: str) -> str | 
 def _sightings(glance: Glance, site: Site, start: Sight, clock: str) -> _Sightings:
     lengths = (glance.first if clock == "synchronised" else glance.leading)[:STARTING_STEPS]
     ranges = start.ranges[:STARTING_STEPS]
-    may_be_direct = np.isfinite(lengths) & (ranges > ROUGH_START)
+    may_be_direct = np.isfinite(lengths) & (ranges > ROUGH_START) & ~glance.starts_blocked
     if glance.recording.true_visible is not None:
         may_be_direct &= glance.recording.true_visible[glance.steps[:STARTING_STEPS]]
     if clock == "synchronised":  # with a free clock, no range confirms that a path is direct

@@ -92,10 +92,12 @@ def _mimics_blockage(reading: Reading) -> bool:
     """Whether its clock makes the first paths a little late. So does a wall behind a station that is hidden."""
     if reading.settings.clock != "synchronised" or (reading.uses_lengths and not reading.values[:, reading.late].any()):
         return False
+    is_one_offset = reading.uses_lengths and np.ptp(reading.values[:, reading.late]) < 1e-6
+    if is_one_offset and len(reading.stations) >= 3:  # so many walls would not agree
+        return False
     distances, _ = lines_of_sight(reading, reading.values[:, None])
     lateness = wrapped_lengths(reading, reading.sightings.lengths - distances[:, 0])[reading.sightings.heard]
-    least, most = np.quantile(lateness, [0.1, 0.9])
-    return bool(least > -2 * reading.sightings.width and most < reading.extent / 2)
+    return bool(lateness.mean() > 0 and np.median(np.abs(lateness)) < reading.extent / 2)
 
 
 def _mends_start(given: Reading, before: Misfit, after: Misfit, suspect: Suspect) -> bool:
@@ -125,7 +127,7 @@ def _message(best: Suspect, rivals: list[Suspect], rests_on_start: bool) -> str:
     if best.remark:
         sentences.append(best.remark)
     if rests_on_start:
-        sentences.append("Only initial_position shows that, so check it too.")
+        sentences.append("Only initial_position shows that: check it, the heading convention and the antenna order.")
     if _mimics_blockage(best.reading):
         sentences.append("Stations that are hidden near a wall can look the same.")
     others = {rival.flags: rival for rival in rivals if rival.flags != best.flags}

@@ -112,7 +112,7 @@ def _off_start(glance: Glance, start: Sight | None, is_clock_right: bool) -> str
     """Either no first path fits the start at all, or they drift from it faster than the mobile can."""
     if start is None:
         return None
-    lateness = _lateness(glance, start)[:CONSECUTIVE_STEPS]
+    lateness = np.where(glance.starts_blocked, np.nan, _lateness(glance, start))[:CONSECUTIVE_STEPS]
     slack = start.slack[:CONSECUTIVE_STEPS]
     never_fits = _share_of_steps_that_miss(lateness[:STARTING_STEPS], slack[:1]) == 1
     if not never_fits and _share_of_steps_that_miss(lateness, slack) < MOST:

@@ -38,7 +38,7 @@ class Survey:
         """The signs that a message of `likely_cause` leaves to be said. It knows more than a guess from the start."""
         if cause is None:
             return self.warnings
-        return [slip for slip in self.slips if not ("--degrees" in slip and "--degrees" in cause)]
+        return [slip for slip in self.slips if not ("--degrees" in slip and "try --degrees" in cause)]
 
 
 def survey(recording: Recording, most_steps: int, space: str = "auto", clock: str = "synchronised") -> Survey:

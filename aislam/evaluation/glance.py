@@ -85,14 +85,17 @@ class Glance:
 
     @property
     def starts_blocked(self) -> np.ndarray:
-        """[J] whether a station's first sudden change is to a shorter or stronger path, as when its LOS appears."""
+        """[J] whether a station's first path has at some time turned suddenly better more often than worse.
+
+        Better is shorter or stronger, as when the LOS appears. A blockage that comes and goes is one of each.
+        """
         shortenings = -wrapped(torch.from_numpy(np.diff(self.leading, axis=0)), self.grid.reach).numpy()
         gains = np.diff(10 * self.profiles.amax(2).log10().numpy(), axis=0)
         intervals = np.diff(self.times)
         blocked = []
         for shortening, gain in zip(shortenings.T, gains.T, strict=True):
             signs = _sudden(shortening, intervals, pulse_width(self.radio)) + _sudden(gain, intervals, SUDDEN_DECIBELS)
-            blocked.append(signs.any() and signs[signs != 0][0] > 0)
+            blocked.append((np.sign(signs).cumsum() > 0).any())
         return np.array(blocked)
 
     def amplitudes(self, row: int, lengths: np.ndarray) -> Tensor:
@@ -163,8 +166,7 @@ class Sight:
         unknown_speed = MOST_SPEED if site.initial_velocity is None else ROUGH_VELOCITY
         strayed = unknown_speed * times + MOST_ACCELERATION * times**2 / 2
         slack = ROUGH_START + strayed + pulse_width(glance.radio)
-        ranges = np.where(glance.starts_blocked, np.nan, _ranges(glance, site, positions))
-        return Sight(positions, ranges, slack)
+        return Sight(positions, _ranges(glance, site, positions), slack)
 
     @staticmethod
     def from_truth(glance: Glance, site: Site) -> "Sight | None":
