@@ -107,5 +107,5 @@ def test_inspect_tells_of_delay_offsets_and_of_a_clock_that_cannot_be_tracked(tm
 def test_inspect_suggests_a_clock_unless_it_is_given(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     deployment("wifi", steps=14).save("a.npz")
-    assert main(["inspect", "a.npz"]) == 0 and "use --clock packet" in capsys.readouterr().err
+    assert main(["inspect", "a.npz"]) == 0 and "try --clock packet" in capsys.readouterr().err
     assert main(["inspect", "a.npz", "--clock", "packet"]) == 0 and not capsys.readouterr().err
