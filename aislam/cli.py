@@ -24,7 +24,6 @@ from .data import Layout, Recording, load_recording
 from .data.loader import read_recording
 from .data.storage import fresh_file
 from .distributed import joined, ranks
-from .evaluation.causes import likely_cause
 from .evaluation.diagnosis import survey
 from .evaluation.experiment import Study, conduct, simulated_with_faults
 from .evaluation.verification import check_backends
@@ -32,6 +31,7 @@ from .intake import usable_device
 from .mapping import learn_map
 from .ops import cpu
 from .settings import Settings
+from .signs.causes import likely_cause
 from .simulation.deployments import clock_of
 from .tracking import Tracker
 

@@ -1,5 +1,6 @@
 """A whole recording through `Slam`."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ from .intake import Reading
 from .model import Factor, Process
 from .model.features import Features, unpack
 from .settings import Settings
+from .signs.causes import likely_cause
 from .slam import Slam
 from .track import Track, empty_track, enter_estimate, enter_smoothed
 
@@ -149,6 +151,8 @@ def run(
 ) -> tuple[Track, Slam]:
     """Tracks a whole recording. Returns the track, and the `Slam` that holds the map.
 
+    If steps were lost and the recording seems to contradict its signal, a warning names the likely cause.
+
     Args:
         recording: its truth is read only for `supervised_steps` and for the method "genie".
         settings: the default is `Settings()`.
@@ -160,4 +164,6 @@ def run(
     tracker = Tracker(recording, settings or Settings(), supervised_steps, map, motion, factors, aiding)
     while tracker.done < len(recording.times):
         tracker.advance()
+    if tracker.track.lost[1:].any() and (cause := likely_cause(recording, tracker.slam.settings)):
+        warnings.warn(cause, stacklevel=2)
     return tracker.track, tracker.slam

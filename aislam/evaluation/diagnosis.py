@@ -9,9 +9,9 @@ import torch
 from ..data import Recording
 from ..data.recording import three_angles
 from ..radio import Radio
-from .bearing_signs import bearing_sign
-from .delay_signs import CONSECUTIVE_STEPS, delay_sign
-from .glance import Glance, Sight, settled_site
+from ..signs.bearing_signs import bearing_sign
+from ..signs.delay_signs import CONSECUTIVE_STEPS, delay_sign
+from ..signs.glance import Glance, Sight, settled_site
 
 MOST_SAMPLES = 1 << 24  # of the evenly spread steps together
 WIDEST_SPACING = 5.0  # wavelengths between the two nearest antennas of a station, past which a slip of units is likely

@@ -15,7 +15,7 @@ from ..heights import Site, at_height
 from ..patterns import pattern_gains
 from ..radio import Radio
 from ..settings import Settings
-from .sightings import Sightings
+from .first_paths import Sightings
 
 TURN = 3  # radians added to the yaw
 BIAS = 4  # the same, but only as far as a run finds it by itself

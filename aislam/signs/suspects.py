@@ -8,8 +8,8 @@ import numpy as np
 
 from ..data import Recording
 from ..radio import SPEED_OF_LIGHT
-from .misfit import spare_measurements
 from .reading_fit import costs, fitted
+from .reading_misfit import spare_measurements
 from .readings import LIFT, Reading, lines_of_sight, wrapped_lengths
 
 # What a reading must gain in misfit to be preferred: for a choice, a fitted number, and a number in every step.

@@ -12,11 +12,11 @@ from ..data import Recording
 from ..settings import Settings
 from .array_suspects import array_suspects, with_likely_phases
 from .delay_signs import reversed_sign
+from .first_paths import sightings_of, spread_steps
 from .glance import Glance, settled_site
-from .misfit import Misfit, misfit, spare_measurements
 from .reading_fit import costs, fitted
+from .reading_misfit import Misfit, misfit, spare_measurements
 from .readings import Reading, as_given, lines_of_sight, wrapped_lengths
-from .sightings import sightings_of, spread_steps
 from .suspects import Suspect, clock_suspects, height_suspects, station_order_suspects
 
 LEAST_GAIN = 0.05  # in the paths' misfit, after the penalty

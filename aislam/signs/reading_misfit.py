@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .first_paths import FEWEST_STEPS
 from .reading_fit import costs, start_costs
 from .readings import Reading
-from .sightings import FEWEST_STEPS
 
 KEPT = 2 / 3  # of the steps. The worst may be blocked under any reading.
 START_WEIGHT = 0.08

@@ -1,0 +1,1 @@
+"""The signs that a recording contradicts its signal. They need no track."""
