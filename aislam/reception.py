@@ -24,19 +24,22 @@ class Reception(Value):
 
     Attributes:
         dead_odds, dead: [A] the log-odds that each of the mobile's antennas hears nothing, and the verdicts.
+        excess: [J, T] as in `Squelch`.
         tail: [J, T] as in `DiffuseTail`, or zero until a station is heard. Where every packet has a timing of its own,
             it counts from the first path.
     """
 
     dead_odds: Tensor
     dead: Tensor
+    excess: Tensor
     tail: Tensor
 
     @staticmethod
     def blank(model: Model) -> "Reception":
         """Before the first step."""
         odds = model.stations.new_zeros(len(model.radio.antenna_gains))
-        return Reception(odds, odds.bool(), odds.new_zeros((len(model.stations), len(model.grid.lengths))))
+        profiles = odds.new_zeros((len(model.stations), len(model.grid.lengths)))
+        return Reception(odds, odds.bool(), profiles, profiles)
 
 
 def screened(
@@ -57,8 +60,8 @@ def screened(
         floor = _floor(model, z[..., ~pairs])
         noise = torch.view_as_complex(normal(generator, *z.shape, 2).double()) * (floor / 2).sqrt()[:, None, None]
         z = torch.where(pairs, noise, z)
-    passes = screen.squelch.passes(z, floor, model.grid, radio.spectrum)
-    return reception, snapshot.replace(z=z).without(~passes), floor * passes
+    excess, passes = screen.squelch(reception.excess, z, floor, model.grid, radio.spectrum)
+    return reception.replace(excess=excess), snapshot.replace(z=z).without(~passes), floor * passes
 
 
 def _floor(model: Model, z: Tensor) -> Tensor:

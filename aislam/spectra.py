@@ -98,7 +98,7 @@ def peaks(profile: Tensor) -> Tensor:
     return (profile >= profile.roll(1, -1)) & (profile >= profile.roll(-1, -1))
 
 
-def gamma_peak(count: int, probability: float) -> float:
+def gamma_peak(count: float, probability: float) -> float:
     """What the mean of `count` unit exponentials exceeds with this probability, by Wilson and Hilferty's cube."""
     variance = 1 / (9 * count)
     return (1 - variance + NormalDist().inv_cdf(1 - probability) * math.sqrt(variance)) ** 3

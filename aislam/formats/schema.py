@@ -90,14 +90,15 @@ HEALTH: Schema = {
     "residuals.lags": "float64 J",
     "residuals.turns": "float64 J",
     "residuals.wavefronts": "complex128 J M",
-    "residuals.squares": "float64 3",
-    "residuals.weight": "float64",
+    "residuals.squares": "float64 3 J",
+    "residuals.weight": "float64 J",
     "residuals.unsighted": "float64",
 }
 
 RECEPTION: Schema = {
     "reception.dead_odds": "float64 A",
     "reception.dead": "bool A",
+    "reception.excess": "float64 J T",
     "reception.tails": "float64 J T",
 }
 

@@ -27,7 +27,12 @@ RESIDUALS = {
     "residuals.unsighted": "unsighted",
 }
 SCALARS = {"sighted_step": "sighted", "lost": "lost", "margin": "margin", "vouched": "vouched", "adrift": "adrift"}
-RECEPTION = {"reception.dead_odds": "dead_odds", "reception.dead": "dead", "reception.tails": "tail"}
+RECEPTION = {
+    "reception.dead_odds": "dead_odds",
+    "reception.dead": "dead",
+    "reception.excess": "excess",
+    "reception.tails": "tail",
+}
 
 
 def encode_standing(health: Health, reception: Reception) -> dict[str, np.ndarray]:

@@ -45,22 +45,38 @@ class Tones:
 
 @dataclass(frozen=True)
 class Squelch:
-    """Tells a snapshot with a path from noise alone, of whatever strength. In noise, particles would follow chance.
+    """Tells a snapshot with paths from noise alone, of whatever strength. In noise, particles would follow chance.
+
+    A snapshot passes if its delay profile has a peak that noise would not give. Faint paths pass on the running mean
+    of the profiles, in which they stay while noise averages out.
 
     Attributes:
-        false_alarm: the probability that noise passes.
-        over_floor: a peak passes too if it is this many times as far above the noise floor as it must be above the
-            mean power, which strong paths raise when there are few bins.
+        false_alarm: the probability that noise passes either test.
+        over_floor: a profile counts in the samples' mean power, but at most in this many times their noise floor.
+            With few bins, the paths themselves make up that power.
+        weight: of the last step in the running mean.
     """
 
     false_alarm: float = 0.01
     over_floor: float = 2.0
+    weight: float = 0.15
 
-    def passes(self, z: Tensor, floor: Tensor, grid: DelayGrid, spectrum: Tensor) -> Tensor:
-        """[J] whether the delay profile of z [J, F, M] has a peak that noise of variance `floor` [J] would not."""
-        peak = grid.profile(z, spectrum).amax(1)
+    def __call__(
+        self, excess: Tensor, z: Tensor, floor: Tensor, grid: DelayGrid, spectrum: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The running mean [J, T] of the profiles less one, and which stations [J] pass.
+
+        That mean was `excess` before the samples z [J, F, M], whose noise has the variances `floor` [J].
+        """
         level = power(z).mean((1, 2)).minimum(self.over_floor * floor)
-        return peak > gamma_peak(z.shape[-1], self.false_alarm / len(grid.lengths)) * level
+        profile = (grid.profile(z, spectrum) / level[:, None]).nan_to_num(0)
+        rarity = self.false_alarm / len(grid.lengths)
+        once = gamma_peak(z.shape[-1], rarity)
+        lasting = gamma_peak(z.shape[-1] * (2 - self.weight) / self.weight, rarity)
+
+        # A strong path counts for no more than one that just passes, so that it is soon forgotten.
+        excess = excess.lerp(profile.clamp(max=once) - 1, self.weight)
+        return excess, (profile.amax(1) > once) | (1 + excess.amax(1) > lasting)
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,8 @@ class Residuals(Value):
     Attributes:
         lag, turn: [J] running means of those in `Hearing`, in metres and radians.
         wavefront: [J, M] the same of the amplitudes' departure from a plane wave, over their norm.
-        squares: [3] of those three, less what noise gives, summed over the stations and a fading past.
-        weight: that of those sums.
+        squares: [3, J] of those three, less what noise gives, summed over a fading past.
+        weight: [J] that of those sums.
         unsighted: metres travelled since the last LOS.
     """
 
@@ -42,7 +42,7 @@ class Residuals(Value):
         zeros = model.stations.new_zeros
         stations = len(model.stations)
         wavefront = zeros((stations, math.prod(model.radio.snapshot_shape[1:])), dtype=torch.cdouble)
-        return Residuals(zeros(stations), zeros(stations), wavefront, zeros(3), zeros(()), zeros(()))
+        return Residuals(zeros(stations), zeros(stations), wavefront, zeros((3, stations)), zeros(stations), zeros(()))
 
 
 @dataclass(frozen=True)
@@ -88,18 +88,22 @@ class Misfit:
         noise = weight / (2 - weight) * sightings.noise / sightings.energy  # over the SNR
         of_lag = lag.square() - noise * 3 * model.width**2 / (2 * math.pi**2)
         of_wavefront = power(wavefront).sum(1) - noise * (wavefront.shape[1] - 1)
-        squares = torch.stack([of_lag, turn.square(), of_wavefront])[:, counted].sum(1)
-        kept = (-seconds / self.memory).exp()
-        total = kept * before.weight + counted.sum()
+        squares = torch.stack([of_lag, turn.square(), of_wavefront]).where(counted, 0)
+        kept = (-seconds * counted / self.memory).exp()
+        total = kept * before.weight + counted
         return Residuals(lag, turn, wavefront, kept * before.squares + squares, total, 0 * before.unsighted)
 
-    def covariance(self, model: Model, residuals: Residuals, pose: Pose, stations: Tensor) -> Tensor:
-        """[3, 3] m² at a pose, from the stations where the mask [J] is true."""
+    def covariance(self, model: Model, residuals: Residuals, pose: Pose) -> Tensor:
+        """[3, 3] m² at a pose."""
+        stations = residuals.weight > 0
         axes = model.space.axes
         covariance = pose.position.new_zeros((3, 3))
-        if not ((residuals.squares > 0).any() and stations.any()):
+        if not (residuals.squares > 0).any():
             return covariance
-        of_lag, of_turn, of_wavefront = (residuals.squares / residuals.weight).clamp(min=1e-10)
+
+        # The track fits some ranges at the cost of the others, so they share one variance.
+        of_lag = (residuals.squares[0].sum() / residuals.weight.sum()).clamp(min=1e-10)
+        of_turn, of_wavefront = (residuals.squares[1:] / residuals.weight).clamp(min=1e-10)[..., None, None]
         slopes = trace_jacobian(pose, model.direct_sources)[..., :axes]  # [J, rows, axes]
 
         # The wavefront's error spreads over the antennas at both ends, and acts on the bearings as noise would.

@@ -81,7 +81,7 @@ class Monitor:
         widest, least_widest: the position's spread past which it is of no use, in pulse widths and in metres.
         leap: how many times that a prediction must be, for the track to be adrift whatever the update makes of it.
         chance: nats of lead in a step that count for nothing if ranges alone give them. Their errors stay.
-        homing: nats by which a place nearby is put back, times log(1 + its distance in metres).
+        homing: nats by which a place nearby is put back, times log(1 + (its distance / `stray`)²).
         settled: nats of lead that clear the track. As many behind, it restarts.
         better: nats by which a place nearby must beat it for a restart there.
         stray: metres by which a contradicted track is expected to be off.
@@ -94,9 +94,9 @@ class Monitor:
     least_widest: float = 1.0
     leap: float = 5.0
     chance: float = 2.0
-    homing: float = 0.1
+    homing: float = 1.5
     settled: float = 10.0
-    better: float = 4.0
+    better: float = 3.0
     stray: float = 1.0
     most_prior: float = 15.0
     spread: float = 1.0
@@ -180,7 +180,7 @@ class Monitor:
             return health, hearing
         seconds = aiding.interval.nan_to_num(0)[0]
         residuals = self.misfit.updated(model, health.residuals, sightings, hearing, seconds, mean.velocity.norm())
-        widening = self.misfit.covariance(model, residuals, mean, testimony.usual > 0)
+        widening = self.misfit.covariance(model, residuals, mean)
         return health.replace(residuals=residuals, widening=widening), hearing
 
     def _places(self, model: Model, health: Health, aiding: Aiding, sightings: Sightings, standing: Standing) -> Places:
@@ -206,18 +206,18 @@ class Monitor:
         """The health with the track's lead over these places, and any position [3] to restart from."""
         away = distance(places.position - places.position[0])
         is_near = away < self._nearby(model, places.position[0])
-        score = places.score - self.homing * away.log1p() * is_near  # of equal places, the nearest
-        here = score.where(is_near, -torch.inf).max(0)
-        elsewhere = score.where(~is_near, -torch.inf).max(0)
-        lead = float(here.values - elsewhere.values)
+        elsewhere = places.score.where(~is_near, -torch.inf).max(0)
+        lead = float(places.score[is_near].max() - elsewhere.values)
         if model.bounded:
             lead = math.copysign(max(0, abs(lead) - self.chance), lead)
         if lead < 0 and places.support[elsewhere.indices] < 1:  # reflections are no reason to leave
             lead = 0.0
         margin = min(self.settled, max(-self.settled, health.margin + lead))
 
+        # Nearby, a long leap must gain more than a short one. Some first paths fit all along a line.
+        score = places.score - self.homing * (away / self.stray).square().log1p()
         leaves = margin <= -self.settled or (health.adrift and lead < 0)
-        best = elsewhere.indices if leaves else here.indices
+        best = elsewhere.indices if leaves else score.where(is_near, -torch.inf).argmax()
         is_better = leaves or health.adrift or score[best] - score[0] > self.better
         rival = places.position[best] if is_better and places.support[best] >= 1 else None
         return health.replace(margin=margin), rival

@@ -16,9 +16,10 @@ from ..model.state import Pose, rotation_matrix, wrap
 from ..model.system import Model
 from ..patterns import pattern_gains
 from ..radio import SPEED_OF_LIGHT, axes_of
-from ..spectra import power, wrapped
+from ..spectra import peaks, power, wrapped
 
 TURNS = 180  # beams of a sweep
+AS_GOOD = 0.95  # of the best beam's power
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,12 +95,18 @@ class Sightings(Value):
         turned = Paths(paths.length.expand(TURNS, -1), paths.arrival @ rotations, departure)
         at_mobile, *at_station = _factors(model, turned)
         unit = normalize(self.amplitudes, dim=-1).to(at_mobile).unflatten(1, (at_mobile.shape[-1], -1))  # [J, A, B]
-        share, arrival = power(at_mobile.conj() @ unit).sum(-1).max(1)
-        arrival_turn = turns[arrival] * (at_mobile.shape[-1] > 1)
+        share, arrival = _best(power(at_mobile.conj() @ unit).sum(-1), turns)
         if not at_station:
-            return Sweep(share, arrival_turn, torch.zeros_like(arrival_turn))
-        at_departure, departure = power(at_station[0].conj() @ unit.mT).sum(-1).max(1)
-        return Sweep(share * at_departure, arrival_turn, turns[departure])
+            return Sweep(share, arrival, torch.zeros_like(arrival))
+        at_departure, departure = _best(power(at_station[0].conj() @ unit.mT).sum(-1), turns)
+        return Sweep(share * at_departure, arrival, departure)
+
+
+def _best(beams: Tensor, turns: Tensor) -> tuple[Tensor, Tensor]:
+    """[J] the best of beams [J, n] at turns [n], and the least turn to a peak that is as good: arrays have aliases."""
+    best = beams.amax(1, keepdim=True)
+    is_as_good = (peaks(beams) | (beams >= (1 - 1e-5) * best)) & (beams >= AS_GOOD * best)
+    return best[:, 0], turns[turns.abs().where(is_as_good, torch.inf).argmin(1)]
 
 
 def direct_paths(model: Model, pose: Pose) -> Paths:
