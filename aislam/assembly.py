@@ -47,7 +47,7 @@ from .model.units import GivenUnits, NaturalUnits, Scale
 from .ops import backends
 from .pipeline import Pipeline
 from .radio import SPEED_OF_LIGHT, Calibration, Radio, changed, pulse_width, rms_bandwidth
-from .reception import Reception
+from .reception import Receiver, Reception
 from .run_state import Progress, RunState
 from .settings import Settings
 from .spa.filter import Filter
@@ -131,9 +131,7 @@ def assemble(setup: Setup, angles: int) -> Pipeline:
             settings.particles, position, velocity, FirstPath(stations, model.width) if bounds_start else None
         ),
         filter=Filter(settings.particles, settings.birth_share, tempering),
-        screen=Screen() if settings.screen else None,
-        diffuse=DiffuseTail() if settings.diffuse_tail and model.grid.even and model.clutter is None else None,
-        finder=_wrapping_first_path(model.radio, stations, model.grid),
+        receiver=_receiver(settings, model),
         monitor=monitor,
         reacquire=settings.reacquire,
         learner=learner,
@@ -203,6 +201,15 @@ def make_model(setup: Setup, site: Site) -> Model:
         mismatch=Mismatch(settings.mismatch, most=Clutter.most_exponent if ranges_only else 1),
         surprise=Surprise() if settings.mismatch and clock is not None and not ranges_only else None,
         clutter=Clutter() if ranges_only and grid.even else None,
+    )
+
+
+def _receiver(settings: Settings, model: Model) -> Receiver:
+    learns_tail = settings.diffuse_tail and model.grid.even and model.clutter is None  # which whitens in its place
+    return Receiver(
+        screen=Screen() if settings.screen else None,
+        diffuse=DiffuseTail() if learns_tail else None,
+        finder=_wrapping_first_path(model.radio, model.stations, model.grid),
     )
 
 

@@ -33,6 +33,7 @@ from .ops import cpu
 from .settings import Settings
 from .signs.causes import likely_cause
 from .simulation.deployments import clock_of
+from .track import Track
 from .tracking import Tracker
 
 SAMPLE = Path(__file__).parent / "data" / "sample.npz"
@@ -133,6 +134,19 @@ def _track(job: Job, a: Namespace, path: Path, facts: dict[str, Any]) -> None:
         raise ValueError(f"{path}: no snapshot fixed the position; give it with --value initial_position=[X,Y]")
     if summary["lost_steps"]:
         _say(f"warning: the track was lost in {summary['lost_steps']} steps; see the column `lost` of track.csv")
+    if tracker.track.lost.mean() > 1 / 2:
+        _say(f"warning: {_why_lost(tracker.track)}")
+
+
+def _why_lost(track: Track) -> str:
+    """What to look at after a run that was mostly lost."""
+    unfit = np.flatnonzero((track.fit > 1 / 2).mean(0) < 1 / 10)
+    if not len(unfit):
+        return "the first paths fit more than one place, or disagree; see the columns `fit_*`, and `aislam inspect`"
+    return (
+        f"hardly any first path of station {', '.join(map(str, unfit))} fitted the track as a line of sight. Unless it"
+        " was blocked, check initial_position, station_positions and --clock"
+    )
 
 
 def _inspect(a: Namespace) -> None:

@@ -1,6 +1,7 @@
 """The order in which the parts run. Each function turns one `RunState` into the next."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
@@ -16,21 +17,18 @@ from .learning.schedule import Segments
 from .learning.window import Steps
 from .model.batch import each, join
 from .model.clock import turned_back
-from .model.diffuse import DiffuseTail
 from .model.features import Features, to_features, to_sources
-from .model.first_path import FirstPath
-from .model.screening import Screen
 from .model.snapshot import Snapshot
 from .model.space import Moments
 from .model.state import State
 from .model.system import Model, Multipath
 from .model.units import GivenUnits, adopted
-from .reception import Whitening, screened
+from .reception import Receiver
 from .run_state import RunState
 from .spa.belief import Belief, select
 from .spa.filter import Filter
 from .spa.recovery import Monitor, Standing
-from .spa.sighting import Sightings, direct_paths
+from .spa.sighting import direct_paths
 from .spa.starting import Starter
 
 
@@ -42,11 +40,9 @@ class Pipeline:
         method: where the map comes from, as in `Settings`.
         angles: how many a step measures at the most: 0, 1 or 3.
         inputs: the size of each extra measurement.
-        screen, diffuse: clean the samples, unless they are None.
-        finder: of the first paths that the monitor judges by.
         reacquire: restart a lost track.
         schedule: of the rounds of learning. None means that there are none.
-        protect: learn nothing from steps whose position is uncertain.
+        protect: learn nothing from steps whose position is uncertain or contradicted.
         learning_particles: P₀, or 0 to learn from the MMSE point.
         initial: the state before the first step.
     """
@@ -59,9 +55,7 @@ class Pipeline:
     units: GivenUnits
     starter: Starter
     filter: Filter
-    screen: Screen | None
-    diffuse: DiffuseTail | None
-    finder: FirstPath
+    receiver: Receiver
     monitor: Monitor
     reacquire: bool
     learner: Learner
@@ -78,43 +72,36 @@ class Pipeline:
         run, snapshot, noise = self._take(run, reading)
         run = self._find_lag(run, snapshot)
         model = self.model_of(run)
-        snapshot = self._turned_back(run, snapshot)
-        sightings = Sightings.of(model, self.finder, snapshot.z, noise)
-        snapshot = model.prepared(snapshot)
-        whitening = None if self.diffuse is None else Whitening.of(self.diffuse, model, run.reception, snapshot, noise)
-        if whitening is not None:
-            snapshot = whitening.applied(model, snapshot)
+        received = self.receiver.received(model, run.reception, self._turned_back(run, snapshot), noise)
+        snapshot = received.snapshot
         prior = run.belief
         if prior is None:
             snapshot = self.starter.marked(snapshot)
-            if (mobile := self.starter.first(model, snapshot, sightings, self.generator)) is None:
+            if (mobile := self.starter.first(model, snapshot, received.sightings, self.generator)) is None:
                 return run, run.no_estimate
             prior = self.filter.start(model, mobile, snapshot, self.generator)
             run = run.replace(progress=run.progress.begun())
-        if self.screen is not None:
-            prior = prior.replace(noise=prior.noise.maximum(self.screen.least_noise * noise.float()[:, None]))
+        prior = self.receiver.following(prior, noise)
 
         expected = (prior.mobile.position + snapshot.aiding.interval.nan_to_num(0) * prior.mobile.velocity).mean(0)
         if model.bounded:  # a track that has strayed would otherwise call a returning LOS blocked
             paths = direct_paths(model, prior.mobile[0].replace(position=expected))
-            is_los = self.monitor.referee.takes_for_los(model, run.health.testimony, sightings, paths)
+            is_los = self.monitor.referee.takes_for_los(model, run.health.testimony, received.sightings, paths)
             snapshot = snapshot.replace(aiding=snapshot.aiding.replace(first_is_los=is_los))
         run = self._adopt_map_unit(run, snapshot, expected)
         multipath = self._multipath(run, reading.known_features, expected, prior.noise.mean(1))
         update = self.filter.step(model, prior, snapshot, multipath, self.generator)
         run = self._pinned(run.replace(belief=update.belief), snapshot)
         moments = model.space.moments(_belief(run).mobile)
-        if whitening is not None:
-            tail = whitening.learned(model, snapshot, multipath, _belief(run), moments.mean)
+        if received.whitening is not None:
+            tail = received.whitening.learned(model, snapshot, multipath, _belief(run), moments.mean)
             run = run.replace(reception=run.reception.replace(tail=tail))
 
         standing = Standing(update.predicted, moments, run.knowledge.atlas.covariance)
-        assessment = self.monitor.assess(model, run.health, snapshot, sightings, standing)
+        assessment = self.monitor.assess(model, run.health, snapshot, received.sightings, standing)
         run = run.replace(health=assessment.health)
-        if assessment.rival is not None and self.reacquire:
-            centre = moments.mean.replace(position=assessment.rival, velocity=update.predicted.mean.velocity)
-            health = self.monitor.restarted(model, run.health, moments.mean.position, centre.position)
-            run = self._restarted(run.replace(health=health), centre, snapshot)
+        if assessment.rival is not None:
+            run = self._restarted(run, standing, assessment.rival, snapshot)
             moments = model.space.moments(_belief(run).mobile)
         run = self._queue(run, moments, update.used)
         if self._round_is_due(run):
@@ -183,10 +170,11 @@ class Pipeline:
             time=time,
             oriented=before.oriented or len(self.model.radio.antenna_gains) > 1 or not unmeasured,
         )
-        reception, snapshot, noise = screened(self.screen, self.model, run.reception, snapshot, self.generator)
-        if self.screen is not None and not torch.equal(reception.dead, run.reception.dead):
-            # The learner's window must hold steps of one array.
-            run = self._closed(run, before.step - self.screen.hindsight)
+        reception, snapshot, noise = self.receiver.screened(self.model, run.reception, snapshot, self.generator)
+        if self.receiver.screen is not None and not torch.equal(reception.dead, run.reception.dead):
+            for antenna in (reception.dead & ~run.reception.dead).nonzero()[:, 0].tolist():
+                warnings.warn(f"antenna {antenna} hears nothing, and is left out while that lasts", stacklevel=2)
+            run = self._closed(run, before.step - self.receiver.screen.hindsight)  # a window holds steps of one array
         scale = run.scale
         if not scale.amplitude.all():
             proposed = self.units.amplitude(self.model, snapshot)
@@ -240,17 +228,22 @@ class Pipeline:
         mobile = self.model.supervision.pin(belief.mobile, snapshot.aiding, progress.pinned == progress.step - 1)
         return run.replace(belief=belief.replace(mobile=mobile), progress=progress.replace(pinned=progress.step))
 
-    def _restarted(self, run: RunState, centre: State, snapshot: Snapshot) -> RunState:
-        """The track begins anew about this state. What was learned since the last LOS belongs to a wrong one."""
+    def _restarted(self, run: RunState, standing: Standing, position: Tensor, snapshot: Snapshot) -> RunState:
+        """The track begins anew about a position [3]. What was learned since the last LOS belongs to a wrong one."""
+        if not self.reacquire:  # the particles are on their own, and the referee says how they fare
+            return run.replace(health=run.health.replace(adrift=False))
         model = self.model_of(run)
         old = _belief(run)
+        mean = standing.updated.mean
+        health = self.monitor.restarted(model, run.health, mean.position, position)
+        centre = mean.replace(position=position, velocity=standing.predicted.mean.velocity)
         snapshot = self.starter.marked(snapshot)
         mobile = self.starter.again(model, centre, self.monitor.spread * model.width, self.generator)
         prior = self.filter.start(model, mobile, snapshot, self.generator)
         if prior.clock_covariance is not None and old.clock_covariance is not None:
             prior.clock_covariance[:, 1, 1] = old.clock_covariance[:, 1, 1]  # the drifts are still known
         belief = self.filter.step(model, prior, snapshot, model.no_multipath, self.generator).belief
-        return self._closed(run.replace(belief=belief, progress=run.progress.begun()), run.health.sighted)
+        return self._closed(run.replace(belief=belief, health=health, progress=run.progress.begun()), health.sighted)
 
     def _closed(self, run: RunState, step: int) -> RunState:
         """The state with an empty window. Its steps up to this one go into the atlas, and the later are forgotten."""
@@ -259,7 +252,9 @@ class Pipeline:
 
     def _queue(self, run: RunState, moments: Moments, snapshot: Snapshot) -> RunState:
         """Hands the step to the learner, as its MMSE point or as P₀ of its particles."""
-        is_astray = self.monitor.uncertain(self.model, run.covariance(moments)) or self.monitor.contradicted(run.health)
+        # Hardware that contradicts the track can be calibrated only by learning from it.
+        is_contradicted = self.monitor.contradicted(run.health) and self.learner.calibrator is None
+        is_astray = is_contradicted or self.monitor.uncertain(self.model, run.covariance(moments))
         if self.schedule is None or (self.protect and is_astray):
             return run
         belief = _belief(run)

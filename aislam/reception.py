@@ -9,11 +9,13 @@ from .model.batch import Value
 from .model.channel import LEAST_NOISE, signal_energy
 from .model.diffuse import DiffuseTail
 from .model.distributions import normal
+from .model.first_path import FirstPath
 from .model.screening import Screen
 from .model.snapshot import Snapshot
 from .model.state import State
 from .model.system import Model, Multipath
 from .spa.belief import Belief
+from .spa.sighting import Sightings
 from .spa.weighing import unexplained
 from .spectra import noise_floor
 
@@ -40,32 +42,6 @@ class Reception(Value):
         odds = model.stations.new_zeros(len(model.radio.antenna_gains))
         profiles = odds.new_zeros((len(model.stations), len(model.grid.lengths)))
         return Reception(odds, odds.bool(), profiles, profiles)
-
-
-def screened(
-    screen: Screen | None, model: Model, reception: Reception, snapshot: Snapshot, generator: torch.Generator
-) -> tuple[Reception, Snapshot, Tensor]:
-    """The snapshot with no tones, no stations that sent noise alone, and noise at dead antennas; and its noise [J]."""
-    radio = model.radio
-    z = snapshot.z if screen is None else screen.tones.blanked(snapshot.z, radio)
-    floor = _floor(model, z)
-    if screen is None:
-        return reception, snapshot, floor
-
-    if len(reception.dead) > 1:
-        odds, dead = screen.antennas(reception.dead_odds, reception.dead, z, floor, model.grid, radio)
-        reception = reception.replace(dead_odds=odds, dead=dead)
-    if reception.dead.any():  # the likelihood expects the same noise at every antenna
-        pairs = reception.dead.repeat_interleave(z.shape[-1] // len(reception.dead))
-        floor = _floor(model, z[..., ~pairs])
-        noise = torch.view_as_complex(normal(generator, *z.shape, 2).double()) * (floor / 2).sqrt()[:, None, None]
-        z = torch.where(pairs, noise, z)
-    excess, passes = screen.squelch(reception.excess, z, floor, model.grid, radio.spectrum)
-    return reception.replace(excess=excess), snapshot.replace(z=z).without(~passes), floor * passes
-
-
-def _floor(model: Model, z: Tensor) -> Tensor:
-    return noise_floor(z, model.radio, model.grid).maximum(LEAST_NOISE * signal_energy(z))
 
 
 @dataclass(frozen=True)
@@ -118,3 +94,64 @@ def _rolled(profiles: Tensor, cells: Tensor) -> Tensor:
     """Profiles [J, T], each moved later by its count of cells [J, 1]."""
     count = profiles.shape[1]
     return profiles.gather(1, (torch.arange(count, device=cells.device) - cells) % count)
+
+
+@dataclass(frozen=True)
+class Received:
+    """A snapshot as the filter takes it, its first paths as they were before any whitening, and that whitening."""
+
+    snapshot: Snapshot
+    sightings: Sightings
+    whitening: Whitening | None
+
+
+@dataclass(frozen=True, eq=False)
+class Receiver:
+    """The parts that read the samples before the filter does. One that is None is off.
+
+    Attributes:
+        finder: of the first paths that the track is judged by.
+    """
+
+    screen: Screen | None
+    diffuse: DiffuseTail | None
+    finder: FirstPath
+
+    def screened(
+        self, model: Model, reception: Reception, snapshot: Snapshot, generator: torch.Generator
+    ) -> tuple[Reception, Snapshot, Tensor]:
+        """The snapshot with no tones, no stations of noise alone, and noise at dead antennas; and its noise [J]."""
+        screen = self.screen
+        if screen is None:
+            return reception, snapshot, _floor(model, snapshot.z)
+        z = screen.tones.blanked(snapshot.z, model.radio)
+        floor = _floor(model, z)
+        if len(reception.dead) > 1:
+            odds, dead = screen.antennas(reception.dead_odds, reception.dead, z, floor, model.grid, model.radio)
+            reception = reception.replace(dead_odds=odds, dead=dead)
+        if reception.dead.any():  # the likelihood expects the same noise at every antenna
+            pairs = reception.dead.repeat_interleave(z.shape[-1] // len(reception.dead))
+            floor = _floor(model, z[..., ~pairs])
+            noise = torch.view_as_complex(normal(generator, *z.shape, 2).double()) * (floor / 2).sqrt()[:, None, None]
+            z = torch.where(pairs, noise, z)
+        excess, passes = screen.squelch(reception.excess, z, floor, model.grid, model.radio.spectrum)
+        return reception.replace(excess=excess), snapshot.replace(z=z).without(~passes), floor * passes
+
+    def received(self, model: Model, reception: Reception, snapshot: Snapshot, noise: Tensor) -> Received:
+        """Of a screened snapshot whose noise has these variances [J]."""
+        sightings = Sightings.of(model, self.finder, snapshot.z, noise)
+        snapshot = model.prepared(snapshot)
+        if self.diffuse is None:
+            return Received(snapshot, sightings, None)
+        whitening = Whitening.of(self.diffuse, model, reception, snapshot, noise)
+        return Received(whitening.applied(model, snapshot), sightings, whitening)
+
+    def following(self, prior: Belief, noise: Tensor) -> Belief:
+        """The belief with no noise variance far below the snapshot's own [J]."""
+        if self.screen is None:
+            return prior
+        return prior.replace(noise=prior.noise.maximum(self.screen.least_noise * noise.float()[:, None]))
+
+
+def _floor(model: Model, z: Tensor) -> Tensor:
+    return noise_floor(z, model.radio, model.grid).maximum(LEAST_NOISE * signal_energy(z))

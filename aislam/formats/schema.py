@@ -1,9 +1,9 @@
 """The arrays of today's formats, by their stored names. No name here follows that of an attribute.
 
 Each entry gives a type and the axes. Axes of one letter have one size throughout a file: J stations, D features, F
-frequencies, A antennas, M pairs of antennas, d the array's dimensions, P particles, N places, T delays, n free
-clocks, C constants, m coordinates of a feature (4, or 5 if the stations have arrays), and V = C + m J D
-variables. Lengths are in metres in the stations' coordinates, angles in radians, and variances in the units of the snapshots once
+frequencies, A antennas, M pairs of antennas, d the array's dimensions, P particles, N places, T delays, n free clocks,
+C constants, m coordinates of a feature (4, or 5 if the stations have arrays), and V = C + m J D variables.
+Lengths are in metres in the stations' coordinates, angles in radians, and variances in the units of the snapshots once
 these are divided by `scale`.
 """
 

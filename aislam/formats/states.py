@@ -69,7 +69,7 @@ def decode_state(state: Arrays, pipeline: Pipeline) -> RunState:
         arrays = version_2.migrate_state(arrays)
     if named.version <= 3:
         blank = encode_standing(pipeline.initial.health, pipeline.initial.reception)
-        arrays = version_3.migrate_state(arrays, blank, pipeline.monitor.settled)
+        arrays = version_3.migrate_state(arrays, blank, pipeline.monitor.rivalry.settled)
     stored = learned.reader_for(pipeline, arrays, named.path, space.size - space.step_size)
     stored.sizes |= {"F": len(model.radio.frequencies), "M": math.prod(model.radio.snapshot_shape[1:])}
     stored.sizes |= {"A": len(model.radio.antenna_gains), "T": len(model.grid.lengths)}

@@ -35,7 +35,7 @@ class DiffuseTail:
     slack: float = 0.5
 
     def observed(self, model: Model, z: Tensor, noise: Tensor) -> Tensor:
-        """[J, T] log(P / η) of samples or residuals z [J, F, M], under noise variances [J]. It is zero for noise."""
+        """[J, T] log(P / η) of samples or residuals z [J, F, M], under noise variances [J]. Noise gives about 0."""
         profile = tapered_profile(z.to(torch.cfloat), model.radio, model.grid) / noise[:, None]
         pairs = noise.new_tensor(z.shape[-1])
         return (profile.log() - pairs.digamma() + pairs.log()).nan_to_num(0, 0, 0)  # E log(mean of M) = ψ(M) - log M

@@ -134,7 +134,7 @@ class Acquisition:
 
     @staticmethod
     def _lag(model: Model, sightings: Sightings, lag: Tensor) -> Tensor:
-        """What a clock leaves of lags [n, J]. Its offsets are those at which a LOS meets a first path, and none follows."""
+        """What a clock leaves of lags [n, J]. At its offsets a LOS meets a first path, and none comes after one."""
         if model.clock is None:
             return lag
         if model.clock.count > 1:

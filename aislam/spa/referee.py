@@ -102,8 +102,8 @@ class Referee:
         faint: an early path with less has wrapped round the unambiguous range.
         latest: tolerances, past which a path that has not agreed is a reflection.
         timely: pulse widths from the expected LOS, within which `takes_for_los` takes a path.
-        lingering: what a returning path counts for, if it comes from the LOS's bearing and later than the track can have
-            drifted. A floor's reflection does so too.
+        lingering: what a returning path counts for, if it comes from the LOS's bearing and later than the track can
+            have drifted. A floor's reflection does so too.
         enough, most: objections of one station that contradict the track, and that are remembered.
         forgiven: objections, in a step in which a station says nothing and another confirms the track.
         recent: the weight of the last step in the running strength.

@@ -1,17 +1,31 @@
-"""Acquisition and the audit, on snapshots whose truth is known."""
+"""Acquisition, the test between sides, and the `lost` flag, on snapshots whose truth is known."""
 
 import dataclasses
 
+import numpy as np
 import pytest
 import torch
 
+from aislam import Radio
 from aislam.model.space import Moments
-from aislam.spa.acquisition import Acquisition
-from aislam.spa.belief import Belief
-from aislam.spa.recovery import Audit, Health, Monitor, Verdict
+from aislam.spa.acquisition import Acquisition, Places
+from aislam.spa.recovery import Monitor, Standing
+from aislam.spa.rivalry import Rivalry
+from aislam.spa.sighting import Sightings
 from aislam.tracking import Feed
 
-from ..support import advanced, aiding, deployment, parts, short_corner, tensor, true_steps
+from ..support import advanced, deployment, parts, seeded, short_corner, tensor, true_steps
+from .judging import LEVEL, seen_from
+
+
+def acquired(recording):
+    """The best place in the third step, less the true one."""
+    pipeline = parts(recording)
+    model = pipeline.model
+    step = true_steps(model, recording)[2]
+    sightings = Sightings.of(model, pipeline.receiver.finder, step.snapshot.z, step.noise[:, 0])
+    places = Acquisition()(model, sightings, step.snapshot.aiding.orientation, 0 * sightings.noise)
+    return places.position[places.score.argmax()] - step.mobile.position[0]
 
 
 @pytest.mark.parametrize(
@@ -25,33 +39,86 @@ from ..support import advanced, aiding, deployment, parts, short_corner, tensor,
     ],
 )
 def test_one_snapshot_fixes_the_position(kind, changes, limit):
-    recording = deployment(kind, steps=3, **changes)
-    model = parts(recording).model
-    step = true_steps(model, recording)[2]
-    found = Acquisition().fix(model, step.snapshot.z, step.snapshot.aiding.orientation, step.snapshot.aiding)
-    assert (found - step.mobile.position[0]).norm() < limit
+    assert acquired(deployment(kind, steps=3, **changes)).norm() < limit
 
 
-def test_noise_alone_fixes_nothing(corner):
+@pytest.mark.parametrize("bins", [32, 512, 4096])
+def test_the_number_of_bins_does_not_matter(corner, bins):
+    radio = Radio(np.linspace(-1.25e8, 1.25e8, bins), 7e9, corner.antenna_positions)
+    recording = short_corner(radio=radio, stations=[(4, 6), (-2, -4), (8, -4.5)])[:3]
+    assert acquired(recording).norm() < 0.5
+
+
+def test_noise_alone_has_no_first_path(corner):
+    pipeline = parts(corner)
+    noise = torch.randn(corner.z.shape[1:], dtype=torch.cdouble, generator=seeded())
+    assert not Sightings.of(pipeline.model, pipeline.receiver.finder, noise, tensor(1)).found.any()
+
+
+def test_a_weak_first_path_supports_no_place(corner):
     model = parts(corner).model
-    noise = torch.randn(corner.z.shape[1:], dtype=torch.cdouble, generator=torch.Generator().manual_seed(0))
-    assert Acquisition().fix(model, noise, tensor(0, 0, 0), aiding()) is None
+    for strength, is_supported in [(1.0, True), (0.3, False)]:
+        places = Acquisition()(model, seen_from(model, tensor(0, 0, 0), strength=strength), LEVEL, tensor(1))
+        best = places[places.score.argmax()]
+        assert best.position.norm() < 0.2 and bool(best.support >= 1) == is_supported
 
 
-def belief_at(step, position, visibility):
-    mobile = step.mobile.replace(position=position[None])
-    return Belief(mobile, step.los, step.noise, tensor(visibility)), Moments(mobile[0], 0.01 * torch.eye(3).double())
+def places(*scores, support=1):
+    """The track at the origin, a place 1.5 m from it, and one on the station's other side."""
+    return Places(tensor([0, 0, 0], [1.5, 0, 0], [8, 12, 0]), tensor(*scores), tensor(1, support, support))
 
 
-@pytest.mark.parametrize(("error", "usual", "offered"), [(0, 1, False), (2, 1, True), (2, 5, False)])
-def test_the_audit_offers_a_los_of_the_usual_strength_to_a_track_that_is_off(corner, error, usual, offered):
+@pytest.mark.parametrize(
+    ("offered", "before", "after", "restart"),
+    [
+        (places(10, 0, 7), 0, 3, None),
+        (places(10, 0, 7), 8, 10, None),
+        (places(7, 0, 10), 0, -3, None),
+        (places(7, 0, 10), -8, -10, [8, 12, 0]),
+        (places(7, 0, 10, support=0.5), -8, -8, None),
+        (places(2, 10, 0), 0, 10, [1.5, 0, 0]),
+        (places(8, 10, 0), 0, 10, None),
+    ],
+)
+def test_leads_add_up_until_a_side_is_settled(corner, offered, before, after, restart):
+    margin, rival = Rivalry().compared(parts(corner).model, offered, before, is_adrift=False)
+    assert margin == after and (rival if rival is None else rival.tolist()) == restart
+
+
+def assessed(corner, health=None, *, truth=(0, 0, 0), predicted=0.1, updated=0.1, **change):
+    """For a track at the origin, with these spreads in metres."""
     model = parts(corner).model
-    step = true_steps(model, corner[:26])[25]
-    truth = step.mobile.position[0]
-    belief, moments = belief_at(step, truth - tensor(0, error, 0), float(not error))
-    verdict = Audit()(model, belief, moments, step.snapshot, model.no_multipath, Health(tensor(usual)))
-    assert verdict.adrift == bool(error)
-    assert (verdict.rival - truth).norm() < 0.6 if offered else verdict.rival is None
+    step = true_steps(model, corner[:8])[7]
+    mean = step.mobile[0].replace(position=tensor(0, 0, 0), angles=LEVEL)
+    snapshot = step.snapshot.replace(aiding=step.snapshot.aiding.replace(orientation=LEVEL))
+    before, after = (Moments(mean, tensor(1, 1, 0).diag() * spread**2) for spread in (predicted, updated))
+    standing = Standing(before, after, torch.zeros(3, 3).double())
+    sightings = seen_from(model, tensor(*truth), **change)
+    return Monitor().assess(model, health or Monitor().begin(model, True), snapshot, sightings, standing)
+
+
+def test_a_start_is_lost_until_a_los_confirms_it_and_is_not_moved_to_a_reflection(corner):
+    blocked = assessed(corner, truth=(-6, 0, 0))
+    assert blocked.health.lost and blocked.rival is None and blocked.health.sighted == -1
+    sound = assessed(corner, blocked.health)
+    assert not sound.health.lost and sound.health.sighted == 7
+    assert not assessed(corner, sound.health, truth=(-6, 0, 0)).health.lost
+
+
+def test_a_contradicted_track_is_lost_and_offered_the_place_that_fits(corner):
+    step = assessed(corner)
+    for _ in range(3):
+        assert not step.health.lost
+        step = assessed(corner, step.health, truth=(2, 0, 0))
+    assert step.health.lost and (step.rival - tensor(2, 0, 0)).norm() < 0.4
+
+
+def test_a_wide_track_is_lost_and_waits_for_a_path_as_strong_as_the_los(corner):
+    sound = assessed(corner).health
+    waiting = assessed(corner, sound, truth=(-6, 0, 0), predicted=20, updated=20, strength=0.3)
+    assert waiting.health.lost and waiting.rival is None
+    found = assessed(corner, waiting.health, truth=(-1, 1, 0), predicted=20, updated=0.1)
+    assert found.health.lost and (found.rival - tensor(-1, 1, 0)).norm() < 0.3
 
 
 def test_a_restart_forgets_what_was_learned_since_the_last_los(corner, monkeypatch):
@@ -59,22 +126,15 @@ def test_a_restart_forgets_what_was_learned_since_the_last_los(corner, monkeypat
     run = advanced(pipeline, corner[:20])
     slots = run.knowledge.atlas.slots
     sighted = int(slots.born[slots.used].max()) - 1
-    run = run.replace(health=run.health.replace(sighted=sighted, lost=True))
-    monkeypatch.setattr(Audit, "__call__", lambda *_: Verdict(True, tensor(*corner.true_positions[20], 0)))
+    assess = Monitor.assess
+
+    def restarting(*arguments):
+        health = (assessment := assess(*arguments)).health.replace(sighted=sighted)
+        return dataclasses.replace(assessment, health=health, rival=tensor(*corner.true_positions[20], 0))
+
+    monkeypatch.setattr(Monitor, "assess", restarting)
     with torch.no_grad():
-        after, _ = dataclasses.replace(pipeline, schedule=None).step(run, Feed(corner)[20])
-    assert after.knowledge.window.steps.snapshot.step.max() == sighted and not after.waiting
+        after, estimate = dataclasses.replace(pipeline, schedule=None).step(run, Feed(corner)[20])
+    assert estimate.lost and after.knowledge.window is None and not after.waiting
+    assert after.knowledge.atlas.retired.weight > 0
     assert torch.equal(after.knowledge.atlas.slots.used, slots.used & (slots.born <= sighted))
-
-
-def test_the_monitor_flags_a_wide_or_twice_failed_track_and_notes_the_last_sound_step():
-    recording = short_corner()[:8]
-    model = parts(recording).model
-    step = true_steps(model, recording)[7]
-    belief, moments = belief_at(step, step.mobile.position[0], 1.0)
-    sound = Monitor().assess(Health(tensor(0)), model, belief, step.snapshot, moments.position_covariance)
-    assert (sound.lost, sound.sighted, sound.usual_los.tolist()) == (False, 7, [1])
-    wide = Monitor().assess(Health(tensor(3)), model, belief, step.snapshot, torch.eye(3))
-    assert (wide.lost, wide.sighted) == (True, -1) and float(wide.usual_los) == pytest.approx(2.9, abs=0.01)
-    failed = dataclasses.replace(sound, adrift=2)
-    assert Monitor().assess(failed, model, belief, step.snapshot, moments.position_covariance).lost

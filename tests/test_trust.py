@@ -1,0 +1,105 @@
+"""A track is right, or says that it is not: whole runs under the simulator's faults."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+import pytest
+
+import aislam
+from aislam.cli import main
+from aislam.evaluation.experiment import simulated
+from aislam.evaluation.metrics import in_ellipse
+
+from .support import assert_resumes_with_the_same_bits, errors, quick, short_corner
+
+
+def tracked(recording, **changes):
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        track, _ = aislam.run(recording, quick(**{"particles": 1000, "features": 10} | changes))
+    return track, " ".join(str(warning.message) for warning in said)
+
+
+def silently_wrong(track, recording):
+    error = errors(track, recording)
+    spread = np.sqrt(track.covariances.trace(axis1=1, axis2=2))
+    return int(((error > 1) & (error > 4 * spread) & ~track.lost).sum())
+
+
+def spoiled(recording, change):
+    z = recording.z.copy()
+    change(z)
+    return dataclasses.replace(recording, z=z)
+
+
+def noise_like(z, variance):
+    draws = np.random.default_rng(0).standard_normal((2, *z.shape))
+    return np.sqrt(variance / 2) * (draws[0] + 1j * draws[1])
+
+
+def test_a_sound_run_is_never_lost_gets_no_warning_and_tells_its_fit_and_evidence(corner):
+    track, said = tracked(corner)
+    visible = corner.true_visible[:, 0]
+    assert not said and not track.lost.any() and in_ellipse(track, corner.true_positions)[10:].mean() > 0.9
+    assert track.fit[visible].min() > 0.8 and track.fit[~visible].max() < 0.1
+    alone, _ = tracked(corner, method="los-only")
+    assert track.log_evidence[~visible].mean() > 30 > 3 > alone.log_evidence[~visible].mean()
+
+
+def test_the_evidence_does_not_depend_on_the_scale_and_is_zero_in_silence(corner):
+    recording = spoiled(corner[:4], lambda z: z[2].fill(np.nan))
+    track, louder = (tracked(dataclasses.replace(recording, z=scale * recording.z))[0] for scale in (1, 1024))
+    np.testing.assert_allclose(track.log_evidence, louder.log_evidence, rtol=1e-3)
+    assert track.log_evidence[2] == 0 and track.fit[2] == 0 and track.log_evidence[3] > 100
+
+
+@pytest.mark.parametrize(
+    "fault", ["tone", "bursts", "dead-antenna", "pause", "noise-alone", "blocked-start", "no-initial-position"]
+)
+def test_a_disturbance_is_ridden_out_or_flagged_and_recovered_from(fault):
+    recording = simulated("corner", 1, 70, {"fault": fault})
+    track, said = tracked(recording)
+    assert silently_wrong(track, recording) <= 3
+    assert errors(track, recording)[-5:].max() < 0.5 and not track.lost[-5:].any()
+    assert ("hears nothing" in said) == (fault == "dead-antenna")
+
+
+def test_noise_alone_is_flagged_once_the_track_has_spread(corner):
+    def silence(z):
+        z[15:] = noise_like(z[15:], corner.true_noise_variance)
+
+    track, _ = tracked(spoiled(corner[:50], silence))
+    assert not track.lost[:18].any() and track.lost[40:].all()
+
+
+def test_a_diffuse_tail_is_learned():
+    recording = simulated("corner", 2, 50, {"fault": "diffuse-tail"})
+    whitened, white = (tracked(recording, diffuse_tail=on)[0] for on in (True, False))
+    assert errors(whitened, recording)[10:].max() < min(0.4, errors(white, recording)[10:].max() / 2)
+    assert in_ellipse(whitened, recording.true_positions)[10:].mean() > 0.9
+
+
+@pytest.mark.parametrize(
+    ("fault", "flag"),
+    [("swapped-stations", "--station-order"), ("clockwise-headings", "--clockwise"), ("late-clock", "--clock")],
+)
+def test_a_contradiction_is_flagged_and_named(fault, flag):
+    recording = simulated("tags" if fault == "late-clock" else "ceiling", 0, 40, {"fault": fault})
+    track, said = tracked(recording)
+    assert track.lost[10:].mean() > 0.8 and silently_wrong(track, recording) <= 10 and flag in said
+
+
+def test_a_run_goes_on_with_the_same_bits_amid_faults():
+    recording = spoiled(simulated("corner", 2, 16, {"fault": "diffuse-tail"}), lambda z: z[5:, ..., 1].fill(0))
+    with pytest.warns(UserWarning, match="antenna 1 hears nothing"):
+        assert_resumes_with_the_same_bits(dataclasses.replace(recording, initial_position=None), quick(), stop=9)
+
+
+def test_the_command_says_why_a_start_was_never_confirmed(tmp_path, capsys):
+    recording = short_corner()[:12]
+    dataclasses.replace(recording, initial_position=np.array([3.0, 5.0])).save(tmp_path / "a.npz")
+    assert main(["run", str(tmp_path / "a.npz"), "--out", str(tmp_path), "--particles", "500"]) == 0
+    rows = np.genfromtxt(tmp_path / "track.csv", delimiter=",", names=True)
+    assert rows["lost"].all() and rows["fit_0"].max() < 0.1 and np.isfinite(rows["log_evidence"]).all()
+    assert "any first path of station 0 fitted the track" in capsys.readouterr().err
