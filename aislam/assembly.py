@@ -115,6 +115,7 @@ def assemble(setup: Setup, angles: int) -> Pipeline:
     nothing = torch.zeros_like(stations[:, 0])
     monitor = Monitor() if settings.mismatch else Monitor(misfit=None)
     health = monitor.begin(model, is_placed=site.initial_position is not None)
+    health = health.replace(vouched=settings.method == "genie")  # which needs no LOS
     initial = RunState(Progress(), Scale(nothing), Reception.blank(model), None, health, learner.begin(model, polar))
     position = stations.new_tensor([math.nan] * 3 if site.initial_position is None else site.initial_position)
     velocity = None if site.initial_velocity is None else stations.new_tensor(site.initial_velocity)
@@ -204,11 +205,14 @@ def make_model(setup: Setup, site: Site) -> Model:
     )
 
 
+def _learns_tail(settings: Settings, model: Model) -> bool:
+    return settings.diffuse_tail and model.grid.even and model.clutter is None  # which whitens in its place
+
+
 def _receiver(settings: Settings, model: Model) -> Receiver:
-    learns_tail = settings.diffuse_tail and model.grid.even and model.clutter is None  # which whitens in its place
     return Receiver(
         screen=Screen() if settings.screen else None,
-        diffuse=DiffuseTail() if learns_tail else None,
+        diffuse=DiffuseTail() if _learns_tail(settings, model) else None,
         finder=_wrapping_first_path(model.radio, model.stations, model.grid),
     )
 
@@ -286,7 +290,8 @@ def _learner(settings: Settings, model: Model, map: MapModule) -> Learner:
         scanner = Scanner() if settings.refine else Scanner(parities=())  # the map modules hold single bounces only
         if model.arrays_at is not None:  # a departure tells the bearing, without the longest span
             scanner = dataclasses.replace(scanner, spans=scanner.spans[:-1])
-        search = Search(scanner=scanner)
+        plateaus = DiffuseTail(lone=1, blur=0.5, slack=0.1) if _learns_tail(settings, model) else None  # with no taper
+        search = Search(scanner=scanner, diffuse=plateaus)
         parts["births"] = Births(search=search if settings.heights else dataclasses.replace(search, tallest=None))
     if settings.refine and (map.editable or not learns):
         parts["smoother"] = (

@@ -78,7 +78,7 @@ def test_the_start_is_acquired_or_asked_for(corner):
     blind = dataclasses.replace(short_corner(blockage=None), initial_position=None, initial_velocity=None)
     track, _ = aislam.run(blind, quick())
     found = ~track.lost
-    assert np.isnan(track.positions[0]).all() and found[-1] and errors(track, blind)[found].max() < 0.4
+    assert not found[0] and found[-1] and errors(track, blind)[found].max() < 0.4
     aside = dataclasses.replace(short_corner(stations=[(5, 2.5)])[:10], initial_position=None)
     assert errors(aislam.run(aside, quick())[0], aside).max() < 0.5
     with pytest.raises(ValueError, match="initial_position is needed, because a linear array"):

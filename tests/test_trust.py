@@ -10,6 +10,8 @@ import aislam
 from aislam.cli import main
 from aislam.evaluation.experiment import simulated
 from aislam.evaluation.metrics import in_ellipse
+from aislam.simulation import corner as full_corner
+from aislam.simulation import disturbed
 
 from .support import assert_resumes_with_the_same_bits, errors, quick, short_corner
 
@@ -44,7 +46,7 @@ def test_a_sound_run_is_never_lost_gets_no_warning_and_tells_its_fit_and_evidenc
     assert not said and not track.lost.any() and in_ellipse(track, corner.true_positions)[10:].mean() > 0.9
     assert track.fit[visible].min() > 0.8 and track.fit[~visible].max() < 0.1
     alone, _ = tracked(corner, method="los-only")
-    assert track.log_evidence[~visible].mean() > 30 > 3 > alone.log_evidence[~visible].mean()
+    assert track.log_evidence[~visible].mean() > alone.log_evidence[~visible].mean() + 30
 
 
 def test_the_evidence_does_not_depend_on_the_scale_and_is_zero_in_silence(corner):
@@ -73,11 +75,12 @@ def test_noise_alone_is_flagged_once_the_track_has_spread(corner):
     assert not track.lost[:18].any() and track.lost[40:].all()
 
 
-def test_a_diffuse_tail_is_learned():
-    recording = simulated("corner", 2, 50, {"fault": "diffuse-tail"})
-    whitened, white = (tracked(recording, diffuse_tail=on)[0] for on in (True, False))
-    assert errors(whitened, recording)[10:].max() < min(0.4, errors(white, recording)[10:].max() / 2)
-    assert in_ellipse(whitened, recording.true_positions)[10:].mean() > 0.9
+def test_a_diffuse_tail_is_learned_and_leaves_the_map_to_the_paths():
+    recording = simulated("corner", 2, 30, {"fault": "diffuse-tail"})
+    track, slam = aislam.run(recording, quick(features=20))
+    _, white = aislam.run(recording, quick(features=20, diffuse_tail=False))
+    assert (slam.features.variances > 0).sum() < 12 and (white.features.variances > 0).sum() > 15
+    assert errors(track, recording)[10:].max() < 0.4 and in_ellipse(track, recording.true_positions)[10:].mean() > 0.9
 
 
 @pytest.mark.parametrize(
@@ -85,7 +88,10 @@ def test_a_diffuse_tail_is_learned():
     [("swapped-stations", "--station-order"), ("clockwise-headings", "--clockwise"), ("late-clock", "--clock")],
 )
 def test_a_contradiction_is_flagged_and_named(fault, flag):
-    recording = simulated("tags" if fault == "late-clock" else "ceiling", 0, 40, {"fault": fault})
+    # The heading must turn, or a compass bias would explain its sign.
+    track = np.c_[2 + 2 * np.cos(np.arange(30) / 20), 2 * np.sin(np.arange(30) / 20)]
+    scenario = dataclasses.replace(full_corner(), stations=[(4, 6), (-2, -4), (8, -4.5)], track=track, blockage=None)
+    recording, _ = disturbed(scenario, fault, seed=1)
     track, said = tracked(recording)
     assert track.lost[10:].mean() > 0.8 and silently_wrong(track, recording) <= 10 and flag in said
 

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from ..model.batch import each
+from ..model.diffuse import DiffuseTail
 from ..model.geometry import Sources, distance, trace
 from ..model.state import Pose
 from ..model.system import Model
 from ..radio import SPEED_OF_LIGHT
-from ..spectra import delayed
+from ..spectra import delayed, power
 from .gauge import LosCheck
 from .scan import STACKED, Scan, Scanner, likeness
 from .window import Steps
@@ -55,6 +56,9 @@ class Search:
         beside: pulse widths. When LOS paths alone fix the position, what is left this close to one is more likely the
             pulse's own error, unless a floor or a ceiling would explain it. A station's array tells the two apart.
         los_check: says which paths may come before the LOS. Others have wrapped round the unambiguous range.
+        diffuse: finds the plateaus that the whitening has left in the residual. Long sums would otherwise take the
+            least excess of a tail for paths, and fill the map with them.
+        caution: the power of a plateau's level by which the residual is divided. The opening cuts its top off.
     """
 
     threshold: float = 4.5
@@ -71,6 +75,8 @@ class Search:
     tallest: float | None = 8.0
     beside: float = 2.0
     los_check: LosCheck = LosCheck()
+    diffuse: DiffuseTail | None = None
+    caution: float = 1.5
     scanner: Scanner = Scanner()
 
     def __call__(self, model: Model, steps: Steps, residual: Tensor) -> list[Seed]:
@@ -81,6 +87,10 @@ class Search:
         if (lateness := recent.lateness) is not None:
             whitened = delayed(whitened, model.radio.frequencies, lateness[..., 0] / -SPEED_OF_LIGHT)
         correlations = model.grid.correlate(whitened, model.radio.spectrum)
+        if self.diffuse is not None:
+            profiles = power(correlations[: self.every]).mean((0, 3)).clamp(min=1e-9)  # [J, T]
+            level = self.diffuse.level(model, profiles.double().log())
+            correlations = correlations * level.pow(-self.caution / 2).float()[..., None]
         centre = recent.positions[: self.scanner.spans[0]].mean(0)
         young = float(steps.snapshot.time[-1] - steps.snapshot.time[0]) < self.young
         seeds: list[Seed] = []

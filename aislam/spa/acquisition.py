@@ -126,7 +126,8 @@ class Acquisition:
         paths = direct_paths(model, Pose(position, level))
         if not angles[0].isnan() or len(model.radio.antenna_gains) == 1:
             return paths
-        ahead = paths[0].replace(arrival=position.new_tensor([1, 0, 0]).expand_as(model.stations))
+        up = paths.arrival[0, :, 2]
+        ahead = paths[0].replace(arrival=torch.stack([(1 - up.square()).sqrt(), 0 * up, up], 1))
         loudest = sightings.energy.argmax()
         x, y, _ = paths.arrival[:, loudest].unbind(-1)
         yaw = torch.atan2(y, x) - sightings.swept(model, ahead).arrival[loudest]
@@ -156,7 +157,9 @@ class Acquisition:
         sides = (high - low)[:axes]
         fine = min(self.spacing * model.width, float(sides.max()) / 50)
         spacing = max(fine, float(sides.prod() / most) ** (1 / axes))
-        marks = [low[axis] + torch.arange(0, float(side), spacing).to(low) for axis, side in enumerate(sides)]
+        marks = [
+            low[axis] + torch.arange(0, float(side), spacing, device=low.device) for axis, side in enumerate(sides)
+        ]
         return model.space.on_level(pad(torch.cartesian_prod(*marks), (0, 3 - axes)))
 
     def _on_rings(self, model: Model, sightings: Sightings, lengths: Tensor, most: int) -> Tensor:

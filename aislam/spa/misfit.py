@@ -53,7 +53,7 @@ class Misfit:
     bearings. With J their slopes by the position, R their variances, and s the distance since the last LOS, the
     position has the further covariance
 
-        (1 + s / doubling) (Jᵀ R⁻¹ J)⁻¹.
+        (1 + s / doubling)² (Jᵀ R⁻¹ J)⁻¹.
 
     Attributes:
         lasting: seconds over which residuals are averaged.
@@ -120,7 +120,7 @@ class Misfit:
         least = (self.unfixed * (self.furthest + model.width)) ** -2
         variances = values.clamp(min=0) / (values.clamp(min=0) + least).square()  # 1 / value, but zero at zero
         covariance[:axes, :axes] = vectors * variances @ vectors.T
-        return covariance * (1 + residuals.unsighted / self.doubling)
+        return covariance * (1 + residuals.unsighted / self.doubling).square()
 
 
 def _departure(sightings: Sightings, hearing: Hearing) -> Tensor:

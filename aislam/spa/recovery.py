@@ -41,8 +41,8 @@ class Health(Value):
     lost: bool = False
 
     def expecting(self, usual: Tensor) -> "Health":
-        """With these usual LOS variances [J], as a saved map has them."""
-        return self.replace(testimony=self.testimony.replace(usual=usual))
+        """With these usual LOS variances [J], as a saved map has them. That map vouches for a start that is blocked."""
+        return self.replace(testimony=self.testimony.replace(usual=usual), vouched=True)
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,7 @@ class Monitor:
         is_contradicted = self.contradicted(health)
         is_doubted = is_unsure or (is_contradicted and not self.contradicted(before))
         health = health.replace(
-            vouched=(health.vouched and not is_doubted) or (is_confirmed and not is_wide),
+            vouched=(health.vouched and not is_doubted) or (bool(hearing.vouches.any()) and not is_wide),
             adrift=health.adrift or self._has_leapt(model, standing) or (is_wide and not is_confirmed),
         )
         rival = None
@@ -137,7 +137,7 @@ class Monitor:
                 earlier = standing.predicted if is_unsure else rivalry.strayed(standing.total)
                 places = rivalry.weighed(model, places, earlier)
                 margin = 0.0
-            elif margin >= rivalry.settled and not (health.testimony.usual.any() or is_contradicted):
+            elif margin >= rivalry.settled and health.sighted < 0 and not is_contradicted:
                 places = rivalry.weighed(model, places, standing.total, is_firm=True)  # the start may be blocked
             margin, rival = rivalry.compared(model, places, margin, health.adrift)
             health = health.replace(margin=margin)
@@ -167,7 +167,7 @@ class Monitor:
         variance = (standing.updated.position_covariance + health.widening).trace()
         spread = variance.sqrt().clamp(max=self.least_widest + model.width)
         drift = standing.through_map.trace().sqrt()
-        claim = Claim(direct_paths(model, mean), lateness(mean, aiding), spread, drift, is_held)
+        claim = Claim(direct_paths(model, mean), lateness(mean, aiding), spread, drift, is_held, health.lost)
         testimony, hearing = self.referee.hear(model, health.testimony, sightings, claim, aiding.interval)
         health = health.replace(testimony=testimony)
         if self.misfit is None or not is_held:

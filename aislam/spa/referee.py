@@ -54,6 +54,7 @@ class Claim:
         spread: metres by which a LOS that the filter follows may miss them.
         drift: metres by which track and map may be off together, unknown to the particles.
         is_held: the track is sure enough of its ranges to learn the stations' strengths from.
+        is_lost: it was so in the last step.
     """
 
     paths: Paths
@@ -61,6 +62,7 @@ class Claim:
     spread: Tensor
     drift: Tensor
     is_held: bool
+    is_lost: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +75,7 @@ class Hearing(Value):
         turn: radians from its LOS to its best beam, or zero if that is hardly better.
         fit: from 0 to 1, as in `Estimate`.
         confirms: the first path is where the LOS should be, and is not too weak for one.
+        vouches: it is strong too, so that it can end a doubt.
         direct: it seems to be the LOS, whether it is there or not.
     """
 
@@ -81,6 +84,7 @@ class Hearing(Value):
     turn: Tensor
     fit: Tensor
     confirms: Tensor
+    vouches: Tensor
     direct: Tensor
 
 
@@ -98,6 +102,7 @@ class Referee:
         least_loss, over_bend: and it must gather more than the beam towards the station, by the first plus the second
             times what it misses itself. Paths that merge bend the wavefront, and its bearing then means little.
         strong: the share of the usual strength from which a path that disagrees may be the LOS.
+        strong_if_unknown: the same share of the other stations' strength, for one that has never agreed.
         weak: that below which a path that agrees may be a reflection.
         faint: an early path with less has wrapped round the unambiguous range.
         latest: tolerances, past which a path that has not agreed is a reflection.
@@ -108,6 +113,7 @@ class Referee:
         forgiven: objections, in a step in which a station says nothing and another confirms the track.
         recent: the weight of the last step in the running strength.
         memory: seconds over which the usual strength is averaged.
+        patience: seconds over which a lost track lowers it instead.
     """
 
     resolution: float = 0.5
@@ -117,6 +123,7 @@ class Referee:
     least_loss: float = 0.025
     over_bend: float = 2.0
     strong: float = 0.6
+    strong_if_unknown: float = 0.75
     weak: float = 0.4
     faint: float = 0.1
     latest: float = 8.0
@@ -127,6 +134,7 @@ class Referee:
     forgiven: float = 0.1
     recent: float = 0.3
     memory: float = 2.0
+    patience: float = 30.0
 
     def contradicts(self, testimony: Testimony) -> Tensor:
         """[J] whether each station's objections stand."""
@@ -159,25 +167,34 @@ class Referee:
         is_known = before.usual > 0
         testimony = self._followed(before, strength.where(is_known, at_own_length), lag, agrees, resolution)
         reference = before.reference
-        is_strong = (reference > 0) & (testimony.strength > self.strong * reference)
+        is_strong = testimony.strength > torch.where(is_known, self.strong, self.strong_if_unknown) * reference
         is_near = (lag < self.latest * tolerance) | (testimony.followed & is_known)
-        direct = sightings.found & is_strong & is_near & ~testimony.shadowed
+        direct = sightings.found & (reference > 0) & is_strong & is_near & ~testimony.shadowed
+        confirms = agrees & (strength > self.weak * before.usual)
 
+        # A station that has agreed before is more likely blocked than misplaced, the more others confirm the track.
         early = (lag < -tolerance) & (at_own_length > self.faint * reference)
         late = direct & (lag > tolerance)
         is_credible = testimony.followed | (lag < tolerance + 3 * claim.drift)
-        objection = torch.where(early | (direct & is_aside) | (late & is_credible), 1, self.lingering * late)
-        confirms = agrees & (strength > self.weak * before.usual)
+        objection = torch.where((direct & is_aside) | (late & is_credible), 1, self.lingering * late)
+        objection = torch.where(early, 1, objection / (1 + is_known * confirms.sum()))
         relief = torch.where(confirms, 1, self.forgiven * (confirms.any() & (objection == 0)))
         objections = (before.objections + objection - relief).clamp(0, self.most)
 
-        weight = (1 - (-interval.nan_to_num(0) / self.memory).exp()).clamp(max=self.recent)
-        averaged = before.usual.lerp(strength, weight).where(is_known, strength)
         is_sound = agrees & claim.is_held & (objections.max() < self.enough)
-        testimony = testimony.replace(usual=averaged.where(is_sound, before.usual), objections=objections)
+        usual = self._usual(before.usual, strength, is_sound, claim.is_lost, interval.nan_to_num(0))
+        testimony = testimony.replace(usual=usual, objections=objections)
         fit = (beam * (-(lag / resolution).square() / 2).exp()).nan_to_num(0).clamp(max=1)
         turn = sweep.turn * (beam < self.aligned * sweep.share)
-        return testimony, Hearing(responses, lag, turn, fit, confirms, direct | confirms)
+        return testimony, Hearing(responses, lag, turn, fit, confirms, confirms & is_strong, direct | confirms)
+
+    def _usual(self, usual: Tensor, strength: Tensor, is_sound: Tensor, is_lost: bool, seconds: Tensor) -> Tensor:
+        """[J] after first paths of these strengths, of which those are lines of sight where the mask is true."""
+        weight = (1 - (-seconds / self.memory).exp()).clamp(max=self.recent)
+        averaged = usual.lerp(strength, weight).where(is_sound, usual)
+        if is_lost:  # what agrees may be a reflection, but the receiver's gain may have changed too
+            averaged = usual * (1 - weight * (strength > 0) * self.memory / self.patience)
+        return averaged.where(usual > 0, strength * is_sound)
 
     def _is_aside(self, sweep: Sweep, beam: Tensor, lengths: Tensor) -> Tensor:
         """[J] of first paths whose lines of sight gather these shares [J], and are so many tolerances long [J]."""

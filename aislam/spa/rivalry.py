@@ -39,7 +39,7 @@ class Rivalry:
     def strayed(self, moments: Moments) -> Moments:
         """What a contradicted track of these moments still says of the position."""
         covariance = moments.position_covariance
-        return Moments(moments.mean, covariance + self.stray**2 * torch.eye(3).to(covariance))
+        return Moments(moments.mean, covariance + covariance.new_full((3,), self.stray**2).diag())
 
     def weighed(self, model: Model, places: Places, prior: Moments, is_firm: bool = False) -> Places:
         """The places under a round Gaussian prior. Unless it is firm, it has heavy tails."""

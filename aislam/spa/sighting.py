@@ -89,7 +89,7 @@ class Sightings(Value):
 
     def swept(self, model: Model, paths: Paths) -> "Sweep":
         """Turns the arrivals and the departures of paths [J] about the vertical, each to its best beam."""
-        turns = wrap(torch.arange(TURNS).to(self.length) * (2 * math.pi / TURNS))
+        turns = wrap(torch.arange(TURNS, dtype=torch.double, device=self.length.device) * (2 * math.pi / TURNS))
         rotations = rotation_matrix(pad(turns[:, None], (0, 2))).to(paths.arrival).mT
         departure = None if paths.departure is None else paths.departure @ rotations
         turned = Paths(paths.length.expand(TURNS, -1), paths.arrival @ rotations, departure)

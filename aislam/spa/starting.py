@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..model.distributions import Tails
 from ..model.first_path import FirstPath
+from ..model.observability import unlocatable
 from ..model.snapshot import Snapshot
 from ..model.state import State
 from ..model.system import Model
@@ -53,7 +54,8 @@ class Starter:
         position = known.where(~known.isnan(), self.position)
         spreads = torch.full_like(position, start.position_spread).where(~position.isnan(), start.free_height_spread)
         if position.isnan().all():
-            if not sightings.found.any():
+            is_oriented = not snapshot.aiding.orientation[0].isnan()
+            if not sightings.found.any() or unlocatable(model, is_oriented, sightings.found):
                 return None
             places = self.acquisition(model, sightings, snapshot.aiding.orientation, torch.zeros_like(sightings.noise))
             position = places.position[places.score.argmax()]

@@ -42,7 +42,8 @@ def test_offsets_are_written_scored_and_drawn_modulo_the_period(tmp_path, monkey
     offsets = {}
     for name, last_of_the_others in (("track", "compass_bias"), ("smoothed", "roll")):
         rows = table(tmp_path / f"{name}.csv")
-        assert rows.dtype.names[-1 - len(names) :] == (last_of_the_others, *names)
+        start = rows.dtype.names.index(last_of_the_others) + 1
+        assert rows.dtype.names[start : start + len(names)] == tuple(names)
         offsets[name] = np.column_stack([rows[column] for column in names])
         assert np.abs(offsets[name] - truth)[10:].max() < 3e-9
     assert not np.array_equal(offsets["track"], offsets["smoothed"])
@@ -58,7 +59,7 @@ def test_a_synchronised_run_with_patterns_has_zero_offsets_and_no_panel(tmp_path
     deployment("sounder", steps=4).save(tmp_path / "a.npz")
     assert main(["run", str(tmp_path / "a.npz"), "--out", str(tmp_path), "--animate", *QUICK]) == 0
     assert not table(tmp_path / "track.csv")["clock_offset_0"].any()
-    assert len(panels(tmp_path, monkeypatch)) == 4 and (tmp_path / "animation.gif").exists()
+    assert len(panels(tmp_path, monkeypatch)) == 5 and (tmp_path / "animation.gif").exists()
 
 
 @pytest.mark.parametrize(

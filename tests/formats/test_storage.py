@@ -21,7 +21,7 @@ OLD = FIXTURES / "version-1"
 
 
 def clock_of(recording):
-    """The fixtures of version 3 have a drifting clock, an array at the station, and antenna patterns."""
+    """The fixtures from version 3 on have a drifting clock, an array at the station, and antenna patterns."""
     return "synchronised" if recording.true_clock_offsets is None else "common"
 
 
@@ -63,7 +63,10 @@ def test_a_stored_checkpoint_resumes_with_its_own_settings(stored, tmp_path):
     assert main(["run", str(stored / "recording.npz"), "--out", str(tmp_path), "--resume"]) == 0
     rows = np.genfromtxt(tmp_path / "track.csv", delimiter=",", names=True)
     before = np.load(stored / "checkpoint.npz")["track.positions"]
-    assert np.array_equal(np.c_[rows["x"], rows["y"]][:14], before[:14]) and np.isfinite(rows.tolist()).all()
+    assert np.array_equal(np.c_[rows["x"], rows["y"]][:14], before[:14])
+    unrecorded = ("log_evidence", "fit_0")  # before version 4
+    assert np.isfinite(rows[14:].tolist()).all()
+    assert all(np.isfinite(rows[name]).all() for name in rows.dtype.names if name not in unrecorded)
     summary, old = (json.loads((folder / "summary.json").read_text()) for folder in (tmp_path, stored))
     assert summary["scores"]["worst"] < 0.5 and old.keys() <= summary.keys()
     assert old["settings"].items() <= summary["settings"].items()
@@ -144,7 +147,7 @@ def test_migration_unrolls_a_ring_of_places_from_its_oldest():
 def test_what_is_written_today_is_what_the_newest_fixture_holds():
     """A change to a format needs a new version, a migration and new fixtures."""
     stored = dict(np.load(FIXTURES / f"version-{VERSIONS['checkpoint']}" / "state.npz"))
-    slam = slam_for(aislam.load_recording(FIXTURES / f"version-{VERSIONS['recording']}" / "recording.npz"))
+    slam = slam_for(aislam.load_recording(FIXTURES / f"version-{VERSIONS['checkpoint']}" / "recording.npz"))
     slam.load_state_dict(stored)
     written = slam.state_dict()
     assert {name: x.dtype for name, x in written.items()} == {name: x.dtype for name, x in stored.items()}

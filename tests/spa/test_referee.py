@@ -24,7 +24,7 @@ def model(corner):
 def heard(model, sightings, position=HERE, drift=0.0):
     """The testimony and the hearing after each of the sightings, for a track that stands still."""
     testimony = referee.Testimony.blank(torch.zeros_like(model.stations[:, 0]))
-    claim = Claim(paths_at(model, position), None, torch.tensor(0.05), torch.tensor(drift), is_held=True)
+    claim = Claim(paths_at(model, position), None, torch.tensor(0.05), torch.tensor(drift), is_held=True, is_lost=False)
     steps = []
     for one in sightings:
         testimony, hearing = Referee().hear(model, testimony, one, claim, tensor(0.1))
@@ -90,7 +90,7 @@ def test_a_station_that_is_late_from_the_start_is_hidden_if_weak_and_misplaced_i
 def widening(model, sightings, position=HERE, speed=1.0):
     residuals = Residuals.blank(model)
     for one, (_, hearing) in zip(sightings, heard(model, sightings, position), strict=True):
-        residuals = Misfit().updated(model, residuals, one, hearing, torch.tensor(0.1), torch.tensor(speed))
+        residuals = Misfit().updated(model, residuals, one, hearing, *tensor(0.1, speed))
     return Misfit().covariance(model, residuals, Pose(position, LEVEL))
 
 
@@ -117,5 +117,5 @@ def test_a_bent_wavefront_widens_the_bearing_as_noise_of_its_size_would(model):
 def test_the_widening_doubles_over_two_metres_without_a_los(model):
     sighted = [seen_from(model, HERE, late=0.1)] * 50
     blocked = [seen_from(model, HERE, late=4.0, strength=0.2)] * 20
-    ratio = widening(model, sighted + blocked).trace() / widening(model, sighted).trace()
+    ratio = (widening(model, sighted + blocked).trace() / widening(model, sighted).trace()).sqrt()
     assert float(ratio) == pytest.approx(2)

@@ -19,7 +19,7 @@ def ranges_of_first_particles(recording, lead):
     )
     pipeline = parts(recording, particles=2000)
     model = pipeline.model
-    particles = pipeline.starter.first(model, true_steps(model, recording).snapshot[0], seeded())
+    particles = pipeline.starter.first(model, true_steps(model, recording).snapshot[0], None, seeded())
     return model.los_lengths(particles.position)[:, 0].numpy() - true_range
 
 
