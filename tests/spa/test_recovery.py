@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from aislam import Radio
+from aislam import Radio, run
 from aislam.model.space import Moments
 from aislam.spa.acquisition import Acquisition, Places
 from aislam.spa.recovery import Monitor, Standing
@@ -14,7 +14,7 @@ from aislam.spa.rivalry import Rivalry
 from aislam.spa.sighting import Sightings
 from aislam.tracking import Feed
 
-from ..support import advanced, deployment, parts, seeded, short_corner, tensor, true_steps
+from ..support import advanced, deployment, errors, parts, quick, seeded, short_corner, tensor, true_steps
 from .judging import LEVEL, seen_from
 
 
@@ -39,7 +39,9 @@ def acquired(recording):
     ],
 )
 def test_one_snapshot_fixes_the_position(kind, changes, limit):
-    assert acquired(deployment(kind, steps=3, **changes)).norm() < limit
+    recording = deployment(kind, steps=3, **changes)[2:]
+    recording = dataclasses.replace(recording, initial_position=None, initial_velocity=None)
+    assert errors(run(recording, quick(particles=2000))[0], recording)[0] < limit
 
 
 @pytest.mark.parametrize("bins", [32, 512, 4096])
@@ -123,8 +125,8 @@ def test_a_wide_track_is_lost_and_waits_for_a_path_as_strong_as_the_los(corner):
 
 def test_a_restart_forgets_what_was_learned_since_the_last_los(corner, monkeypatch):
     pipeline = parts(corner)
-    run = advanced(pipeline, corner[:20])
-    slots = run.knowledge.atlas.slots
+    before = advanced(pipeline, corner[:20])
+    slots = before.knowledge.atlas.slots
     sighted = int(slots.born[slots.used].max()) - 1
     assess = Monitor.assess
 
@@ -134,7 +136,7 @@ def test_a_restart_forgets_what_was_learned_since_the_last_los(corner, monkeypat
 
     monkeypatch.setattr(Monitor, "assess", restarting)
     with torch.no_grad():
-        after, estimate = dataclasses.replace(pipeline, schedule=None).step(run, Feed(corner)[20])
+        after, estimate = dataclasses.replace(pipeline, schedule=None).step(before, Feed(corner)[20])
     assert estimate.lost and after.knowledge.window is None and not after.waiting
     assert after.knowledge.atlas.retired.weight > 0
     assert torch.equal(after.knowledge.atlas.slots.used, slots.used & (slots.born <= sighted))
