@@ -51,6 +51,7 @@ from .reception import Receiver, Reception
 from .run_state import Progress, RunState
 from .settings import Settings
 from .spa.filter import Filter
+from .spa.misfit import Misfit
 from .spa.recovery import Monitor
 from .spa.starting import Starter
 from .spa.tempering import Tempering
@@ -112,12 +113,12 @@ def assemble(setup: Setup, angles: int) -> Pipeline:
     arrays = model.radio.antenna_positions, model.radio.station_antenna_positions
     upright = any(array is not None and array.shape[-1] == 3 for array in arrays)
     polar = Polar(signed=site.level is None or angles == 3 or upright, departs=model.arrays_at is not None)
+    position = stations.new_tensor([math.nan] * 3 if site.initial_position is None else site.initial_position)
     nothing = torch.zeros_like(stations[:, 0])
-    monitor = Monitor() if settings.mismatch else Monitor(misfit=None)
+    monitor = _monitor(settings, model, position)
     health = monitor.begin(model, is_placed=site.initial_position is not None)
     health = health.replace(vouched=settings.method == "genie")  # which needs no LOS
     initial = RunState(Progress(), Scale(nothing), Reception.blank(model), None, health, learner.begin(model, polar))
-    position = stations.new_tensor([math.nan] * 3 if site.initial_position is None else site.initial_position)
     velocity = None if site.initial_velocity is None else stations.new_tensor(site.initial_velocity)
     tempering = Tempering() if settings.adaptive else None
     bounds_start = settings.adaptive and model.first_path is None  # the model's own bounds every step
@@ -205,14 +206,17 @@ def make_model(setup: Setup, site: Site) -> Model:
     )
 
 
-def _learns_tail(settings: Settings, model: Model) -> bool:
-    return settings.diffuse_tail and model.grid.even and model.clutter is None  # which whitens in its place
+def _monitor(settings: Settings, model: Model, position: Tensor) -> Monitor:
+    """For an initial position [3], which may be NaN."""
+    is_far = bool((model.los_lengths(position) > model.grid.reach).any())
+    return Monitor(far_start=position if is_far else None, misfit=Misfit() if settings.mismatch else None)
 
 
 def _receiver(settings: Settings, model: Model) -> Receiver:
+    learns_tail = settings.diffuse_tail and model.grid.even and model.clutter is None  # which whitens in its place
     return Receiver(
         screen=Screen() if settings.screen else None,
-        diffuse=DiffuseTail() if _learns_tail(settings, model) else None,
+        diffuse=DiffuseTail() if learns_tail else None,
         finder=_wrapping_first_path(model.radio, model.stations, model.grid),
     )
 
@@ -290,8 +294,7 @@ def _learner(settings: Settings, model: Model, map: MapModule) -> Learner:
         scanner = Scanner() if settings.refine else Scanner(parities=())  # the map modules hold single bounces only
         if model.arrays_at is not None:  # a departure tells the bearing, without the longest span
             scanner = dataclasses.replace(scanner, spans=scanner.spans[:-1])
-        plateaus = DiffuseTail(lone=1, blur=0.5, slack=0.1) if _learns_tail(settings, model) else None  # with no taper
-        search = Search(scanner=scanner, diffuse=plateaus)
+        search = Search(scanner=scanner)
         parts["births"] = Births(search=search if settings.heights else dataclasses.replace(search, tallest=None))
     if settings.refine and (map.editable or not learns):
         parts["smoother"] = (

@@ -145,7 +145,7 @@ def _why_lost(track: Track) -> str:
         return "the first paths fit more than one place, or disagree; see the columns `fit_*`, and `aislam inspect`"
     return (
         f"hardly any first path of station {', '.join(map(str, unfit))} fitted the track as a line of sight. Unless it"
-        " was blocked, check initial_position, station_positions and --clock"
+        " was blocked or too weak, check initial_position, station_positions and --clock"
     )
 
 

@@ -95,9 +95,9 @@ class Pipeline:
         moments = model.space.moments(_belief(run).mobile)
         if received.whitening is not None:
             tail = received.whitening.learned(model, snapshot, multipath, _belief(run), moments.mean)
-            run = run.replace(reception=run.reception.replace(tail=tail))
+            run = run.replace(reception=run.reception.replace(tail=tail, tailed=received.whitening.tailed))
 
-        standing = Standing(update.predicted, moments, run.knowledge.atlas.covariance)
+        standing = Standing(update.predicted, moments, run.knowledge.atlas.covariance, update.belief.visibility)
         assessment = self.monitor.assess(model, run.health, snapshot, received.sightings, standing)
         run = run.replace(health=assessment.health)
         if assessment.rival is not None:
@@ -118,8 +118,8 @@ class Pipeline:
         return run.replace(knowledge=knowledge, belief=belief, waiting=())
 
     def model_of(self, run: RunState) -> Model:
-        """The model, with the radio as it is calibrated by now, and without its dead antennas."""
-        return self.model.replace(dead=run.reception.dead).with_radio(run.knowledge.radio)
+        """The model, with the radio as it is calibrated by now, and with what is known of dead antennas and tails."""
+        return self.model.replace(dead=run.reception.dead, tailed=run.reception.tailed).with_radio(run.knowledge.radio)
 
     def features(self, run: RunState) -> Features:
         """The map as the user sees it."""
@@ -237,6 +237,9 @@ class Pipeline:
         mean = standing.updated.mean
         health = self.monitor.restarted(model, run.health, mean.position, position)
         centre = mean.replace(position=position, velocity=standing.predicted.mean.velocity)
+        if health.sighted < 0:  # the constants, such as a compass bias, were learned from a wrong track alone
+            constants = {own.name: 0 * mean.extra[own.name] for own in model.space.constants}
+            centre = centre.replace(extra=centre.extra | constants)
         snapshot = self.starter.marked(snapshot)
         mobile = self.starter.again(model, centre, self.monitor.spread * model.width, self.generator)
         prior = self.filter.start(model, mobile, snapshot, self.generator)

@@ -29,19 +29,21 @@ class Reception(Value):
         excess: [J, T] as in `Squelch`.
         tail: [J, T] as in `DiffuseTail`, or zero until a station is heard. Where every packet has a timing of its own,
             it counts from the first path.
+        tailed: [J] whether the last snapshot of each station was whitened by it.
     """
 
     dead_odds: Tensor
     dead: Tensor
     excess: Tensor
     tail: Tensor
+    tailed: Tensor
 
     @staticmethod
     def blank(model: Model) -> "Reception":
         """Before the first step."""
         odds = model.stations.new_zeros(len(model.radio.antenna_gains))
         profiles = odds.new_zeros((len(model.stations), len(model.grid.lengths)))
-        return Reception(odds, odds.bool(), profiles, profiles)
+        return Reception(odds, odds.bool(), profiles, profiles, profiles[:, 0].bool())
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class Whitening:
         start: [J, 1] the cell from which `Reception.tail` counts.
         seen: the samples' own profile, as `DiffuseTail.observed` gives it.
         tail, level: as in `DiffuseTail`.
+        tailed: [J] whether the tail matters. Where it does not, the level is 1.
     """
 
     diffuse: DiffuseTail
@@ -61,6 +64,7 @@ class Whitening:
     seen: Tensor
     tail: Tensor
     level: Tensor
+    tailed: Tensor
 
     @staticmethod
     def of(diffuse: DiffuseTail, model: Model, reception: Reception, snapshot: Snapshot, noise: Tensor) -> "Whitening":
@@ -71,18 +75,22 @@ class Whitening:
             first_path = snapshot.aiding.first_path
             start = model.grid.nearest(first_path.nan_to_num(0)).where(~first_path.isnan(), seen.argmax(1))[:, None]
         tail = _rolled(reception.tail, start).where(reception.tail.any(1, keepdim=True), seen)
-        return Whitening(diffuse, noise, start, seen, tail, diffuse.level(model, tail))
+        level = diffuse.level(model, tail)
+        tailed = diffuse.matters(level, seen).where(snapshot.heard, reception.tailed)
+        return Whitening(diffuse, noise, start, seen, tail, level.where(tailed[:, None], 1), tailed)
 
     def applied(self, model: Model, snapshot: Snapshot) -> Snapshot:
         """The snapshot with white noise."""
-        if not (self.level > 1).any():
+        if not self.tailed.any():
             return snapshot
         return snapshot.replace(z=model.grid.weighted(snapshot.z, self.level.rsqrt()))
 
     def learned(self, model: Model, snapshot: Snapshot, multipath: Multipath, belief: Belief, mean: State) -> Tensor:
         """[J, T] `Reception.tail` after what the updated belief, of this mean, leaves of the whitened snapshot."""
         observed = self.seen
-        if (self.diffuse.level(model, observed) > 1).any():  # or else the residual has no tail either
+        if self.diffuse.matters(
+            self.diffuse.level(model, observed), observed
+        ).any():  # or else the residual has no tail either
             los = belief.los.mean(1, keepdim=True)
             noise = belief.noise.mean(1, keepdim=True)
             residual = unexplained(model, snapshot, multipath, mean[None], los, noise, belief.visibility)

@@ -10,10 +10,12 @@ import aislam
 from aislam.cli import main
 from aislam.evaluation.experiment import simulated
 from aislam.evaluation.metrics import in_ellipse
+from aislam.simulation import FloorPlan, disturbed
 from aislam.simulation import corner as full_corner
-from aislam.simulation import disturbed
 
 from .support import assert_resumes_with_the_same_bits, errors, quick, short_corner
+
+THREE = [(4, 6), (-2, -4), (8, -4.5)]
 
 
 def tracked(recording, **changes):
@@ -90,10 +92,42 @@ def test_a_diffuse_tail_is_learned_and_leaves_the_map_to_the_paths():
 def test_a_contradiction_is_flagged_and_named(fault, flag):
     # The heading must turn, or a compass bias would explain its sign.
     track = np.c_[2 + 2 * np.cos(np.arange(30) / 20), 2 * np.sin(np.arange(30) / 20)]
-    scenario = dataclasses.replace(full_corner(), stations=[(4, 6), (-2, -4), (8, -4.5)], track=track, blockage=None)
+    scenario = dataclasses.replace(full_corner(), stations=THREE, track=track, blockage=None)
     recording, _ = disturbed(scenario, fault, seed=1)
     track, said = tracked(recording)
     assert track.lost[10:].mean() > 0.8 and silently_wrong(track, recording) <= 10 and flag in said
+
+
+def slow_steps():
+    return short_corner(stations=THREE, track=np.c_[np.arange(8) / 2, np.zeros(8)], interval=2.0, blockage=None)
+
+
+def after_a_pause(recording, gain=1.0):
+    later = np.arange(len(recording.times)) >= 6
+    z = recording.z * np.where(later, gain, 1)[:, None, None, None]
+    return dataclasses.replace(recording, z=z, times=recording.times + 5 * later)
+
+
+def far_stations():
+    plan = FloorPlan(walls=[(-3, -8, 15, -8)])
+    return short_corner(stations=[(30, 25), (-25, 30), (5, 40)], plan=plan, snr_db=60)[:14]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        slow_steps,
+        lambda: dataclasses.replace(short_corner(stations=THREE)[:14], initial_position=np.array([3.0, 3.0])),
+        lambda: after_a_pause(short_corner(stations=THREE)[:14], gain=0.5),
+        lambda: after_a_pause(far_stations()),
+        lambda: short_corner(snr_db=27, start_error=0.0)[:14],
+    ],
+    ids=["steps 2 s apart", "a wrong start", "a drop in gain", "past the unambiguous range", "a faint LOS"],
+)
+def test_a_right_track_does_not_stay_lost(make):
+    recording = make()
+    track, said = tracked(recording)
+    assert errors(track, recording)[-3:].max() < 0.7 and not track.lost[-3:].any() and not said
 
 
 def test_a_run_goes_on_with_the_same_bits_amid_faults():

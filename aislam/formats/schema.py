@@ -100,6 +100,7 @@ RECEPTION: Schema = {
     "reception.dead": "bool A",
     "reception.excess": "float64 J T",
     "reception.tails": "float64 J T",
+    "reception.tailed": "bool J",
 }
 
 # Beside these, "belief.extra.NAME" is [P, size] for each extra state.

@@ -75,7 +75,7 @@ class Search:
     tallest: float | None = 8.0
     beside: float = 2.0
     los_check: LosCheck = LosCheck()
-    diffuse: DiffuseTail | None = None
+    diffuse: DiffuseTail = DiffuseTail(lone=1, blur=0.5, slack=0)  # with no taper, peaks are narrow
     caution: float = 1.5
     scanner: Scanner = Scanner()
 
@@ -87,9 +87,9 @@ class Search:
         if (lateness := recent.lateness) is not None:
             whitened = delayed(whitened, model.radio.frequencies, lateness[..., 0] / -SPEED_OF_LIGHT)
         correlations = model.grid.correlate(whitened, model.radio.spectrum)
-        if self.diffuse is not None:
+        if model.tailed is not None and model.tailed.any():
             profiles = power(correlations[: self.every]).mean((0, 3)).clamp(min=1e-9)  # [J, T]
-            level = self.diffuse.level(model, profiles.double().log())
+            level = self.diffuse.level(model, profiles.double().log()).where(model.tailed[:, None], 1)
             correlations = correlations * level.pow(-self.caution / 2).float()[..., None]
         centre = recent.positions[: self.scanner.spans[0]].mean(0)
         young = float(steps.snapshot.time[-1] - steps.snapshot.time[0]) < self.young

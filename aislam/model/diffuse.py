@@ -27,12 +27,15 @@ class DiffuseTail:
         lone: pulse widths either side of its top, within which a peak must have fallen off to be removed.
         blur: standard deviation of the Gaussian kernel, in pulse widths.
         slack: the share of the noise that a tail must exceed.
+        harmless: the share of a snapshot's signal energy up to which a tail is left as it is. The reflections that a
+            room's map still lacks stay below it, and whitening would only keep them from being found.
     """
 
     weight: float = 0.2
     lone: float = 2.0
     blur: float = 1.0
     slack: float = 0.5
+    harmless: float = 0.18
 
     def observed(self, model: Model, z: Tensor, noise: Tensor) -> Tensor:
         """[J, T] log(P / η) of samples or residuals z [J, F, M], under noise variances [J]. Noise gives about 0."""
@@ -54,3 +57,7 @@ class DiffuseTail:
 
         opened = widened(-widened(-tail))
         return (grid.blurred(opened, self.blur * model.width).exp() - self.slack).clamp(min=1)
+
+    def matters(self, level: Tensor, observed: Tensor) -> Tensor:
+        """[J] whether tails of this level [J, T] hold enough of the energy in samples of this `observed` profile."""
+        return (level - 1).sum(1) > self.harmless * observed.expm1().clamp(min=0).sum(1)

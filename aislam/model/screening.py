@@ -83,7 +83,7 @@ class Squelch:
 class DeadAntennas:
     """A sequential test of each of the mobile's antennas, at each station's strongest path.
 
-    With x the antenna's power there, η the noise variance and s the median antenna's power, the log-odds that it
+    With x the antenna's power there, η the noise variance and s the antennas' mean power, the log-odds that it
     hears noise alone grow by log(s / η) - x (1/η - 1/s). An antenna that gives only zeros is dead at once.
 
     Attributes:
@@ -103,11 +103,10 @@ class DeadAntennas:
         taps = power(grid.correlate(z, radio.spectrum)).unflatten(-1, (len(odds), -1)).mean(-1)  # [J, T, A]
         strongest = taps.sum(-1).argmax(1)
         own = taps[torch.arange(len(z), device=z.device), strongest] / floor.clamp(min=1e-300)[:, None]
-        usual = own.quantile(0.5, 1, keepdim=True)
-        is_telling = usual > self.least_snr
-        if not is_telling.any():
+        if not own.any():
             return odds, dead
-        change = (usual.log() - own * (1 - 1 / usual)).where(is_telling, 0).sum(0).clamp(max=self.most)
+        usual = own.mean(1, keepdim=True)
+        change = (usual.log() - own * (1 - 1 / usual)).where(usual > self.least_snr, 0).sum(0).clamp(max=self.most)
         if radio.antenna_patterns is not None:  # an element that faces away hears noise too
             change = change.clamp(max=0)
         odds = (odds + change).clamp(0, self.sure).where(own.any(0), self.sure)

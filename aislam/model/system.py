@@ -52,6 +52,7 @@ class Model(Value):
         los, noise: f(y_k | y_{k-1}) and f(η_k | η_{k-1}).
         project_los, backend, precision, mismatch, surprise, clutter: of the likelihood f(z_k | x_k, y_k, η_k).
         dead: [A] which of the mobile's antennas hear nothing, or None.
+        tailed: [J] which stations have a diffuse tail that matters, or None.
     """
 
     radio: Radio
@@ -76,6 +77,7 @@ class Model(Value):
     surprise: Surprise | None
     clutter: Clutter | None
     dead: Tensor | None = None
+    tailed: Tensor | None = None
 
     def with_radio(self, radio: Radio) -> "Model":
         """The model with this radio, less its dead antennas."""

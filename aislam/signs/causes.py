@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..data import Recording
+from ..heights import Site
 from ..settings import Settings
 from .array_suspects import array_suspects, with_likely_phases
 from .delay_signs import reversed_sign
@@ -19,6 +20,7 @@ from .reading_misfit import Misfit, misfit, spare_measurements
 from .readings import Reading, as_given, lines_of_sight, wrapped_lengths
 from .suspects import Suspect, clock_suspects, height_suspects, station_order_suspects
 
+LEAST_BINS = 8
 LEAST_GAIN = 0.05  # in the paths' misfit, after the penalty
 MOST_LEFT = 0.5  # of the file's misfit
 GOOD_FIT = 0.3
@@ -40,7 +42,7 @@ def likely_cause(recording: Recording, settings: Settings | None = None) -> str 
         return None
     glance = Glance.at(recording, spread_steps(recording))
     sightings = sightings_of(glance)
-    if sightings is None:
+    if sightings is None or not _shows_lengths(glance, site):
         return None
     given = as_given(sightings, glance.radio, site, settings)
     fit = fitted(given)
@@ -66,6 +68,16 @@ def likely_cause(recording: Recording, settings: Settings | None = None) -> str 
     if reversal := reversed_sign(glance):  # with a free clock, a reversed phase is like a half turn
         return reversal
     return _message(best, rivals, rests_on_start=not _mends_paths(before, misfit(best.reading), best))
+
+
+def _shows_lengths(glance: Glance, site: Site) -> bool:
+    """Whether first paths can be told from later ones, and some station is within the unambiguous range."""
+    if len(glance.radio.frequencies) < LEAST_BINS:
+        return False
+    if site.initial_position is None:
+        return True
+    offsets = np.nan_to_num(site.stations - site.initial_position)
+    return bool(np.linalg.norm(offsets, axis=1).min() < glance.grid.reach)
 
 
 def _misfit_if_one_is_hidden(fit: Reading) -> float:

@@ -13,7 +13,7 @@ from ..model.geometry import Paths
 from ..model.state import Pose
 from ..model.system import Model
 from ..spectra import wrapped
-from .sighting import Sightings, array_responses, direct_paths
+from .sighting import Sightings, array_responses, direct_paths, quorum
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +23,12 @@ class Places(Batch):
     Attributes:
         position: [n, 3] metres.
         score: nats by which the first paths fit there better than reflections would.
-        support: how many of them are lines of sight there. One without the usual strength counts for a part.
+        is_supported: one of the usual strength is a LOS there, or too many weak ones for chance.
     """
 
     position: Tensor
     score: Tensor
-    support: Tensor
+    is_supported: Tensor
 
 
 @dataclass(frozen=True)
@@ -114,10 +114,9 @@ class Acquisition:
         reflected = (-chance).log1p() - (half_square * (lag < 0)).clamp(max=self.early)
         score = torch.logaddexp(direct, reflected)
 
-        # Weak paths must fit by more than chance would give: any two ranges meet somewhere.
-        part = 1 / 3 if pairs > 1 and model.clock is None else 1 / 4
-        support = (direct > reflected) * torch.where(is_strong, 1, part)
-        return Places(position, score[:, sightings.found].sum(1), support[:, sightings.found].sum(1))
+        is_direct = (direct > reflected) & sightings.found
+        is_supported = (is_direct & is_strong).any(1) | (is_direct.sum(1) >= quorum(model))
+        return Places(position, score[:, sightings.found].sum(1), is_supported)
 
     @staticmethod
     def _paths(model: Model, sightings: Sightings, position: Tensor, angles: Tensor) -> Paths:

@@ -110,7 +110,9 @@ class Misfit:
         freedom = max(1, sum(count - 1 for count in model.radio.snapshot_shape[1:]))
         metric = sensitivity(model.radio)[..., 1:, 1:] * (2 * freedom / of_wavefront)
         metric = metric / (1 + of_turn * metric.amax((-2, -1), keepdim=True))  # with the turns' variance added
-        information = (slopes[:, 1:].mT @ metric @ slopes[:, 1:])[stations].sum(0)
+        along = normalize(slopes[:, :1], dim=-1)
+        across = slopes[:, 1:] - slopes[:, 1:] @ along.mT @ along  # an elevation is too weak a range to count
+        information = (across.mT @ metric @ across)[stations].sum(0)
         ranges = slopes[stations, 0]
         if model.clock is not None:  # the offsets take their part
             ranges = ranges - ranges.mean(0) if model.clock.count == 1 else 0 * ranges

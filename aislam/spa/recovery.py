@@ -47,11 +47,18 @@ class Health(Value):
 
 @dataclass(frozen=True)
 class Standing:
-    """The particles' moments before and after a step's update, and the covariance [3, 3] that the map adds, in m²."""
+    """What the filter made of a step.
+
+    Attributes:
+        predicted, updated: the particles' moments before and after the snapshot.
+        through_map: [3, 3] m² that the map's uncertainty adds to the position's covariance.
+        visibility: [J] of each LOS.
+    """
 
     predicted: Moments
     updated: Moments
     through_map: Tensor
+    visibility: Tensor
 
     @property
     def total(self) -> Moments:
@@ -68,7 +75,7 @@ class Assessment:
     rival: Tensor | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Monitor:
     """Sets the `lost` flag, and offers a place to restart from.
 
@@ -80,13 +87,18 @@ class Monitor:
         widest, least_widest: the position's spread past which it is of no use, in pulse widths and in metres.
         leap: how many times that a prediction must be, for the track to be adrift whatever the update makes of it.
         spread: of the position that the track restarts from, in pulse widths.
+        sure: the visibility from which a LOS that is too faint for a first path confirms the track.
+        far_start: [3] the initial position, if a station lies past the unambiguous range from it. It tells a track
+            that knows nothing else how often each path has wrapped.
         misfit: widens the covariance, unless it is None.
     """
 
     widest: float = 2.0
     least_widest: float = 1.0
-    leap: float = 5.0
+    leap: float = 25.0
     spread: float = 1.0
+    sure: float = 0.95
+    far_start: Tensor | None = None
     rivalry: Rivalry = Rivalry()
     referee: Referee = Referee()
     misfit: Misfit | None = Misfit()
@@ -125,8 +137,10 @@ class Monitor:
         is_confirmed = bool(hearing.confirms.any())
         is_contradicted = self.contradicted(health)
         is_doubted = is_unsure or (is_contradicted and not self.contradicted(before))
+        is_faint = snapshot.heard & ~sightings.found  # the filter sums a LOS over steps, and may see it all the same
+        vouches = hearing.vouches | (is_faint & (standing.visibility > self.sure))
         health = health.replace(
-            vouched=(health.vouched and not is_doubted) or (bool(hearing.vouches.any()) and not is_wide),
+            vouched=(health.vouched and not is_doubted) or (bool(vouches.any()) and not is_wide),
             adrift=health.adrift or self._has_leapt(model, standing) or (is_wide and not is_confirmed),
         )
         rival = None
@@ -182,6 +196,6 @@ class Monitor:
         mean = standing.updated.mean
         predicted = standing.predicted
         knows_wraps = predicted.position_covariance.trace() < (model.grid.reach / 4) ** 2 and not health.adrift
-        near = predicted.mean.position if knows_wraps else None
+        near = predicted.mean.position if knows_wraps else self.far_start
         angles = model.attitude.measured(mean, aiding)
         return self.acquisition(model, sightings, angles, health.testimony.reference, mean.position, near)

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..model.batch import Value
 from ..model.geometry import Paths
 from ..model.system import Model
-from .sighting import Sightings, Sweep, array_responses
+from .sighting import Sightings, Sweep, array_responses, quorum
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ class Hearing(Value):
         turn: radians from its LOS to its best beam, or zero if that is hardly better.
         fit: from 0 to 1, as in `Estimate`.
         confirms: the first path is where the LOS should be, and is not too weak for one.
-        vouches: it is strong too, so that it can end a doubt.
+        vouches: it is strong too, or one of many, so that it can end a doubt.
         direct: it seems to be the LOS, whether it is there or not.
     """
 
@@ -170,7 +170,8 @@ class Referee:
         is_strong = testimony.strength > torch.where(is_known, self.strong, self.strong_if_unknown) * reference
         is_near = (lag < self.latest * tolerance) | (testimony.followed & is_known)
         direct = sightings.found & (reference > 0) & is_strong & is_near & ~testimony.shadowed
-        confirms = agrees & (strength > self.weak * before.usual)
+        are_many = agrees.sum() >= quorum(model)
+        confirms = agrees & (are_many | (strength > self.weak * before.usual))
 
         # A station that has agreed before is more likely blocked than misplaced, the more others confirm the track.
         early = (lag < -tolerance) & (at_own_length > self.faint * reference)
@@ -186,7 +187,9 @@ class Referee:
         testimony = testimony.replace(usual=usual, objections=objections)
         fit = (beam * (-(lag / resolution).square() / 2).exp()).nan_to_num(0).clamp(max=1)
         turn = sweep.turn * (beam < self.aligned * sweep.share)
-        return testimony, Hearing(responses, lag, turn, fit, confirms, confirms & is_strong, direct | confirms)
+        return testimony, Hearing(
+            responses, lag, turn, fit, confirms, confirms & (are_many | is_strong), direct | confirms
+        )
 
     def _usual(self, usual: Tensor, strength: Tensor, is_sound: Tensor, is_lost: bool, seconds: Tensor) -> Tensor:
         """[J] after first paths of these strengths, of which those are lines of sight where the mask is true."""

@@ -26,6 +26,7 @@ class Rivalry:
         homing: nats by which a place nearby is put back, times log(1 + (its distance / `stray`)²). Some first paths fit
             all along a line.
         most_prior: nats that an earlier position may hold against a place.
+        least_spread: pulse widths that are added to the spread of that position. Particles can collapse to a point.
         chance: nats of lead in a step that count for nothing if ranges alone give them. Their errors stay.
     """
 
@@ -34,6 +35,7 @@ class Rivalry:
     stray: float = 1.0
     homing: float = 1.5
     most_prior: float = 15.0
+    least_spread: float = 0.1
     chance: float = 2.0
 
     def strayed(self, moments: Moments) -> Moments:
@@ -43,7 +45,7 @@ class Rivalry:
 
     def weighed(self, model: Model, places: Places, prior: Moments, is_firm: bool = False) -> Places:
         """The places under a round Gaussian prior. Unless it is firm, it has heavy tails."""
-        variance = prior.position_covariance.trace() / model.space.axes
+        variance = prior.position_covariance.trace() / model.space.axes + (self.least_spread * model.width) ** 2
         cost = distance(places.position - prior.mean.position).square() / (2 * variance)
         return places.replace(score=places.score - (cost if is_firm else cost.clamp(max=self.most_prior)))
 
@@ -55,7 +57,7 @@ class Rivalry:
         lead = float(places.score[is_near].max() - elsewhere.values)
         if model.bounded:
             lead = math.copysign(max(0, abs(lead) - self.chance), lead)
-        if lead < 0 and places.support[elsewhere.indices] < 1:  # reflections are no reason to leave
+        if lead < 0 and not places.is_supported[elsewhere.indices]:  # reflections are no reason to leave
             lead = 0.0
         margin = min(self.settled, max(-self.settled, margin + lead))
 
@@ -63,7 +65,7 @@ class Rivalry:
         leaves = margin <= -self.settled or (is_adrift and lead < 0)
         best = elsewhere.indices if leaves else score.where(is_near, -torch.inf).argmax()
         is_better = leaves or is_adrift or score[best] - score[0] > self.better
-        return margin, places.position[best] if is_better and places.support[best] >= 1 else None
+        return margin, places.position[best] if is_better and places.is_supported[best] else None
 
     @staticmethod
     def is_near(model: Model, track: Tensor, positions: Tensor) -> Tensor:

@@ -114,6 +114,12 @@ def direct_paths(model: Model, pose: Pose) -> Paths:
     return trace(pose, model.direct_sources)
 
 
+def quorum(model: Model) -> int:
+    """How many first paths must fit one place to be lines of sight at any strength. Any two ranges meet somewhere."""
+    has_bearings = math.prod(model.radio.snapshot_shape[1:]) > 1
+    return 3 if has_bearings and model.clock is None else model.space.axes + 2
+
+
 def array_responses(model: Model, paths: Paths) -> Tensor:
     """[n, J, M] of unit norm: the response of all pairs of antennas to paths [n, J]."""
     return kronecker(_factors(model, paths)).transpose(0, 1)

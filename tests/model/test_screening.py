@@ -95,6 +95,7 @@ def test_an_antenna_dies_within_three_steps_of_noise_and_lives_again(model):
 
 def test_an_antenna_of_zeros_is_dead_at_once_and_a_weak_one_never(model):
     assert deaths(model, [(1, 1, 0, 1)], noise_gains=(1, 1, 0, 1)) == [[False, False, True, False]]
+    assert deaths(model, [(0.1, 0, 0, 0)], noise_gains=(1, 0, 0, 0)) == [[False, True, True, True]]
     assert not any(map(any, deaths(model, [(1, 0.35, 1, 1)] * 20)))
 
 
@@ -127,6 +128,9 @@ def test_whitening_by_the_learned_tail_brings_it_down_to_the_noise(model):
     inside = (model.grid.lengths > 9) & (model.grid.lengths < 14)
     assert before[inside].min() > 5 and after[inside].min() > 0.6 and after[inside].max() < 1.6
     assert (level[0, model.grid.lengths > 26] == 1).all()
+    for snr, matters in [(100, True), (1e4, False)]:  # of the LOS
+        observed = DiffuseTail().observed(model, make() + path(model, 7, snr), tensor(1))
+        assert bool(DiffuseTail().matters(level, observed)) == matters
 
 
 def test_lone_paths_leave_no_tail(model):

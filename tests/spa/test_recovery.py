@@ -62,12 +62,12 @@ def test_a_weak_first_path_supports_no_place(corner):
     for strength, is_supported in [(1.0, True), (0.3, False)]:
         places = Acquisition()(model, seen_from(model, tensor(0, 0, 0), strength=strength), LEVEL, tensor(1))
         best = places[places.score.argmax()]
-        assert best.position.norm() < 0.2 and bool(best.support >= 1) == is_supported
+        assert best.position.norm() < 0.2 and bool(best.is_supported) == is_supported
 
 
-def places(*scores, support=1):
+def places(*scores, support=True):
     """The track at the origin, a place 1.5 m from it, and one on the station's other side."""
-    return Places(tensor([0, 0, 0], [1.5, 0, 0], [8, 12, 0]), tensor(*scores), tensor(1, support, support))
+    return Places(tensor([0, 0, 0], [1.5, 0, 0], [8, 12, 0]), tensor(*scores), torch.tensor([True, support, support]))
 
 
 @pytest.mark.parametrize(
@@ -77,7 +77,7 @@ def places(*scores, support=1):
         (places(10, 0, 7), 8, 10, None),
         (places(7, 0, 10), 0, -3, None),
         (places(7, 0, 10), -8, -10, [8, 12, 0]),
-        (places(7, 0, 10, support=0.5), -8, -8, None),
+        (places(7, 0, 10, support=False), -8, -8, None),
         (places(2, 10, 0), 0, 10, [1.5, 0, 0]),
         (places(8, 10, 0), 0, 10, None),
     ],
@@ -94,7 +94,7 @@ def assessed(corner, health=None, *, truth=(0, 0, 0), predicted=0.1, updated=0.1
     mean = step.mobile[0].replace(position=tensor(0, 0, 0), angles=LEVEL)
     snapshot = step.snapshot.replace(aiding=step.snapshot.aiding.replace(orientation=LEVEL))
     before, after = (Moments(mean, tensor(1, 1, 0).diag() * spread**2) for spread in (predicted, updated))
-    standing = Standing(before, after, torch.zeros(3, 3).double())
+    standing = Standing(before, after, torch.zeros(3, 3).double(), tensor(0))
     sightings = seen_from(model, tensor(*truth), **change)
     return Monitor().assess(model, health or Monitor().begin(model, True), snapshot, sightings, standing)
 
