@@ -155,10 +155,11 @@ class Receiver:
         return Received(whitening.applied(model, snapshot), sightings, whitening)
 
     def following(self, prior: Belief, noise: Tensor) -> Belief:
-        """The belief with no noise variance far below the snapshot's own [J]."""
+        """The belief, with a station's noise variances brought up to the snapshot's own [J] if they are far below."""
         if self.screen is None:
             return prior
-        return prior.replace(noise=prior.noise.maximum(self.screen.least_noise * noise.float()[:, None]))
+        rise = noise.float()[:, None] / prior.noise.mean(1, keepdim=True)
+        return prior.replace(noise=prior.noise * rise.where(rise > self.screen.burst, 1))
 
 
 def _floor(model: Model, z: Tensor) -> Tensor:

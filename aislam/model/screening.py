@@ -118,13 +118,13 @@ class Screen:
     """All three.
 
     Attributes:
-        least_noise: the share of a snapshot's own noise floor that the filter's noise variances are raised to. They
-            could not otherwise follow a burst.
+        burst: how many times the filter's noise variance a snapshot's own floor must be, for that variance to leap to
+            it. Its walk could not follow.
         hindsight: steps before an antenna was found dead, from which nothing is learned.
     """
 
     tones: Tones = Tones()
     squelch: Squelch = Squelch()
     antennas: DeadAntennas = DeadAntennas()
-    least_noise: float = 0.3
+    burst: float = 4.0
     hindsight: int = 4
