@@ -93,9 +93,9 @@ class Pipeline:
         update = self.filter.step(model, prior, snapshot, multipath, self.generator)
         run = self._pinned(run.replace(belief=update.belief), snapshot)
         moments = model.space.moments(_belief(run).mobile)
-        if received.whitening is not None:
-            tail = received.whitening.learned(model, snapshot, multipath, _belief(run), moments.mean)
-            run = run.replace(reception=run.reception.replace(tail=tail, tailed=received.whitening.tailed))
+        if (whitening := received.whitening) is not None:
+            reception = whitening.learned(model, run.reception, snapshot, multipath, _belief(run), moments.mean)
+            run = run.replace(reception=reception)
 
         standing = Standing(update.predicted, moments, run.knowledge.atlas.covariance, update.belief.visibility)
         assessment = self.monitor.assess(model, run.health, snapshot, received.sightings, standing)

@@ -29,13 +29,14 @@ class Reception(Value):
         excess: [J, T] as in `Squelch`.
         tail: [J, T] as in `DiffuseTail`, or zero until a station is heard. Where every packet has a timing of its own,
             it counts from the first path.
-        tailed: [J] whether the last snapshot of each station was whitened by it.
+        tail_share, tailed: [J] the share of the signal that it holds, and whether that is enough to whiten by it.
     """
 
     dead_odds: Tensor
     dead: Tensor
     excess: Tensor
     tail: Tensor
+    tail_share: Tensor
     tailed: Tensor
 
     @staticmethod
@@ -43,7 +44,7 @@ class Reception(Value):
         """Before the first step."""
         odds = model.stations.new_zeros(len(model.radio.antenna_gains))
         profiles = odds.new_zeros((len(model.stations), len(model.grid.lengths)))
-        return Reception(odds, odds.bool(), profiles, profiles, profiles[:, 0].bool())
+        return Reception(odds, odds.bool(), profiles, profiles, profiles[:, 0], profiles[:, 0].bool())
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Whitening:
         start: [J, 1] the cell from which `Reception.tail` counts.
         seen: the samples' own profile, as `DiffuseTail.observed` gives it.
         tail, level: as in `DiffuseTail`.
-        tailed: [J] whether the tail matters. Where it does not, the level is 1.
+        share, tailed: [J] as in `Reception`. The level is 1 where a station is not tailed.
     """
 
     diffuse: DiffuseTail
@@ -64,6 +65,7 @@ class Whitening:
     seen: Tensor
     tail: Tensor
     level: Tensor
+    share: Tensor
     tailed: Tensor
 
     @staticmethod
@@ -74,10 +76,14 @@ class Whitening:
         if model.clock is not None and not model.clock.remembers:
             first_path = snapshot.aiding.first_path
             start = model.grid.nearest(first_path.nan_to_num(0)).where(~first_path.isnan(), seen.argmax(1))[:, None]
-        tail = _rolled(reception.tail, start).where(reception.tail.any(1, keepdim=True), seen)
+        is_known = reception.tail.any(1)
+        tail = _rolled(reception.tail, start).where(is_known[:, None], seen)
         level = diffuse.level(model, tail)
-        tailed = diffuse.matters(level, seen).where(snapshot.heard, reception.tailed)
-        return Whitening(diffuse, noise, start, seen, tail, level.where(tailed[:, None], 1), tailed)
+        latest = diffuse.share(level, seen)
+        share = reception.tail_share.lerp(latest, diffuse.share_weight).where(is_known, latest)
+        share = share.where(snapshot.heard, reception.tail_share)
+        tailed = share > diffuse.harmless
+        return Whitening(diffuse, noise, start, seen, tail, level.where(tailed[:, None], 1), share, tailed)
 
     def applied(self, model: Model, snapshot: Snapshot) -> Snapshot:
         """The snapshot with white noise."""
@@ -85,17 +91,20 @@ class Whitening:
             return snapshot
         return snapshot.replace(z=model.grid.weighted(snapshot.z, self.level.rsqrt()))
 
-    def learned(self, model: Model, snapshot: Snapshot, multipath: Multipath, belief: Belief, mean: State) -> Tensor:
-        """[J, T] `Reception.tail` after what the updated belief, of this mean, leaves of the whitened snapshot."""
+    def learned(
+        self, model: Model, before: Reception, snapshot: Snapshot, multipath: Multipath, belief: Belief, mean: State
+    ) -> Reception:
+        """The reception after what the updated belief, of this mean, leaves of the whitened snapshot."""
+        diffuse = self.diffuse
         observed = self.seen
-        if self.diffuse.matters(
-            self.diffuse.level(model, observed), observed
-        ).any():  # or else the residual has no tail either
+        may_matter = diffuse.share(diffuse.level(model, observed), observed) > diffuse.harmless
+        if (may_matter | self.tailed).any():  # or else the residual's tail is harmless too
             los = belief.los.mean(1, keepdim=True)
             noise = belief.noise.mean(1, keepdim=True)
             residual = unexplained(model, snapshot, multipath, mean[None], los, noise, belief.visibility)
-            observed = self.diffuse.observed(model, residual, self.noise) + self.level.log()
-        return _rolled(self.diffuse.updated(self.tail, observed, snapshot.heard), -self.start)
+            observed = diffuse.observed(model, residual, self.noise) + self.level.log()
+        tail = _rolled(diffuse.updated(self.tail, observed, snapshot.heard), -self.start)
+        return before.replace(tail=tail, tail_share=self.share, tailed=self.tailed)
 
 
 def _rolled(profiles: Tensor, cells: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from ..data.layout import CHOICES
 from ..evaluation.experiment import METHODS, SCENARIOS
 from ..heights import SPACES
 from ..settings import CLOCKS, PRESETS, Settings
-from ..simulation import FAULTS
+from ..simulation.faults import FAULTS
 
 CONDITIONS = {
     "snr_db": "SNR at 1 m",

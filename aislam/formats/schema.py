@@ -100,6 +100,7 @@ RECEPTION: Schema = {
     "reception.dead": "bool A",
     "reception.excess": "float64 J T",
     "reception.tails": "float64 J T",
+    "reception.tail_shares": "float64 J",
     "reception.tailed": "bool J",
 }
 

@@ -32,6 +32,7 @@ RECEPTION = {
     "reception.dead": "dead",
     "reception.excess": "excess",
     "reception.tails": "tail",
+    "reception.tail_shares": "tail_share",
     "reception.tailed": "tailed",
 }
 

@@ -27,8 +27,9 @@ class DiffuseTail:
         lone: pulse widths either side of its top, within which a peak must have fallen off to be removed.
         blur: standard deviation of the Gaussian kernel, in pulse widths.
         slack: the share of the noise that a tail must exceed.
-        harmless: the share of a snapshot's signal energy up to which a tail is left as it is. The reflections that a
+        harmless: the share of the signal energy up to which a tail is left as it is. The reflections that a
             room's map still lacks stay below it, and whitening would only keep them from being found.
+        share_weight: of the last step in the running mean of that share, which a fade or a blockage must not sway.
     """
 
     weight: float = 0.2
@@ -36,6 +37,7 @@ class DiffuseTail:
     blur: float = 1.0
     slack: float = 0.5
     harmless: float = 0.18
+    share_weight: float = 0.03
 
     def observed(self, model: Model, z: Tensor, noise: Tensor) -> Tensor:
         """[J, T] log(P / η) of samples or residuals z [J, F, M], under noise variances [J]. Noise gives about 0."""
@@ -58,6 +60,7 @@ class DiffuseTail:
         opened = widened(-widened(-tail))
         return (grid.blurred(opened, self.blur * model.width).exp() - self.slack).clamp(min=1)
 
-    def matters(self, level: Tensor, observed: Tensor) -> Tensor:
-        """[J] whether tails of this level [J, T] hold enough of the energy in samples of this `observed` profile."""
-        return (level - 1).sum(1) > self.harmless * observed.expm1().clamp(min=0).sum(1)
+    @staticmethod
+    def share(level: Tensor, observed: Tensor) -> Tensor:
+        """[J] what tails of this level [J, T] hold of the signal energy in samples of this `observed` profile."""
+        return ((level - 1).sum(1) / observed.expm1().clamp(min=0).sum(1)).nan_to_num(0).clamp(max=1)

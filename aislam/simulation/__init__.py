@@ -1,13 +1,12 @@
 """Recordings with known truth: floor plans, image sources, scenarios and faults."""
 
 from .deployments import random_deployment
-from .faults import FAULTS, Fault, disturbed
+from .faults import Fault, disturbed
 from .floorplan import FloorPlan
 from .scenarios import Scenario, corner, random_room
 from .signals import simulate
 
 __all__ = [
-    "FAULTS",
     "Fault",
     "FloorPlan",
     "Scenario",

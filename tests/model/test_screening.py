@@ -130,7 +130,7 @@ def test_whitening_by_the_learned_tail_brings_it_down_to_the_noise(model):
     assert (level[0, model.grid.lengths > 26] == 1).all()
     for snr, matters in [(100, True), (1e4, False)]:  # of the LOS
         observed = DiffuseTail().observed(model, make() + path(model, 7, snr), tensor(1))
-        assert bool(DiffuseTail().matters(level, observed)) == matters
+        assert bool(DiffuseTail.share(level, observed) > DiffuseTail.harmless) == matters
 
 
 def test_lone_paths_leave_no_tail(model):
