@@ -115,4 +115,6 @@ def tapered_profile(z: Tensor, radio: Radio, grid: DelayGrid) -> Tensor:
 def noise_floor(z: Tensor, radio: Radio, grid: DelayGrid) -> Tensor:
     """[...] noise variance per sample, from the quiet quarter of the tapered delay profile of z [..., F, A]."""
     profile = tapered_profile(z, radio, grid)
-    return profile.kthvalue(1 + profile.shape[-1] // 4).values / gamma_peak(z.shape[-1], 0.75)
+    shape = 9 * z.shape[-1]
+    quartile = (1 - 1 / shape - 0.6745 / shape**0.5) ** 3  # of a mean of A unit exponentials, by Wilson and Hilferty
+    return profile.kthvalue(1 + profile.shape[-1] // 4).values / quartile

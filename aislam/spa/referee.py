@@ -175,7 +175,8 @@ class Referee:
 
         # A station that has agreed before is more likely blocked than misplaced, the more others confirm the track.
         early = (lag < -tolerance) & (at_own_length > self.faint * reference)
-        late = direct & (lag > tolerance)
+        has_ranges = model.clock is None or model.clock.count == 1  # or else a late LOS speaks against its clock alone
+        late = direct & (lag > tolerance) & has_ranges
         is_credible = testimony.followed | (lag < tolerance + 3 * claim.drift)
         objection = torch.where((direct & is_aside) | (late & is_credible), 1, self.lingering * late)
         objection = torch.where(early, 1, objection / (1 + is_known * confirms.sum()))
