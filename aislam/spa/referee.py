@@ -102,7 +102,7 @@ class Referee:
         least_loss, over_bend: and it must gather more than the beam towards the station, by the first plus the second
             times what it misses itself. Paths that merge bend the wavefront, and its bearing then means little.
         strong: the share of the usual strength from which a path that disagrees may be the LOS.
-        strong_if_unknown: the same share of the other stations' strength, for one that has never agreed.
+        strong_if_new: the same for a path that has never agreed. Merged reflections come close to a LOS now and then.
         weak: that below which a path that agrees may be a reflection.
         faint: an early path with less has wrapped round the unambiguous range.
         latest: tolerances, past which a path that has not agreed is a reflection.
@@ -123,7 +123,7 @@ class Referee:
     least_loss: float = 0.025
     over_bend: float = 2.0
     strong: float = 0.6
-    strong_if_unknown: float = 0.75
+    strong_if_new: float = 0.8
     weak: float = 0.4
     faint: float = 0.1
     latest: float = 8.0
@@ -167,8 +167,9 @@ class Referee:
         is_known = before.usual > 0
         testimony = self._followed(before, strength.where(is_known, at_own_length), lag, agrees, resolution)
         reference = before.reference
-        is_strong = testimony.strength > torch.where(is_known, self.strong, self.strong_if_unknown) * reference
-        is_near = (lag < self.latest * tolerance) | (testimony.followed & is_known)
+        is_familiar = testimony.followed & is_known
+        is_strong = testimony.strength > torch.where(is_familiar, self.strong, self.strong_if_new) * reference
+        is_near = (lag < self.latest * tolerance) | is_familiar
         direct = sightings.found & (reference > 0) & is_strong & is_near & ~testimony.shadowed
         are_many = agrees.sum() >= quorum(model)
         confirms = agrees & (are_many | (strength > self.weak * before.usual))
