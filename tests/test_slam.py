@@ -98,7 +98,7 @@ def test_a_lost_track_says_so_and_comes_back(method):
     walk[45:] -= [3.5, 1.5]  # carried off while nothing is heard
     recording = short_corner(track=walk, blockage=None)
     recording.z[30:62] = 0
-    track, _ = aislam.run(recording, quick(method=method, particles=2000))
+    track, _ = aislam.run(recording, quick(method=method, particles=5000))
     assert track.lost[55:62].all() and not track.lost[:30].any() and not track.lost[72:].any()
     assert errors(track, recording)[75:].max() < 0.45
 
