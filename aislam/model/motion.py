@@ -19,9 +19,13 @@ COMPASS_BIAS = "compass_bias"
 class ConstantVelocity:
     """White acceleration a, with a mean a₀ and a trend a₁ in each step of length T:
 
-        v' = v + T a₀,    p' = p + T (v + v') / 2 + T² a₁ / √12.
+        v' = ρ v + T a₀,    p' = p + T (ρ v + v') / 2 + T² a₁ / √12.
 
-    A turn takes an acceleration in proportion to the speed, so a₀ has the standard deviation σ √(1 + |v|² / v_c²).
+    A turn takes an acceleration in proportion to the speed, so a₀ has the standard deviation s = σ √(1 + |v|² / v_c²).
+
+    That holds with ρ = 1 for steps of up to T₀. In a longer one a mobile gathers no more speed, and loses its course:
+
+        ρ = exp(-(T - T₀) / H),    H = (v_c + |v|² / v_c) / σ,    var(T a₀) = (s T₀)² + (1 - ρ²) |v|² / 2.
 
     Attributes:
         acceleration: σ, along each axis, in m/s².
@@ -29,38 +33,49 @@ class ConstantVelocity:
             sharply measured positions make the velocity swing further at every step.
         swerves: lets a few particles turn much harder than the rest. The residual is that of the rest.
         cruising: v_c in m/s, the speed from which turns outweigh all else. It is infinite for the paper's model.
+        lasting: T₀ in seconds, or as long as σ takes to give `least_gain`. It is infinite for the paper's model.
+        least_gain: m/s.
     """
 
     acceleration: float = 2.0
     trend: float = 1.0
     swerves: Tails = Tails(share=0.05, wide=3.0, narrow=0.76)  # of unit variance
     cruising: float = 4.0
+    lasting: float = 0.15
+    least_gain: float = 0.3
 
     def sample(self, state: State, aiding: Aiding, generator: torch.Generator) -> State:
         """A draw of the next position and velocity, for each of the particles [P]."""
         count = len(state.position)
         interval = aiding.interval
-        spread = self._spread(state) * self.swerves.scales(count, generator)
-        mean, trend = spread * normal(generator, 2, count, 3)
-        velocity = state.velocity + interval * mean
-        displacement = interval / 2 * (state.velocity + velocity) + self.trend * interval**2 / math.sqrt(12) * trend
+        kept, spread = self._transition(state.velocity, interval)
+        mean, trend = spread * self.swerves.scales(count, generator) * normal(generator, 2, count, 3)
+        velocity = kept + interval * mean
+        displacement = interval / 2 * (kept + velocity) + self.trend * interval**2 / math.sqrt(12) * trend
         return state.replace(position=state.position + displacement, velocity=velocity)
 
     def residual(self, before: State, after: State, aiding: Aiding) -> Tensor:
         """[..., 6] a₀ and a₁ over their standard deviations."""
         interval = aiding.interval
-        mean = (after.velocity - before.velocity) / interval
-        drift = after.position - before.position - interval / 2 * (before.velocity + after.velocity)
+        kept, spread = self._transition(before.velocity, interval)
+        mean = (after.velocity - kept) / interval
+        drift = after.position - before.position - interval / 2 * (kept + after.velocity)
         trend = drift * math.sqrt(12) / interval**2
         least_trend = 0.01  # with none at all, the residual would be infinite
-        return torch.cat([mean, trend / max(self.trend, least_trend)], -1) / (
-            self._spread(before) * self.swerves.narrow
-        )
+        return torch.cat([mean, trend / max(self.trend, least_trend)], -1) / (spread * self.swerves.narrow)
 
-    def _spread(self, state: State) -> Tensor:
-        """[..., 1] σ √(1 + |v|² / v_c²)."""
-        speed = state.velocity.norm(dim=-1, keepdim=True)
-        return self.acceleration * (1 + (speed / self.cruising).square()).sqrt()
+    def _transition(self, velocity: Tensor, interval: Tensor) -> tuple[Tensor, Tensor]:
+        """ρ v [..., 3], and the standard deviation [..., 1] of a₀."""
+        speed = velocity.norm(dim=-1, keepdim=True)
+        growth = 1 + (speed / self.cruising).square()
+        spread = self.acceleration * growth.sqrt()
+        lasting = max(self.lasting, self.least_gain / self.acceleration)
+        if not (interval > lasting).any():
+            return velocity, spread
+        horizon = self.cruising * growth / self.acceleration
+        share = ((lasting - interval).clamp(max=0) / horizon).exp()  # ρ
+        variance = (spread * interval.clamp(max=lasting)).square() + (1 - share.square()) * speed.square() / 2
+        return share * velocity, variance.sqrt() / interval
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from ..support import aiding, draw, parts, seeded, short_corner, tensor, true_st
 
 COUNT = 20_000
 NAN = math.nan
-GAUSSIAN = ConstantVelocity(1.5, swerves=Tails(), cruising=math.inf)
+GAUSSIAN = ConstantVelocity(1.5, swerves=Tails(), cruising=math.inf, lasting=math.inf)
 BEFORE = each(
     lambda field: field.expand(COUNT, -1),
     State(tensor(1, 2, 3), tensor(3.1, 0.2, -0.1), tensor(-2, 0.5, 0.1), {"compass_bias": tensor(0.3)}),
@@ -38,17 +38,32 @@ def test_constant_velocity_is_white_acceleration():
 
 
 def test_swerves_keep_the_variance_and_add_tails():
-    after = ConstantVelocity(1, cruising=math.inf).sample(BEFORE, aiding(1), seeded())
+    after = ConstantVelocity(1, cruising=math.inf, lasting=math.inf).sample(BEFORE, aiding(1), seeded())
     change = (after.velocity - BEFORE.velocity).flatten()
     assert float(change.var()) == pytest.approx(1, rel=0.06) and (change**4).mean() > 9
 
 
 def test_a_fast_mobile_accelerates_harder():
-    motion = ConstantVelocity(2, swerves=Tails(), cruising=3)
+    motion = ConstantVelocity(2, swerves=Tails(), cruising=3, lasting=math.inf)
     before = BEFORE.replace(velocity=tensor(0, 4, 0).expand(COUNT, 3))
     after = motion.sample(before, aiding(1), seeded())
     assert_white(motion.residual(before, after, aiding(1)))
     assert float(after.velocity[:, 0].std()) == pytest.approx(2 * 5 / 3, rel=0.02)
+
+
+@pytest.mark.parametrize("seconds", [0.5, 7, 600])
+def test_a_long_step_turns_the_mobile_and_adds_little_speed(seconds):
+    motion = ConstantVelocity(2, swerves=Tails())
+    before = BEFORE.replace(velocity=tensor(0, 1, 0).expand(COUNT, 3))
+    after = motion.sample(before, aiding(seconds), seeded())
+    assert_white(motion.residual(before, after, aiding(seconds)))
+    assert float(after.velocity[:, :2].square().sum(1).mean()) == pytest.approx(1 + 2 * 0.3**2 * 17 / 16, rel=0.03)
+    assert float(after.velocity[:, 1].mean()) == pytest.approx(math.exp((0.15 - seconds) / 2.125), abs=0.02)
+
+
+def test_a_mobile_that_hardly_accelerates_keeps_its_course_for_long():
+    after = ConstantVelocity(0.02).sample(BEFORE, aiding(10), seeded())
+    assert_close(after.velocity.mean(0), BEFORE.velocity[0], atol=0.01, rtol=0)
 
 
 @pytest.mark.parametrize("measured", [(-3.0, 0.1, 0.2), (NAN, 0.1, 0.2), (1.0, NAN, NAN), (NAN, NAN, NAN)])
