@@ -25,6 +25,7 @@ from .learning.scan import Scanner
 from .learning.schedule import AsNeeded, Segments
 from .learning.search import Search
 from .learning.smoother import Smoother
+from .model.bounces import SingleBounces
 from .model.channel import AdaptiveNoise, LineOfSight, Mismatch, PublishedNoise
 from .model.clock import DRIFT, OFFSET, Clock
 from .model.clutter import Clutter
@@ -35,7 +36,7 @@ from .model.first_path import FirstPath
 from .model.likelihood import Precision
 from .model.maps import MapModule, NeuralMap, PointMap
 from .model.motion import Attitude, ConstantVelocity, Odometry
-from .model.observability import unlocatable, untrackable
+from .model.observability import rests_on_bounces, unlocatable, untrackable
 from .model.polar import Polar
 from .model.priors import Start, Supervision
 from .model.protocols import Factor, Process
@@ -52,10 +53,11 @@ from .run_state import Progress, RunState
 from .settings import Settings
 from .spa.filter import Filter
 from .spa.misfit import Misfit
+from .spa.rays import RayFinder
 from .spa.recovery import Monitor
 from .spa.starting import Starter
 from .spa.tempering import Tempering
-from .spectra import DelayGrid
+from .spectra import DelayGrid, equaliser
 
 LARGE_BIAS = math.radians(20)  # of a compass, as a standard deviation
 MOST_CLOCKS = 32  # the smoother has up to two variables for each, in every step of its window
@@ -106,6 +108,9 @@ def assemble(setup: Setup, angles: int) -> Pipeline:
         raise ValueError(f"the clock {settings.clock!r} cannot be tracked here: {reason}")
     if site.initial_position is None and (reason := unlocatable(model, oriented=angles > 0)):
         raise ValueError(f"initial_position is needed, because {reason}; give it with --value initial_position=[X,Y]")
+    if not is_helped and settings.mismatch and rests_on_bounces(model):
+        # Nothing resists a slide along the LOS, so a feature that is laid on the wrong path must gain less than a ray.
+        model = model.replace(bounces=SingleBounces(stations), surprise=Surprise(bearable=3, narrow=math.inf))
 
     generator = torch.Generator(stations.device).manual_seed(settings.seed)
     learner = _learner(settings, model, _map(setup, model, generator))
@@ -130,7 +135,10 @@ def assemble(setup: Setup, angles: int) -> Pipeline:
         inputs=declared_inputs([setup.motion, *setup.factors]),
         units=NaturalUnits() if settings.adaptive else GivenUnits(),
         starter=Starter(
-            settings.particles, position, velocity, FirstPath(stations, model.width) if bounds_start else None
+            settings.particles,
+            position,
+            velocity,
+            _first_path(model.radio, stations, model.grid) if bounds_start else None,
         ),
         filter=Filter(settings.particles, settings.birth_share, tempering),
         receiver=_receiver(settings, model),
@@ -158,7 +166,7 @@ def make_model(setup: Setup, site: Site) -> Model:
     channels = math.prod(radio.snapshot_shape[1:])
     ranges_only = channels == 1 and settings.mismatch > 0  # nothing tells apart paths of one length
     clock = _clock(settings, len(stations))
-    first_path = FirstPath(stations, width) if ranges_only else None
+    first_path = _first_path(radio, stations, grid) if ranges_only else None
     if clock is not None:
         first_path = _wrapping_first_path(radio, stations, grid)
     start = Start(settings.position_spread, settings.velocity_spread, 10 * settings.velocity_spread)
@@ -168,7 +176,7 @@ def make_model(setup: Setup, site: Site) -> Model:
     los = LineOfSight(settings.birth_probability, settings.survival_probability, settings.los_shape)
     if not settings.adaptive:
         start = start.replace(tails=Tails(), speed_tails=Tails())
-        motion = ConstantVelocity(settings.acceleration, trend=0, swerves=Tails(), cruising=math.inf)
+        motion = ConstantVelocity(settings.acceleration, trend=0, swerves=Tails(), cruising=math.inf, lasting=math.inf)
         noise = PublishedNoise(settings.noise_shape)
         los = los.published()
     if setup.motion is not None:
@@ -218,13 +226,19 @@ def _receiver(settings: Settings, model: Model) -> Receiver:
         screen=Screen() if settings.screen else None,
         diffuse=DiffuseTail() if learns_tail else None,
         finder=_wrapping_first_path(model.radio, model.stations, model.grid),
+        rays=None if model.bounces is None else RayFinder(),
     )
+
+
+def _first_path(radio: Radio, stations: Tensor, grid: DelayGrid) -> FirstPath:
+    return FirstPath(stations, pulse_width(radio), equaliser=equaliser(radio, grid))
 
 
 def _wrapping_first_path(radio: Radio, stations: Tensor, grid: DelayGrid) -> FirstPath:
     """One that needs no zero of delay. A profile's noise falls with the count of antennas that it averages."""
     channels = math.prod(radio.snapshot_shape[1:])
-    return FirstPath(stations, pulse_width(radio), grid.reach, clear=1 + (FirstPath.clear - 1) / math.sqrt(channels))
+    clear = 1 + (FirstPath.clear - 1) / math.sqrt(channels)
+    return dataclasses.replace(_first_path(radio, stations, grid), period=grid.reach, clear=clear)
 
 
 def _attitude(settings: Settings, site: Site) -> Attitude:

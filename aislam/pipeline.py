@@ -28,7 +28,7 @@ from .run_state import RunState
 from .spa.belief import Belief, select
 from .spa.filter import Filter
 from .spa.recovery import Monitor, Standing
-from .spa.sighting import direct_paths
+from .spa.sighting import Sightings, direct_paths
 from .spa.starting import Starter
 
 
@@ -84,10 +84,9 @@ class Pipeline:
         prior = self.receiver.following(prior, noise)
 
         expected = (prior.mobile.position + snapshot.aiding.interval.nan_to_num(0) * prior.mobile.velocity).mean(0)
-        if model.bounded:  # a track that has strayed would otherwise call a returning LOS blocked
-            paths = direct_paths(model, prior.mobile[0].replace(position=expected))
-            is_los = self.monitor.referee.takes_for_los(model, run.health.testimony, received.sightings, paths)
-            snapshot = snapshot.replace(aiding=snapshot.aiding.replace(first_is_los=is_los))
+        snapshot = self._for_factors(
+            model, run, snapshot, received.sightings, prior.mobile[0].replace(position=expected)
+        )
         run = self._adopt_map_unit(run, snapshot, expected)
         multipath = self._multipath(run, reading.known_features, expected, prior.noise.mean(1))
         update = self.filter.step(model, prior, snapshot, multipath, self.generator)
@@ -203,6 +202,21 @@ class Pipeline:
             return run
         calibrator.find_lag(calibration, snapshot.z, self.model.los_lengths(known))
         return run.replace(knowledge=run.knowledge.replace(radio=calibration()), belief=None)
+
+    def _for_factors(
+        self, model: Model, run: RunState, snapshot: Snapshot, sightings: Sightings, expected: State
+    ) -> Snapshot:
+        """The snapshot with what the factors read of it, as seen from the expected pose."""
+        aiding = snapshot.aiding
+        if model.bounded:  # a track that has strayed would otherwise call a returning LOS blocked
+            paths = direct_paths(model, expected)
+            is_los = self.monitor.referee.takes_for_los(model, run.health.testimony, sightings, paths)
+            aiding = aiding.replace(first_is_los=is_los)
+        if self.receiver.rays is not None:
+            angles = aiding.orientation.where(~aiding.orientation.isnan(), expected.angles)
+            rays = self.receiver.rays(model, snapshot.z, sightings, expected.replace(angles=angles))
+            aiding = aiding.replace(rays=rays)
+        return snapshot.replace(aiding=aiding)
 
     def _adopt_map_unit(self, run: RunState, snapshot: Snapshot, position: Tensor) -> RunState:
         atlas = run.knowledge.atlas

@@ -15,6 +15,7 @@ from .model.snapshot import Snapshot
 from .model.state import State
 from .model.system import Model, Multipath
 from .spa.belief import Belief
+from .spa.rays import RayFinder
 from .spa.sighting import Sightings
 from .spa.weighing import unexplained
 from .spectra import noise_floor
@@ -128,11 +129,13 @@ class Receiver:
 
     Attributes:
         finder: of the first paths that the track is judged by.
+        rays: finds those that `SingleBounces` reads.
     """
 
     screen: Screen | None
     diffuse: DiffuseTail | None
     finder: FirstPath
+    rays: RayFinder | None
 
     def screened(
         self, model: Model, reception: Reception, snapshot: Snapshot, generator: torch.Generator

@@ -11,6 +11,7 @@ from .radio import SPEED_OF_LIGHT, Radio, pulse_width, unambiguous_range
 
 MOST_DIRECT = 2048  # lengths, where no FFT can take the sums
 MOST_OVERSAMPLING = 64  # of an FFT's length over the number of bins
+LEAST_EQUALISED = 0.03  # ε, over the spectrum's greatest power
 GUARD = 1.25  # the least of that over the band's span, so that the band's two edges stay apart
 
 
@@ -96,6 +97,28 @@ def power(values: Tensor) -> Tensor:
 def peaks(profile: Tensor) -> Tensor:
     """[..., T] whether each length is a local maximum of a delay profile."""
     return (profile >= profile.roll(1, -1)) & (profile >= profile.roll(-1, -1))
+
+
+def top(profile: Tensor, cell: Tensor) -> Tensor:
+    """[J] in cells: the top of a parabola through the logarithms of profiles [J, T] at peaks [J] and beside them."""
+    before, at, after = (profile.roll(shift, 1).gather(1, cell[:, None])[:, 0].log() for shift in (1, 0, -1))
+    return cell + (before - after) / (2 * (before - 2 * at + after))
+
+
+def equaliser(radio: Radio, grid: DelayGrid) -> Tensor | None:
+    """[F] weights on the matched filter of a pulse that rings, or None if they would not halve its highest sidelobe.
+
+    An echo in the hardware gives the matched filter's output a peak before every path. The weights 1 / (|s|² + ε)
+    remove it, at the cost of some noise.
+    """
+    spectrum = radio.spectrum.detach().to(torch.cdouble)
+    weights = 1 / (power(spectrum) + LEAST_EQUALISED * power(spectrum).max())
+
+    def sidelobe(pulse: Tensor) -> Tensor:
+        profile = grid.profile(spectrum[:, None], pulse)
+        return (profile * peaks(profile))[1:].max() / profile[0]
+
+    return weights if sidelobe(spectrum * weights) < sidelobe(spectrum) / 2 else None
 
 
 def gamma_peak(count: float, probability: float) -> float:

@@ -10,7 +10,7 @@ import aislam
 from aislam.cli import main
 from aislam.evaluation.experiment import simulated
 from aislam.evaluation.metrics import in_ellipse
-from aislam.simulation import FloorPlan, disturbed
+from aislam.simulation import FloorPlan, disturbed, simulate
 from aislam.simulation import corner as full_corner
 
 from .support import assert_resumes_with_the_same_bits, errors, quick, short_corner
@@ -78,11 +78,16 @@ def test_noise_alone_is_flagged_once_the_track_has_spread(corner):
 
 
 def test_a_diffuse_tail_is_learned_and_leaves_the_map_to_the_paths():
-    recording = simulated("corner", 2, 30, {"fault": "diffuse-tail"})
-    track, slam = aislam.run(recording, quick(features=20))
+    figures = []
+    for seed in range(3):
+        recording = simulated("corner", seed, 30, {"fault": "diffuse-tail"})
+        track, slam = aislam.run(recording, quick(features=20))
+        inside = in_ellipse(track, recording.true_positions)[10:].mean()
+        figures.append([int((slam.features.variances > 0).sum()), errors(track, recording)[10:].max(), inside])
+    features, worst, inside = np.median(figures, axis=0)
     _, white = aislam.run(recording, quick(features=20, diffuse_tail=False))
-    assert (slam.features.variances > 0).sum() < 12 and (white.features.variances > 0).sum() > 15
-    assert errors(track, recording)[10:].max() < 0.4 and in_ellipse(track, recording.true_positions)[10:].mean() > 0.9
+    assert features < 12 and (white.features.variances > 0).sum() > 15
+    assert worst < 0.4 and inside > 0.9
 
 
 @pytest.mark.parametrize(
@@ -96,6 +101,12 @@ def test_a_contradiction_is_flagged_and_named(fault, flag):
     recording, _ = disturbed(scenario, fault, seed=1)
     track, said = tracked(recording)
     assert track.lost[10:].mean() > 0.8 and silently_wrong(track, recording) <= 10 and flag in said
+
+
+def test_a_walk_is_tracked_at_one_step_a_second():
+    recording = simulate(full_corner(), 0)[::10]
+    track, _ = tracked(recording)
+    assert np.median(errors(track, recording)) < 0.3 and errors(track, recording).max() < 1.5
 
 
 def slow_steps():

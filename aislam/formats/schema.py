@@ -147,6 +147,16 @@ def steps_schema(group: str) -> Schema:
     return {f"{group}.{name}": form.replace("*", group) for name, form in each_step.items()}
 
 
+def rays_schema(group: str) -> Schema:
+    """Beside a group of steps, if single bounces are a factor. Each of a station's rays has several readings."""
+    return {
+        f"{group}.rays.lengths": f"float64 {group} J rays",
+        f"{group}.rays.arrivals": f"float64 {group} J rays readings",
+        f"{group}.rays.departures": f"float64 {group} J rays readings",
+        f"{group}.rays.precisions": f"float64 {group} J rays",  # 1/m²
+    }
+
+
 EVIDENCE: Schema = {
     "window.variances": "float64 window J D",
     "window.powers": "float64 window J paths",  # paths = 1 + D, with the LOS first

@@ -9,7 +9,7 @@ from ..data.storage import VERSIONS, Stored, check_version
 from ..learning.knowledge import Knowledge
 from ..learning.window import Evidence, Steps, Window
 from ..model.batch import join
-from ..model.snapshot import Aiding, Snapshot
+from ..model.snapshot import Aiding, Rays, Snapshot
 from ..model.state import State
 from ..model.units import Scale
 from ..pipeline import Pipeline
@@ -170,6 +170,11 @@ def _encode_steps(steps: Steps, group: str) -> dict[str, np.ndarray]:
     arrays = typed(schema.steps_schema(group), {f"{group}.{name}": value for name, value in values.items()})
     if snapshot.aiding.turned_back is not None:
         arrays[f"{group}.turned_back"] = to_array(snapshot.aiding.turned_back)
+    if (rays := snapshot.aiding.rays) is not None:
+        names = schema.rays_schema(group)
+        arrays |= typed(
+            names, dict(zip(names, (rays.length, rays.arrival, rays.departure, rays.precision), strict=True))
+        )
     arrays |= _encode_extras(f"{group}.extra.", steps.mobile.extra)
     return arrays | _encode_extras(f"{group}.input.", snapshot.aiding.extra)
 
@@ -195,8 +200,20 @@ def _decode_steps(stored: Reader, pipeline: Pipeline, group: str) -> Steps:
     if pipeline.model.clock is not None:
         stored.check({f"{group}.turned_back": f"float64 {group} J"})
         aiding = aiding.replace(turned_back=own("turned_back"))
+    if (finder := pipeline.receiver.rays) is not None:
+        aiding = aiding.replace(rays=_decode_rays(stored, group, finder.none(own("first_paths"))))
     snapshot = Snapshot(own("steps"), own("times"), own("z"), own("heard"), aiding)
     return Steps(snapshot, mobile, own("los"), own("noise"), own("visibility"))
+
+
+def _decode_rays(stored: Reader, group: str, none: Rays) -> Rays:
+    """Steps of version 3 and before have none."""
+    names = schema.rays_schema(group)
+    if not any(name in stored.arrays for name in names):
+        return none
+    stored.sizes["rays"], stored.sizes["readings"] = none.arrival.shape[-2:]
+    stored.check(names)
+    return Rays(*(stored[name] for name in names))
 
 
 def _encode_window(window: Window) -> dict[str, np.ndarray]:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..radio import SPEED_OF_LIGHT, Radio
-from ..spectra import DelayGrid, delayed, peaks, wrapped
+from ..spectra import DelayGrid, delayed, peaks, top, wrapped
 from .clock import lateness
 from .distributions import heavy_tailed
 from .geometry import distance
@@ -24,6 +24,7 @@ class FirstPath:
         stations: [J, 3] metres.
         width: the pulse width in metres.
         period: the unambiguous range in metres if the clock is free, since paths then wrap round it. Else None.
+        equaliser: [F] weights that shorten a ringing pulse, as `equaliser` gives them, or None.
         strong: the share of the strongest peak's power that a first path must have. Sidelobes stay below it.
         clear: how many times the median of the delay profile it must be.
         slack: pulse widths by which a peak may come early, as it does when two paths interfere.
@@ -36,6 +37,7 @@ class FirstPath:
     stations: Tensor
     width: float
     period: float | None = None
+    equaliser: Tensor | None = None
     strong: float = 0.2
     clear: float = 20.0
     slack: float = 0.2
@@ -47,12 +49,13 @@ class FirstPath:
 
     def measure(self, z: Tensor, grid: DelayGrid, radio: Radio) -> Tensor:
         """[J] metres: the length of the first path in z [J, F, M], or NaN if none is clear."""
+        pulse = radio.spectrum if self.equaliser is None else radio.spectrum * self.equaliser
         if self.period is None:
-            return self._first(grid.profile(z, radio.spectrum), grid)
+            return self._first(grid.profile(z, pulse), grid)
 
         # With no zero of delay, each profile is turned so that it starts well before its strongest peak.
         margin = grid.lengths.new_tensor(self.earliest * self.period)
-        profile = grid.profile(delayed(z, radio.frequencies, margin / SPEED_OF_LIGHT), radio.spectrum)
+        profile = grid.profile(delayed(z, radio.frequencies, margin / SPEED_OF_LIGHT), pulse)
         count = len(grid.lengths)
         start = profile.argmax(1) - round(self.earliest * count)
         turned = profile.gather(1, (start[:, None] + torch.arange(count, device=z.device)) % count)
@@ -61,12 +64,7 @@ class FirstPath:
     def _first(self, profile: Tensor, grid: DelayGrid) -> Tensor:
         least = (self.strong * profile.amax(1)).maximum(self.clear * profile.median(1).values)
         found = peaks(profile) & (profile > least[:, None])
-        first = found.int().argmax(1, keepdim=True)
-
-        # The top of a parabola through the logarithms of the peak and its neighbours.
-        before, at, after = (profile.roll(shift, 1).gather(1, first)[:, 0].log() for shift in (1, 0, -1))
-        offset = (before - after) / (2 * (before - 2 * at + after))
-        return torch.where(found.any(1), (first[:, 0] + offset) * grid.lengths[1], torch.nan)
+        return torch.where(found.any(1), top(profile, found.int().argmax(1)) * grid.lengths[1], torch.nan)
 
     def residual(self, state: State, aiding: Aiding) -> Tensor:
         """[..., J] by how much the LOS would be longer than the first path, or shorter if that is one; whitened."""

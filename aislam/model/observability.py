@@ -49,6 +49,12 @@ def untrackable(model: Model) -> str | None:
     return f"{cause}, and a free clock then needs {axes + 1} stations apart, not {places}"
 
 
+def rests_on_bounces(model: Model) -> bool:
+    """Whether a free clock leaves a mobile on a level no range but that of single bounces, which both arrays see."""
+    is_alone = _places(model.stations, model.width) == 1
+    return model.clock is not None and model.space.level is not None and is_alone and all(_apertures(model))
+
+
 def _places(stations: Tensor, width: float) -> int:
     """How many of the stations [J, 3] lie a pulse width or more from all before them."""
     near = (stations[:, None] - stations).norm(dim=-1) < width

@@ -9,6 +9,23 @@ from .batch import Batch
 
 
 @dataclass(frozen=True, eq=False)
+class Rays(Batch):
+    """[..., J, K] each station's strongest paths, as seen from above.
+
+    Attributes:
+        length: metres, up to an offset that a station's rays share.
+        arrival, departure: [..., J, K, H] azimuths in radians, in each of the H readings that the arrays' aliases
+            allow. The arrival counts from the mobile's heading.
+        precision: 1/m² with which a ray places the mobile, or zero where there is none.
+    """
+
+    length: Tensor
+    arrival: Tensor
+    departure: Tensor
+    precision: Tensor
+
+
+@dataclass(frozen=True, eq=False)
 class Aiding(Batch):
     """All that a step measures but the radio's samples, in float64. Whatever was not measured is NaN.
 
@@ -24,6 +41,7 @@ class Aiding(Batch):
         extra: [..., size] for each name in the `inputs` of your processes and factors.
         turned_back: [..., J] metres of clock offset that were taken out of the samples. None if it is synchronised.
         first_is_los: [..., J] bool, whether the first path is as strong as a LOS. None unless it is a factor.
+        rays: None unless single bounces are a factor.
     """
 
     interval: Tensor
@@ -36,6 +54,7 @@ class Aiding(Batch):
     extra: dict[str, Tensor] = field(default_factory=dict)
     turned_back: Tensor | None = None
     first_is_los: Tensor | None = None
+    rays: Rays | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..radio import Radio, changed, energy
 from ..spectra import DelayGrid
 from .batch import Batch, Value
+from .bounces import SingleBounces
 from .channel import AdaptiveNoise, LineOfSight, Mismatch, PublishedNoise
 from .clock import Clock
 from .clutter import Clutter
@@ -51,6 +52,7 @@ class Model(Value):
         bounded: whether the first path is a factor too.
         los, noise: f(y_k | y_{k-1}) and f(η_k | η_{k-1}).
         project_los, backend, precision, mismatch, surprise, clutter: of the likelihood f(z_k | x_k, y_k, η_k).
+        bounces: a factor where the lines of sight leave the range open, or None.
         dead: [A] which of the mobile's antennas hear nothing, or None.
         tailed: [J] which stations have a diffuse tail that matters, or None.
     """
@@ -76,6 +78,7 @@ class Model(Value):
     mismatch: Mismatch
     surprise: Surprise | None
     clutter: Clutter | None
+    bounces: SingleBounces | None = None
     dead: Tensor | None = None
     tailed: Tensor | None = None
 
@@ -115,12 +118,13 @@ class Model(Value):
     @property
     def factors(self) -> list[Factor]:
         """The measurements beside the radio's."""
-        return [self.first_path, *self.own_factors] if self.first_path and self.bounded else [*self.own_factors]
+        factors = [self.first_path if self.bounded else None, self.bounces, *self.own_factors]
+        return [factor for factor in factors if factor is not None]
 
     @property
     def early_factors(self) -> Sequence[Factor]:
         """Those that the filter weighs its particles by before the radio's. The first path waits for a free clock."""
-        return self.factors if self.clock is None else self.own_factors
+        return [factor for factor in self.factors if self.clock is None or factor is not self.first_path]
 
     def prepared(self, snapshot: Snapshot) -> Snapshot:
         """The snapshot with the measurement that `first_path` reads, and whitened if there is clutter."""

@@ -9,7 +9,6 @@ from torch.nn.functional import pad
 
 from ..model.batch import Batch
 from ..model.directions import ring, sphere
-from ..model.geometry import Paths
 from ..model.state import Pose
 from ..model.system import Model
 from ..spectra import wrapped
@@ -21,12 +20,13 @@ class Places(Batch):
     """[n] places where the mobile may be.
 
     Attributes:
-        position: [n, 3] metres.
+        position, angles: [n, 3] metres and radians.
         score: nats by which the first paths fit there better than reflections would.
         is_supported: one of the usual strength is a LOS there, or too many weak ones for chance.
     """
 
     position: Tensor
+    angles: Tensor
     score: Tensor
     is_supported: Tensor
 
@@ -35,10 +35,11 @@ class Places(Batch):
 class Acquisition:
     """Scores places by the first paths. With a path's lag d behind the LOS, and the share b that its beam gathers,
 
-        score = Σ_j log(p · exp(sharpness - d² / 2σ²) · ε / (1 - (1 - ε) b)^m + (1 - p) · [d > 0]).
+        score = Σ_j log(p · exp(sharpness - d² / 2σ²) · ε / (1 - (1 - ε) b)^m + (1 - p) · q(d) · [d > 0]).
 
     The first term is a LOS, and the second a reflection, of any later delay and any bearing. The bearing's factor is
-    the density of a plane wave in interference of unknown power, over that of a random wavefront.
+    the density of a plane wave in interference of unknown power, over that of a random wavefront. q is 1, unless
+    ranges are all there is. It then favours short lags, since a path through or round a wall is seldom much longer.
 
     Attributes:
         chance, weak_chance: p, that a first path is the LOS, if it has the usual strength and if not.
@@ -46,6 +47,8 @@ class Acquisition:
         spread, least_spread: σ is the first in pulse widths plus the second in metres.
         sharpness: nats that a range gains over that of a reflection.
         early: nats that a path costs which comes before the LOS.
+        detour: the median of a reflection's lag, in metres.
+        longest_detour: metres over which `sharpness` takes that lag to be spread.
         bent: ε, the share of a LOS's power that is no plane wave.
         most_antennas: m is the count of pairs of antennas, up to this. More do not make a real wavefront flatter.
         stations: how many of the loudest give places.
@@ -63,6 +66,8 @@ class Acquisition:
     least_spread: float = 0.05
     sharpness: float = 3.0
     early: float = 8.0
+    detour: float = 1.0
+    longest_detour: float = 10.0
     bent: float = 0.02
     most_antennas: int = 4
     stations: int = 3
@@ -102,7 +107,8 @@ class Acquisition:
             position = self._on_grids(model, most, track)
         if track is not None:
             position = torch.cat([track[None], position])
-        paths = self._paths(model, sightings, position, angles)
+        pose = self._poses(model, sightings, position, angles)
+        paths = direct_paths(model, pose)
         lag = self._lag(model, sightings, lengths - paths.length)
         beam = sightings.beam(array_responses(model, paths))
 
@@ -112,25 +118,31 @@ class Acquisition:
         of_bearing = math.log(self.bent) - min(pairs, self.most_antennas) * (-(1 - self.bent) * beam).log1p()
         direct = chance.log() + self.sharpness - half_square + of_bearing
         reflected = (-chance).log1p() - (half_square * (lag < 0)).clamp(max=self.early)
+        if model.bounded:
+            reflected = reflected + self._of_detour(lag)
         score = torch.logaddexp(direct, reflected)
 
         is_direct = (direct > reflected) & sightings.found
         is_supported = (is_direct & is_strong).any(1) | (is_direct.sum(1) >= quorum(model))
-        return Places(position, score[:, sightings.found].sum(1), is_supported)
+        return Places(position, pose.angles, score[:, sightings.found].sum(1), is_supported)
+
+    def _of_detour(self, lag: Tensor) -> Tensor:
+        """log q(d) for lags d [n, J]: Lomax's density, over that of a lag which is uniform up to `longest_detour`."""
+        return math.log(self.longest_detour / self.detour) - 2 * (lag.clamp(min=0) / self.detour).log1p()
 
     @staticmethod
-    def _paths(model: Model, sightings: Sightings, position: Tensor, angles: Tensor) -> Paths:
-        """[n, J] the lines of sight. An unmeasured yaw is the one that gives the loudest station its best beam."""
+    def _poses(model: Model, sightings: Sightings, position: Tensor, angles: Tensor) -> Pose:
+        """[n] at these positions. An unmeasured yaw is the one that gives the loudest station its best beam."""
         level = angles.nan_to_num(0).expand_as(position)
-        paths = direct_paths(model, Pose(position, level))
         if not angles[0].isnan() or len(model.radio.antenna_gains) == 1:
-            return paths
+            return Pose(position, level)
+        paths = direct_paths(model, Pose(position, level))
         up = paths.arrival[0, :, 2]
         ahead = paths[0].replace(arrival=torch.stack([(1 - up.square()).sqrt(), 0 * up, up], 1))
         loudest = sightings.energy.argmax()
         x, y, _ = paths.arrival[:, loudest].unbind(-1)
         yaw = torch.atan2(y, x) - sightings.swept(model, ahead).arrival[loudest]
-        return direct_paths(model, Pose(position, level + pad(yaw[:, None], (0, 2))))
+        return Pose(position, level + pad(yaw[:, None], (0, 2)))
 
     @staticmethod
     def _lag(model: Model, sightings: Sightings, lag: Tensor) -> Tensor:

@@ -33,7 +33,8 @@ class Update:
 
     Attributes:
         used: what of the snapshot went into the belief.
-        predicted: the moments of the prediction. The mean has the first particle's angles and extras.
+        predicted: the moments of the prediction. The mean has the first particle's angles and extras. A track's first
+            are those of its prior, since a factor can narrow a rough start to the wrong side of the stations.
         log_evidence: nats, as in `Estimate`.
     """
 
@@ -73,6 +74,7 @@ class Filter:
         """Takes a snapshot. If that has no interval, the belief that is given is a prior for the same moment."""
         measurement = Measurement.of(model, snapshot, multipath, belief.noise)
         predicted = self.predict(model, belief, snapshot, generator)
+        unaided = predicted.mobile
         if model.early_factors:
             predicted = predicted.replace(mobile=self._aided(model, predicted.mobile, snapshot.aiding, generator))
         timed = None if model.clock is None else self.timing.weigher(model.clock, measurement, predicted)
@@ -90,7 +92,8 @@ class Filter:
         belief = resample(posterior, generator)
         if timed is not None:
             belief = belief.replace(clock_covariance=timed.updated_covariance(weighed, posterior))
-        return Update(belief, measurement.snapshot, _spread(predicted.mobile), log_evidence)
+        foreseen = unaided if snapshot.aiding.interval.isnan() else predicted.mobile
+        return Update(belief, measurement.snapshot, _spread(foreseen), log_evidence)
 
     def predict(self, model: Model, belief: Belief, snapshot: Snapshot, generator: torch.Generator) -> Prediction:
         """The prediction messages α, β and ξ."""

@@ -198,4 +198,12 @@ class Monitor:
         knows_wraps = predicted.position_covariance.trace() < (model.grid.reach / 4) ** 2 and not health.adrift
         near = predicted.mean.position if knows_wraps else self.far_start
         angles = model.attitude.measured(mean, aiding)
-        return self.acquisition(model, sightings, angles, health.testimony.reference, mean.position, near)
+        places = self.acquisition(model, sightings, angles, health.testimony.reference, mean.position, near)
+        if model.bounces is None:
+            return places
+
+        # A place's own heading takes the first path for the LOS. If that is blocked, the track's is the better one.
+        angles = torch.stack([places.angles, mean.angles.expand_as(places.angles)])
+        poses = mean.replace(position=places.position.expand_as(angles), angles=angles)
+        costs = model.bounces.residual(poses, aiding).square().sum(-1) / 2
+        return places.replace(score=places.score - costs.amin(0))

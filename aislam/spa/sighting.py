@@ -93,7 +93,7 @@ class Sightings(Value):
         rotations = rotation_matrix(pad(turns[:, None], (0, 2))).to(paths.arrival).mT
         departure = None if paths.departure is None else paths.departure @ rotations
         turned = Paths(paths.length.expand(TURNS, -1), paths.arrival @ rotations, departure)
-        at_mobile, *at_station = _factors(model, turned)
+        at_mobile, *at_station = array_factors(model, turned)
         unit = normalize(self.amplitudes, dim=-1).to(at_mobile).unflatten(1, (at_mobile.shape[-1], -1))  # [J, A, B]
         share, arrival = _best(power(at_mobile.conj() @ unit).sum(-1), turns)
         if not at_station:
@@ -122,10 +122,10 @@ def quorum(model: Model) -> int:
 
 def array_responses(model: Model, paths: Paths) -> Tensor:
     """[n, J, M] of unit norm: the response of all pairs of antennas to paths [n, J]."""
-    return kronecker(_factors(model, paths)).transpose(0, 1)
+    return kronecker(array_factors(model, paths)).transpose(0, 1)
 
 
-def _factors(model: Model, paths: Paths) -> list[Tensor]:
+def array_factors(model: Model, paths: Paths) -> list[Tensor]:
     """Responses of unit norm to paths [n, J]: [J, n, A] of the mobile's array, and [J, n, B] of any at the stations."""
     radio = model.radio
     paths = each(lambda field: field.transpose(0, 1), paths)

@@ -12,7 +12,7 @@ from aislam.model.clutter import Clutter
 from aislam.model.first_path import FirstPath
 from aislam.model.surprise import Surprise
 from aislam.radio import SPEED_OF_LIGHT, frequency_response, pulse_width
-from aislam.spectra import DelayGrid, noise_floor
+from aislam.spectra import DelayGrid, equaliser, noise_floor
 
 from ..support import aiding, draw, parts, seeded, tensor, true_steps
 
@@ -82,6 +82,20 @@ def test_the_first_path_is_the_earliest_strong_one_and_bounds_the_los():
     position = tensor(3, 7.1, 7.13 + 0.27 * WIDTH, 12)[:, None] * tensor(0.6, 0, 0.8)
     nearer, at, just_past, far = factor.residual(State(position, position, position), aiding(first_path=[7.13]))[:, 0]
     assert nearer == at == 0 and float(just_past) == pytest.approx(1, rel=0.02) and 10 < far < 20
+
+
+@pytest.mark.parametrize("period", [None, GRID.reach])
+def test_an_echo_in_the_pulse_is_not_taken_for_an_earlier_path(period):
+    ringing = Radio(EVEN, 7e9, [[0.0, 0.0]], spectrum=1 + 0.7 * np.exp(-2j * np.pi * EVEN * 1.5 / SPEED_OF_LIGHT))
+    z = samples([7.13], [100], noise=0) * ringing.spectrum[:, None] + samples([7.13], [0])
+    plain, equalised = (FirstPath(tensor([0, 0, 0]), WIDTH, period, own) for own in (None, equaliser(ringing, GRID)))
+    assert float(plain.measure(z, GRID, ringing)) == pytest.approx(7.13 - 1.5, abs=0.1)
+    assert float(equalised.measure(z, GRID, ringing)) == pytest.approx(7.13, abs=0.05)
+
+
+@pytest.mark.parametrize("spectrum", [np.ones(128), np.hanning(130)[1:-1], np.arange(128) % 50 > 5])
+def test_a_pulse_that_does_not_ring_is_not_equalised(spectrum):
+    assert equaliser(Radio(EVEN, 7e9, [[0.0, 0.0]], spectrum=1.0 * spectrum), GRID) is None
 
 
 @pytest.mark.parametrize("first", [7.13, -0.2, GRID.reach - 3])

@@ -65,9 +65,23 @@ def test_a_weak_first_path_supports_no_place(corner):
         assert best.position.norm() < 0.2 and bool(best.is_supported) == is_supported
 
 
+def test_with_ranges_alone_paths_that_are_a_little_late_beat_those_that_are_far_later():
+    recording = deployment("tags", steps=2)
+    model = parts(recording).model
+    truth = true_steps(model, recording).mobile.position[0, 0]
+
+    def score(late):
+        return Acquisition()(model, seen_from(model, truth, late), LEVEL, torch.ones(len(model.stations)), truth).score[
+            0
+        ]
+
+    assert float(score(2.0) - score(5.0)) == pytest.approx(len(model.stations) * np.log(4), abs=1e-3)
+
+
 def places(*scores, support=True):
     """The track at the origin, a place 1.5 m from it, and one on the station's other side."""
-    return Places(tensor([0, 0, 0], [1.5, 0, 0], [8, 12, 0]), tensor(*scores), torch.tensor([True, support, support]))
+    position = tensor([0, 0, 0], [1.5, 0, 0], [8, 12, 0])
+    return Places(position, 0 * position, tensor(*scores), torch.tensor([True, support, support]))
 
 
 @pytest.mark.parametrize(

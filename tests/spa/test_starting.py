@@ -6,7 +6,7 @@ import numpy as np
 
 from aislam.radio import SPEED_OF_LIGHT
 
-from ..support import parts, seeded, true_steps
+from ..support import deployment, parts, seeded, true_steps
 
 
 def ranges_of_first_particles(recording, lead):
@@ -25,6 +25,16 @@ def ranges_of_first_particles(recording, lead):
 
 def test_the_first_particles_lie_within_the_first_path(corner):
     assert np.quantile(ranges_of_first_particles(corner[:2], lead=0.3), 0.9) < 0
+
+
+def test_a_rough_start_counts_as_unsure_however_the_first_paths_narrow_it():
+    recording = deployment("tags", steps=2)
+    pipeline = parts(recording, position_spread=3.0, particles=4000)
+    model = pipeline.model
+    snapshot = pipeline.starter.marked(model.prepared(true_steps(model, recording).snapshot[0]))
+    prior = pipeline.filter.start(model, pipeline.starter.first(model, snapshot, None, seeded()), snapshot, seeded())
+    update = pipeline.filter.step(model, prior, snapshot, model.no_multipath, seeded())
+    assert 16 < update.predicted.position_covariance.trace() < 20
 
 
 def test_a_first_path_that_hardly_any_particle_fits_is_ignored(corner):

@@ -1,0 +1,95 @@
+"""A path that bounces once ties the mobile to its station, whatever it bounced off."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .snapshot import Aiding, Rays
+from .state import State
+
+
+@dataclass(frozen=True, eq=False)
+class SingleBounces:
+    """A factor that gives a free clock its range back, with no map. It takes an array at either end.
+
+    Seen from above, a ray leaves its station s along u, turns once after d₁ and travels d₂ more. The mobile p hears it
+    from the direction v. With t half-way between u and v, n square to t, and α the angle from t to u,
+
+        p - s = d₁ u - d₂ v = (d₁ - d₂) cos α · t + ℓ sin α · n,    ℓ = d₁ + d₂.
+
+    So the mobile lies on a stretch of line: n·(p - s) = ℓ sin α, and |t·(p - s)| ≤ ℓ |cos α|. That holds for a wall,
+    for a scatterer, and for the LOS, whose stretch is a point. A station's lengths share an unknown offset, and each
+    pose takes the one that suits it best. A ray that misses by e standard deviations has the likelihood
+
+        stray + (1 - stray) exp(-e² / 2).
+
+    Attributes:
+        stations: [J, 3] metres.
+        stray: the likelihood of a ray that has bounced more often, over that of one which fits.
+        proposers: how many of the strongest rays each propose an offset.
+    """
+
+    stations: Tensor
+    stray: float = 0.05
+    proposers: int = 4
+
+    def residual(self, state: State, aiding: Aiding) -> Tensor:
+        """[..., J K] whitened, for each station's K rays."""
+        rays = aiding.rays
+        assert rays is not None
+        lines = _Lines.of(rays, state.position[..., None, :2] - self.stations[:, :2], state.angles[..., 0])
+        offset = self._best_offset(lines)
+        return (-2 * self._log_likelihood(lines.squares(offset))).clamp(min=0).sqrt().flatten(-2)
+
+    def _best_offset(self, lines: "_Lines") -> Tensor:
+        """[..., J, 1, 1] metres. Each reading of a strong ray proposes one, and least squares refines the best."""
+        fitting = (lines.across / lines.sin).nan_to_num(0, 0, 0)[..., : self.proposers, :]
+        proposals = fitting.flatten(-2).movedim(-1, 0)[..., None, None]  # [proposers H, ..., J, 1, 1]
+        scores = torch.stack([self._log_likelihood(lines.squares(proposal)).sum(-1) for proposal in proposals])
+        offset = proposals.gather(0, scores.argmax(0, keepdim=True)[..., None, None])[0]
+        weights = (lines.squares(offset) / -2).exp() * lines.precision
+        pull = (weights * lines.sin * (lines.across - offset * lines.sin)).sum((-1, -2), keepdim=True)
+        return offset + pull / (1 + (weights * lines.sin.square()).sum((-1, -2), keepdim=True))
+
+    def _log_likelihood(self, squares: Tensor) -> Tensor:
+        """[..., K] of rays whose readings miss by these squares [..., K, H]."""
+        return (self.stray + (1 - self.stray) * (squares.amin(-1) / -2).exp()).log()
+
+
+@dataclass(frozen=True)
+class _Lines:
+    """[..., J, K, H] a pose against the stretches of K rays, each in the H readings that the arrays' aliases allow.
+
+    Attributes:
+        across: n·(p - s) - ℓ sin α, in metres.
+        beyond: |t·(p - s)| - ℓ |cos α|.
+        sin, cos: sin α and |cos α|.
+        precision: 1/m², or zero where there is no ray.
+    """
+
+    across: Tensor
+    beyond: Tensor
+    sin: Tensor
+    cos: Tensor
+    precision: Tensor
+
+    @staticmethod
+    def of(rays: Rays, offset: Tensor, yaw: Tensor) -> "_Lines":
+        """For offsets p - s [..., J, 2] and yaws [...]."""
+        arrival = rays.arrival + yaw[..., None, None, None]
+        middle = (rays.departure + arrival) / 2
+        half = (rays.departure - arrival) / 2
+        x, y = offset[..., None, None, :].unbind(-1)
+        length = rays.length[..., None]
+        sin = half.sin()
+        cos = half.cos().abs()
+        across = y * middle.cos() - x * middle.sin() - length * sin
+        beyond = (x * middle.cos() + y * middle.sin()).abs() - length * cos
+        return _Lines(across, beyond, sin, cos, rays.precision[..., None])
+
+    def squares(self, offset: Tensor) -> Tensor:
+        """e², if every length is greater by this offset in metres."""
+        across = self.across - offset * self.sin
+        beyond = (self.beyond - offset * self.cos).clamp(min=0)
+        return (across.square() + beyond.square()) * self.precision
