@@ -94,6 +94,7 @@ class Referee:
 
     It objects if it is early, since no path is shorter than the LOS. If it is late or aside, it objects only if it
     seems to be the LOS: it has the usual strength, it has not leapt to a later delay, and it is not very late.
+    A blockage makes one leap and a clock makes many, so a path with the LOS's strength and bearing objects at each.
 
     Attributes:
         resolution, least_resolution: of a lag, in pulse widths and in metres. The tolerance adds twice the spread.
@@ -106,6 +107,7 @@ class Referee:
         weak: that below which a path that agrees may be a reflection.
         faint: an early path with less has wrapped round the unambiguous range.
         latest: tolerances, past which a path that has not agreed is a reflection.
+        restless: resolutions by which such a path must leap.
         timely: pulse widths from the expected LOS, within which `takes_for_los` takes a path.
         lingering: what a returning path counts for, if it comes from the LOS's bearing and later than the track can
             have drifted. A floor's reflection does so too.
@@ -127,6 +129,7 @@ class Referee:
     weak: float = 0.4
     faint: float = 0.1
     latest: float = 8.0
+    restless: float = 4.0
     timely: float = 2.5
     lingering: float = 0.1
     enough: float = 3.0
@@ -179,7 +182,10 @@ class Referee:
         has_ranges = model.clock is None or model.clock.count == 1  # or else a late LOS speaks against its clock alone
         late = direct & (lag > tolerance) & has_ranges
         is_credible = testimony.followed | (lag < tolerance + 3 * claim.drift)
-        objection = torch.where((direct & is_aside) | (late & is_credible), 1, self.lingering * late)
+        has_leapt = (lag - before.lag).abs() > self.restless * resolution
+        is_like_los = (beam > self.aligned * sweep.share) & (reference > 0) & (strength > self.strong * reference)
+        restless = has_leapt & is_like_los & (lag > tolerance) & has_ranges
+        objection = torch.where((direct & is_aside) | (late & is_credible) | restless, 1, self.lingering * late)
         objection = torch.where(early, 1, objection / (1 + is_known * confirms.sum()))
         relief = torch.where(confirms, 1, self.forgiven * (confirms.any() & (objection == 0)))
         objections = (before.objections + objection - relief).clamp(0, self.most)
