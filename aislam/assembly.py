@@ -21,6 +21,7 @@ from .learning.calibration import Calibrator
 from .learning.feature_prior import FeaturePrior
 from .learning.gauge import LosCheck
 from .learning.learner import Learner
+from .learning.probation import Probation
 from .learning.scan import Scanner
 from .learning.schedule import AsNeeded, Segments
 from .learning.search import Search
@@ -35,7 +36,7 @@ from .model.distributions import Tails
 from .model.first_path import FirstPath
 from .model.likelihood import Precision
 from .model.maps import MapModule, NeuralMap, PointMap
-from .model.motion import Attitude, ConstantVelocity, Odometry
+from .model.motion import COMPASS_BIAS, Attitude, ConstantVelocity, Odometry
 from .model.observability import rests_on_bounces, unlocatable, untrackable
 from .model.polar import Polar
 from .model.priors import Start, Supervision
@@ -311,11 +312,12 @@ def _learner(settings: Settings, model: Model, map: MapModule) -> Learner:
         search = Search(scanner=scanner)
         parts["births"] = Births(search=search if settings.heights else dataclasses.replace(search, tallest=None))
     if settings.refine and (map.editable or not learns):
-        parts["smoother"] = (
-            Smoother() if settings.heights else Smoother(feature_prior=FeaturePrior(height=0.01, offset=None))
-        )
+        feature_prior = FeaturePrior() if settings.heights else FeaturePrior(height=0.01, offset=None)
+        parts["smoother"] = Smoother(feature_prior=feature_prior, last_leap=_last_leap(settings, model))
         if model.clock is None:  # a free clock keeps the LOS from coming after the first path by itself
             parts["los_check"] = LosCheck()
+    if settings.protect and "births" in parts and "smoother" in parts:
+        parts["probation"] = Probation()
     if settings.calibrate:
         parts["calibrator"] = Calibrator()
     if settings.local_variance:
@@ -326,6 +328,16 @@ def _learner(settings: Settings, model: Model, map: MapModule) -> Learner:
         parts["audible_snr"] = None
     ascent = Ascent(settings.iterations, settings.learning_rate)
     return Learner(map, Calibration(model.radio), settings.window or None, ascent, settings.frozen, **parts)
+
+
+def _last_leap(settings: Settings, model: Model) -> int | None:
+    """Track, map and compass bias can turn about a lone station as one. Only the start, or a saved map, says otherwise.
+
+    Both have had their say by the end of the first window. What then pulls the bias is the error of the retired steps.
+    """
+    is_alone = len(model.stations) == 1 and model.arrays_at is None and not model.own_factors
+    has_only_bias = [extra.name for extra in model.space.constants] == [COMPASS_BIAS]
+    return settings.window if is_alone and has_only_bias and settings.window and not settings.frozen else None
 
 
 def _schedule(settings: Settings, learner: Learner) -> Segments | None:

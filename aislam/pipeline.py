@@ -231,7 +231,7 @@ class Pipeline:
             return Multipath(sources, run.scale.variances_inwards(variances))
         if self.method == "los-only":
             return self.model.no_multipath
-        return self.learner.multipath(self.model_of(run), run.knowledge, position, noise)
+        return self.learner.multipath(self.model_of(run), run.knowledge, position, noise, run.last_los)
 
     def _pinned(self, run: RunState, snapshot: Snapshot) -> RunState:
         """The state with its particles on the step's known position, if it has one."""

@@ -49,6 +49,11 @@ class RunState(Value):
     knowledge: Knowledge
     waiting: tuple[Steps, ...] = ()  # for the next round of learning, one step in each
 
+    @property
+    def last_los(self) -> int | None:
+        """The last step in which a LOS confirmed the track, or None if that is this step or the one before."""
+        return self.health.sighted if self.progress.step > self.health.sighted + 1 else None
+
     def angles_of(self, state: State) -> Tensor:
         """[..., 3] the angles to report. A heading that nothing has told of is given as zero."""
         return wrap(state.angles) * self.progress.oriented

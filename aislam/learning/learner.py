@@ -18,6 +18,7 @@ from .calibration import Calibrator
 from .gauge import LosCheck
 from .knowledge import Knowledge, feature_gains, visits
 from .objective import explain
+from .probation import Probation
 from .smoother import Smoother
 from .window import Evidence, Steps, Window
 
@@ -50,6 +51,7 @@ class Learner:
     los_check: LosCheck | None = None
     calibrator: Calibrator | None = None
     local_variance: LocalVariance | None = None
+    probation: Probation | None = None
     least_snr: float | None = 0.3
     audible_snr: float | None = 0.5
     most_new_steps: int = 8
@@ -68,12 +70,20 @@ class Learner:
             return overall.expand(len(positions), -1, -1)
         return self.local_variance(positions, knowledge.places, overall, model.width) * knowledge.atlas.slots.used
 
-    def multipath(self, model: Model, knowledge: Knowledge, position: Tensor, noise: Tensor) -> Multipath:
-        """The features worth evaluating at a position [3], under noise variances [J]."""
+    def multipath(
+        self, model: Model, knowledge: Knowledge, position: Tensor, noise: Tensor, last_los: int | None = None
+    ) -> Multipath:
+        """The features worth evaluating at a position [3], under noise variances [J].
+
+        `last_los` is the last step that had a LOS, or None while that lasts.
+        """
         everything = Multipath(knowledge.atlas.sources, self.variances(model, knowledge, position[None])[0])
         if self.audible_snr is None:
             return everything
         snr = everything.variances * feature_gains(model, knowledge.atlas, position[None])[0] / noise[:, None]
+        if self.probation is not None and last_los is not None:
+            shares = self.probation.shares(model, knowledge.atlas, position, snr, last_los)
+            everything = everything.replace(variances=everything.variances * shares)
         loudest = snr.topk(int((snr > self.audible_snr).sum(1).max()), 1).indices
         return everything[torch.arange(len(snr), device=snr.device)[:, None], loudest]
 

@@ -81,6 +81,7 @@ class Smoother:
         track_stride: metres, radians and m/s. It damps the track's move, where nothing else holds that.
         speed_stride: m/s. It damps the velocity's move, which a few steps alone leave wide open.
         least_weight: of a path in a retiring step. Below it, the path's gradient is noise that no curvature would hold.
+        last_leap: the step after which no constant leaps into its prior's tail, or None.
         feature_prior: what features are expected to be like.
     """
 
@@ -91,6 +92,7 @@ class Smoother:
     track_stride: float = 10.0
     speed_stride: float = 1.0
     least_weight: float = 2.0
+    last_leap: int | None = None
     feature_prior: FeaturePrior = FeaturePrior()
 
     def refine(
@@ -113,10 +115,13 @@ class Smoother:
         prior = self._prior(problem, radio_gradient, slope_precision or 0)
         information = problem.radio_information()
         root = _cholesky(information + prior.hessian)
-        if (
-            root is not None
-            and (leap := _leaping_constants(problem, root, radio_gradient + prior.gradient)) is not None
-        ):
+        may_leap = self.last_leap is None or window.steps.snapshot.step[-1] <= self.last_leap
+        leap = (
+            _leaping_constants(problem, root, radio_gradient + prior.gradient)
+            if root is not None and may_leap
+            else None
+        )
+        if leap is not None:
             prior = self._prior(problem, radio_gradient, slope_precision or 0, leap)
             root = _cholesky(information + prior.hessian)
         if root is None:

@@ -110,7 +110,9 @@ class Referee:
         restless: resolutions by which such a path must leap.
         timely: pulse widths from the expected LOS, within which `takes_for_los` takes a path.
         lingering: what a returning path counts for, if it comes from the LOS's bearing and later than the track can
-            have drifted. A floor's reflection does so too.
+            have drifted. A floor's reflection does so too. It is the same for one that has the usual strength only at
+            its own length, as merged reflections have now and then.
+        as_usual: by how much the logarithm of that strength may differ.
         enough, most: objections of one station that contradict the track, and that are remembered.
         forgiven: objections, in a step in which a station says nothing and another confirms the track.
         recent: the weight of the last step in the running strength.
@@ -130,6 +132,7 @@ class Referee:
     faint: float = 0.1
     latest: float = 8.0
     restless: float = 4.0
+    as_usual: float = 0.3
     timely: float = 2.5
     lingering: float = 0.1
     enough: float = 3.0
@@ -185,7 +188,12 @@ class Referee:
         has_leapt = (lag - before.lag).abs() > self.restless * resolution
         is_like_los = (beam > self.aligned * sweep.share) & (reference > 0) & (strength > self.strong * reference)
         restless = has_leapt & is_like_los & (lag > tolerance) & has_ranges
-        objection = torch.where((direct & is_aside) | (late & is_credible) | restless, 1, self.lingering * late)
+
+        # A track that has strayed towards a station expects more of its LOS than that has.
+        is_as_usual = (at_own_length / before.usual).log().abs() < self.as_usual
+        is_returned = is_as_usual & (lag > tolerance) & has_ranges & ~testimony.shadowed
+        lingers = late | (is_returned & ~confirms.any())
+        objection = torch.where((direct & is_aside) | (late & is_credible) | restless, 1, self.lingering * lingers)
         objection = torch.where(early, 1, objection / (1 + is_known * confirms.sum()))
         relief = torch.where(confirms, 1, self.forgiven * (confirms.any() & (objection == 0)))
         objections = (before.objections + objection - relief).clamp(0, self.most)
