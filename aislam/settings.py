@@ -69,7 +69,7 @@ class Settings:
     refine: bool = _setting(True, "refine track and map jointly, in place of Adam on the map")
     heights: bool = _setting(True, "let refined features leave their station's height, as floor and ceiling paths do")
     local_variance: bool = _setting(True, "let a feature's variance follow the mobile's position")
-    protect: bool = _setting(True, "learn nothing while the position is too uncertain, or contradicted")
+    protect: bool = _setting(True, "learn nothing from a doubtful position, and trust new features less with no LOS")
     learning_particles: int = _setting(0, "P₀, particles a step that Adam learns from; 0 for the MMSE point")
     iterations: int = _setting(60, "Adam steps a round", 1)
     learning_rate: float = _setting(5e-3, "of Adam on the map", 1e-12)

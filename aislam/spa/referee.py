@@ -149,7 +149,7 @@ class Referee:
     def takes_for_los(self, model: Model, testimony: Testimony, sightings: Sightings, paths: Paths) -> Tensor:
         """[J] whether each first path is strong and timely enough for the LOS, of these expected ones [J]."""
         is_timely = sightings.lag(model, paths.length).abs() < self.timely * model.width
-        return is_timely & (testimony.usual > 0) & (sightings.strength(model, paths) > self.weak * testimony.usual)
+        return is_timely & (testimony.usual > 0) & (sightings.strength(model, paths) > self.strong * testimony.usual)
 
     def hear(
         self, model: Model, before: Testimony, sightings: Sightings, claim: Claim, interval: Tensor
