@@ -111,7 +111,8 @@ def assemble(setup: Setup, angles: int) -> Pipeline:
         raise ValueError(f"initial_position is needed, because {reason}; give it with --value initial_position=[X,Y]")
     if not is_helped and settings.mismatch and rests_on_bounces(model):
         # Nothing resists a slide along the LOS, so a feature that is laid on the wrong path must gain less than a ray.
-        model = model.replace(bounces=SingleBounces(stations), surprise=Surprise(bearable=3, narrow=math.inf))
+        surprise = Surprise(bearable=-math.log(SingleBounces.stray), narrow=math.inf)
+        model = model.replace(bounces=SingleBounces(stations), surprise=surprise)
 
     generator = torch.Generator(stations.device).manual_seed(settings.seed)
     learner = _learner(settings, model, _map(setup, model, generator))
@@ -313,10 +314,10 @@ def _learner(settings: Settings, model: Model, map: MapModule) -> Learner:
         parts["births"] = Births(search=search if settings.heights else dataclasses.replace(search, tallest=None))
     if settings.refine and (map.editable or not learns):
         feature_prior = FeaturePrior() if settings.heights else FeaturePrior(height=0.01, offset=None)
-        parts["smoother"] = Smoother(feature_prior=feature_prior, last_leap=_last_leap(settings, model))
+        parts["smoother"] = Smoother(feature_prior=feature_prior, leaps_late=not _turns_freely(settings, model))
         if model.clock is None:  # a free clock keeps the LOS from coming after the first path by itself
             parts["los_check"] = LosCheck()
-    if settings.protect and "births" in parts and "smoother" in parts:
+    if settings.protect and "births" in parts and "smoother" in parts and Probation().serves(model):
         parts["probation"] = Probation()
     if settings.calibrate:
         parts["calibrator"] = Calibrator()
@@ -330,14 +331,10 @@ def _learner(settings: Settings, model: Model, map: MapModule) -> Learner:
     return Learner(map, Calibration(model.radio), settings.window or None, ascent, settings.frozen, **parts)
 
 
-def _last_leap(settings: Settings, model: Model) -> int | None:
-    """Track, map and compass bias can turn about a lone station as one. Only the start, or a saved map, says otherwise.
-
-    Both have had their say by the end of the first window. What then pulls the bias is the error of the retired steps.
-    """
+def _turns_freely(settings: Settings, model: Model) -> bool:
+    """Whether track, map and compass bias can turn about a lone station as one, and that is the only constant."""
     is_alone = len(model.stations) == 1 and model.arrays_at is None and not model.own_factors
-    has_only_bias = [extra.name for extra in model.space.constants] == [COMPASS_BIAS]
-    return settings.window if is_alone and has_only_bias and settings.window and not settings.frozen else None
+    return is_alone and not settings.frozen and [extra.name for extra in model.space.constants] == [COMPASS_BIAS]
 
 
 def _schedule(settings: Settings, learner: Learner) -> Segments | None:

@@ -10,6 +10,7 @@ import aislam
 from aislam.cli import main
 from aislam.evaluation.experiment import simulated
 from aislam.evaluation.metrics import in_ellipse
+from aislam.learning import smoother
 from aislam.simulation import FloorPlan, disturbed, simulate
 from aislam.simulation import corner as full_corner
 
@@ -107,6 +108,16 @@ def test_a_walk_is_tracked_at_one_step_a_second():
     recording = simulate(full_corner(), 0)[::10]
     track, _ = tracked(recording)
     assert np.median(errors(track, recording)) < 0.3 and errors(track, recording).max() < 1.5
+
+
+def test_a_lone_stations_compass_bias_leaps_only_until_a_heading_has_retired(corner, monkeypatch):
+    steps = []
+    monkeypatch.setattr(
+        smoother, "_leaping_constants", lambda problem, *_: steps.append(problem.window.steps.snapshot.step[-1])
+    )
+    late = np.where(np.arange(36) < 15, np.nan, corner.orientations[:36])
+    tracked(dataclasses.replace(corner[:36], orientations=late), window=9)
+    assert 15 < max(steps) < 28
 
 
 def slow_steps():

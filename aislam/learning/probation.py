@@ -1,5 +1,6 @@
 """Keeps unproven features from dragging a track that has no LOS."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -19,19 +20,27 @@ class Probation:
     came with a saved map. A path whose prior SNR is s pulls with the share s / (1 + s) of its power, so the filter
     takes every other feature at
 
-        s ≤ most_snr (1 + (enough / λ)²).
+        s ≤ most_snr (1 + (σ / spread)⁴),    σ² = 3 w² / (2π² λ).
 
-    λ is the least eigenvalue of Σ s u uᵀ over the anchors and their directions u. Where they fade, or leave a direction
-    open, the other features take over. The smoother takes all in full: held back there, they leave the anchors biased.
+    σ is how well the anchors' lengths fix the position in one step, for a pulse width w and the least eigenvalue λ of
+    Σ s u uᵀ over their directions u. Where they fade, or leave a direction open, the other features take over.
+    The smoother takes all in full: held back there, they leave the anchors biased.
 
     Attributes:
         apart: pulse widths by which an anchor came after the LOS, where it was first heard.
-        most_snr, enough: as above.
+        most_snr: as above.
+        spread: metres.
+        widest: metres, of a pulse that tells anchors from the other features.
     """
 
     apart: float = 3.0
     most_snr: float = 0.4
-    enough: float = 3.0
+    spread: float = 0.125
+    widest: float = 1.0
+
+    def serves(self, model: Model) -> bool:
+        """A wide pulse merges the paths, and a free clock needs all of them to tell its offset from a move."""
+        return model.width < self.widest and model.clock is None
 
     def shares(self, model: Model, atlas: Atlas, position: Tensor, snr: Tensor, last_los: int) -> Tensor:
         """[J, D] what is kept of the variances of features that have these SNRs [J, D] at a position [3].
@@ -41,7 +50,8 @@ class Probation:
         is_anchor = self._anchors(model, atlas, last_los)
         directions = normalize(atlas.sources.position[is_anchor] - position, dim=-1)[:, : model.space.axes]
         least = torch.linalg.eigvalsh(directions.T * snr[is_anchor] @ directions)[0]
-        most = self.most_snr * (1 + (self.enough / least).square())
+        variance = 3 * model.width**2 / (2 * math.pi**2 * least)
+        most = self.most_snr * (1 + (variance / self.spread**2).square())
         return (most / snr).clamp(max=1).where(~is_anchor, 1)
 
     def _anchors(self, model: Model, atlas: Atlas, last_los: int) -> Tensor:

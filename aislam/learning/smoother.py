@@ -81,7 +81,8 @@ class Smoother:
         track_stride: metres, radians and m/s. It damps the track's move, where nothing else holds that.
         speed_stride: m/s. It damps the velocity's move, which a few steps alone leave wide open.
         least_weight: of a path in a retiring step. Below it, the path's gradient is noise that no curvature would hold.
-        last_leap: the step after which no constant leaps into its prior's tail, or None.
+        leaps_late: a constant may leap into its prior's tail even once retired steps bear on it. If only the start
+            or a saved map can show it, what pulls it later is the error of those steps' quadratic.
         feature_prior: what features are expected to be like.
     """
 
@@ -92,7 +93,7 @@ class Smoother:
     track_stride: float = 10.0
     speed_stride: float = 1.0
     least_weight: float = 2.0
-    last_leap: int | None = None
+    leaps_late: bool = True
     feature_prior: FeaturePrior = FeaturePrior()
 
     def refine(
@@ -115,7 +116,7 @@ class Smoother:
         prior = self._prior(problem, radio_gradient, slope_precision or 0)
         information = problem.radio_information()
         root = _cholesky(information + prior.hessian)
-        may_leap = self.last_leap is None or window.steps.snapshot.step[-1] <= self.last_leap
+        may_leap = self.leaps_late or not atlas.retired.cost.hessian[: len(problem.constants)].any()
         leap = (
             _leaping_constants(problem, root, radio_gradient + prior.gradient)
             if root is not None and may_leap

@@ -27,12 +27,16 @@ class SingleBounces:
     Attributes:
         stations: [J, 3] metres.
         stray: the likelihood of a ray that has bounced more often, over that of one which fits.
+        lasting: seconds for which a ray's error stays. Steps that are closer count in proportion.
         proposers: how many of the strongest rays each propose an offset.
+        free_offset: metres by which least squares is expected to move the best of those.
     """
 
     stations: Tensor
     stray: float = 0.05
+    lasting: float = 0.5
     proposers: int = 4
+    free_offset: float = 1.0
 
     def residual(self, state: State, aiding: Aiding) -> Tensor:
         """[..., J K] whitened, for each station's K rays."""
@@ -40,7 +44,9 @@ class SingleBounces:
         assert rays is not None
         lines = _Lines.of(rays, state.position[..., None, :2] - self.stations[:, :2], state.angles[..., 0])
         offset = self._best_offset(lines)
-        return (-2 * self._log_likelihood(lines.squares(offset))).clamp(min=0).sqrt().flatten(-2)
+        cost = -self._log_likelihood(lines.squares(offset)).flatten(-2)
+        weight = (aiding.interval / self.lasting).nan_to_num(1).clamp(max=1)
+        return (2 * weight * cost).clamp(min=0).sqrt()
 
     def _best_offset(self, lines: "_Lines") -> Tensor:
         """[..., J, 1, 1] metres. Each reading of a strong ray proposes one, and least squares refines the best."""
@@ -50,7 +56,8 @@ class SingleBounces:
         offset = proposals.gather(0, scores.argmax(0, keepdim=True)[..., None, None])[0]
         weights = (lines.squares(offset) / -2).exp() * lines.precision
         pull = (weights * lines.sin * (lines.across - offset * lines.sin)).sum((-1, -2), keepdim=True)
-        return offset + pull / (1 + (weights * lines.sin.square()).sum((-1, -2), keepdim=True))
+        information = (weights * lines.sin.square()).sum((-1, -2), keepdim=True)
+        return offset + pull / (information + self.free_offset**-2)
 
     def _log_likelihood(self, squares: Tensor) -> Tensor:
         """[..., K] of rays whose readings miss by these squares [..., K, H]."""
@@ -75,12 +82,12 @@ class _Lines:
     precision: Tensor
 
     @staticmethod
-    def of(rays: Rays, offset: Tensor, yaw: Tensor) -> "_Lines":
-        """For offsets p - s [..., J, 2] and yaws [...]."""
+    def of(rays: Rays, from_station: Tensor, yaw: Tensor) -> "_Lines":
+        """For p - s [..., J, 2] and yaws [...]."""
         arrival = rays.arrival + yaw[..., None, None, None]
         middle = (rays.departure + arrival) / 2
         half = (rays.departure - arrival) / 2
-        x, y = offset[..., None, None, :].unbind(-1)
+        x, y = from_station[..., None, None, :].unbind(-1)
         length = rays.length[..., None]
         sin = half.sin()
         cos = half.cos().abs()

@@ -25,7 +25,9 @@ class ConstantVelocity:
 
     That holds with ρ = 1 for steps of up to T₀. In a longer one a mobile gathers no more speed, and loses its course:
 
-        ρ = exp(-(T - T₀) / H),    H = (v_c + |v|² / v_c) / σ,    var(T a₀) = (s T₀)² + (1 - ρ²) |v|² / 2.
+        ρ = exp(-(T - T₀) / H),    H = (v_c + |v|² / v_c) / σ,    var(T a₀) = (s T₀)² + (1 - ρ²) |v|² / n,
+
+    for a mobile that moves along n axes.
 
     Attributes:
         acceleration: σ, along each axis, in m/s².
@@ -74,7 +76,8 @@ class ConstantVelocity:
             return velocity, spread
         horizon = self.cruising * growth / self.acceleration
         share = ((lasting - interval).clamp(max=0) / horizon).exp()  # ρ
-        variance = (spread * interval.clamp(max=lasting)).square() + (1 - share.square()) * speed.square() / 2
+        axes = 2 + (velocity[..., 2:] != 0)
+        variance = (spread * interval.clamp(max=lasting)).square() + (1 - share.square()) * speed.square() / axes
         return share * velocity, variance.sqrt() / interval
 
 

@@ -6,6 +6,8 @@ from torch import Tensor
 from .clock import Clock
 from .system import Model
 
+LEAST_ANTENNAS = 8  # of a station, for single bounces
+
 
 def unlocatable(model: Model, oriented: bool, heard: Tensor | None = None) -> str | None:
     """Why no snapshot can fix the position, or None.
@@ -50,9 +52,14 @@ def untrackable(model: Model) -> str | None:
 
 
 def rests_on_bounces(model: Model) -> bool:
-    """Whether a free clock leaves a mobile on a level no range but that of single bounces, which both arrays see."""
-    is_alone = _places(model.stations, model.width) == 1
-    return model.clock is not None and model.space.level is not None and is_alone and all(_apertures(model))
+    """Whether a free clock leaves a mobile on a level no range but that of single bounces, and the arrays show those.
+
+    A smaller array at the station cannot part a wall's path from its echoes off floor and ceiling, and the range that
+    it gives is then too short by a metre.
+    """
+    if model.clock is None or model.space.level is None or _places(model.stations, model.width) > 1:
+        return False
+    return all(_apertures(model)) and model.radio.snapshot_shape[-1] >= LEAST_ANTENNAS
 
 
 def _places(stations: Tensor, width: float) -> int:

@@ -127,7 +127,8 @@ class RayFinder:
         arrivals, of_arrival = self._bearings(beams.arrivals, snr)
         departures, of_departure = self._bearings(beams.departures, snr)
         variance = (self.least_spread * model.width) ** 2 + (length / 2).square() * (of_arrival + of_departure)
-        return Rays(length, arrivals.repeat(1, 2), departures.repeat_interleave(2, 1), (snr > least_snr) / variance)
+        precision = variance.reciprocal().where(snr > least_snr, 0)
+        return Rays(length, arrivals.repeat(1, 2), departures.repeat_interleave(2, 1), precision)
 
     def _bearings(self, powers: Tensor, snr: Tensor) -> tuple[Tensor, Tensor]:
         """The best azimuth of beams [J, n] and its alias or itself, as [J, 2]; and the variance [J] about those."""

@@ -107,7 +107,7 @@ class Referee:
         weak: that below which a path that agrees may be a reflection.
         faint: an early path with less has wrapped round the unambiguous range.
         latest: tolerances, past which a path that has not agreed is a reflection.
-        restless: resolutions by which such a path must leap.
+        leap: resolutions by which the lag of a path like the LOS must change in one step, to be a clock's.
         timely: pulse widths from the expected LOS, within which `takes_for_los` takes a path.
         lingering: what a returning path counts for, if it comes from the LOS's bearing and later than the track can
             have drifted. A floor's reflection does so too. It is the same for one that has the usual strength only at
@@ -131,7 +131,7 @@ class Referee:
     weak: float = 0.4
     faint: float = 0.1
     latest: float = 8.0
-    restless: float = 4.0
+    leap: float = 4.0
     as_usual: float = 0.3
     timely: float = 2.5
     lingering: float = 0.1
@@ -180,21 +180,19 @@ class Referee:
         are_many = agrees.sum() >= quorum(model)
         confirms = agrees & (are_many | (strength > self.weak * before.usual))
 
-        # A station that has agreed before is more likely blocked than misplaced, the more others confirm the track.
-        early = (lag < -tolerance) & (at_own_length > self.faint * reference)
-        has_ranges = model.clock is None or model.clock.count == 1  # or else a late LOS speaks against its clock alone
-        late = direct & (lag > tolerance) & has_ranges
-        is_credible = testimony.followed | (lag < tolerance + 3 * claim.drift)
-        has_leapt = (lag - before.lag).abs() > self.restless * resolution
-        is_like_los = (beam > self.aligned * sweep.share) & (reference > 0) & (strength > self.strong * reference)
-        restless = has_leapt & is_like_los & (lag > tolerance) & has_ranges
+        objection = torch.zeros_like(beam)
+        if model.clock is None or model.clock.count == 1:  # or else a late LOS speaks against its clock alone
+            is_credible = testimony.followed | (lag < tolerance + 3 * claim.drift)
+            is_like_los = (beam > self.aligned * sweep.share) & (reference > 0) & (strength > self.strong * reference)
+            is_restless = is_like_los & ((lag - before.lag).abs() > self.leap * resolution)
+            may_be_back = self._is_as_usual(at_own_length, before.usual) & ~testimony.shadowed & ~confirms.any()
+            if_late = torch.where((direct & is_credible) | is_restless, 1, self.lingering * (direct | may_be_back))
+            objection = if_late * (lag > tolerance)
+        objection = torch.where(direct & is_aside, 1, objection)
 
-        # A track that has strayed towards a station expects more of its LOS than that has.
-        is_as_usual = (at_own_length / before.usual).log().abs() < self.as_usual
-        is_returned = is_as_usual & (lag > tolerance) & has_ranges & ~testimony.shadowed
-        lingers = late | (is_returned & ~confirms.any())
-        objection = torch.where((direct & is_aside) | (late & is_credible) | restless, 1, self.lingering * lingers)
-        objection = torch.where(early, 1, objection / (1 + is_known * confirms.sum()))
+        # A station that has agreed before is more likely blocked than misplaced, the more others confirm the track.
+        is_early = (lag < -tolerance) & (at_own_length > self.faint * reference)
+        objection = torch.where(is_early, 1, objection / (1 + is_known * confirms.sum()))
         relief = torch.where(confirms, 1, self.forgiven * (confirms.any() & (objection == 0)))
         objections = (before.objections + objection - relief).clamp(0, self.most)
 
@@ -214,6 +212,10 @@ class Referee:
         if is_lost:  # what agrees may be a reflection, but the receiver's gain may have changed too
             averaged = usual * (1 - weight * (strength > 0) * self.memory / self.patience)
         return averaged.where(usual > 0, strength * is_sound)
+
+    def _is_as_usual(self, at_own_length: Tensor, usual: Tensor) -> Tensor:
+        """[J] by strengths at the paths' own lengths. A track that has strayed towards a station expects more."""
+        return (at_own_length / usual).log().abs() < self.as_usual
 
     def _is_aside(self, sweep: Sweep, beam: Tensor, lengths: Tensor) -> Tensor:
         """[J] of first paths whose lines of sight gather these shares [J], and are so many tolerances long [J]."""

@@ -54,7 +54,7 @@ class Rivalry:
         track = places.position[0]
         is_near = self.is_near(model, track, places.position)
         elsewhere = places.score.where(~is_near, -torch.inf).max(0)
-        lead = float(places.score[is_near].max() - elsewhere.values)
+        lead = float(places.score.where(is_near, -torch.inf).max() - elsewhere.values)
         if model.bounded:
             lead = math.copysign(max(0, abs(lead) - self.chance), lead)
         if lead < 0 and not places.is_supported[elsewhere.indices]:  # reflections are no reason to leave

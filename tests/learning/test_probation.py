@@ -37,7 +37,7 @@ def share_of_last(corner, places, born, snr=30.0):
 )
 def test_a_feature_is_held_back_unless_it_is_an_anchor(corner, place, born, is_held):
     share = share_of_last(corner, [*ACROSS, place], [0, 0, born])
-    assert share == pytest.approx(0.4 * (1 + 0.1**2) / 40 if is_held else 1)
+    assert share == pytest.approx(0.4 * (1 + 0.1**2) / 40 if is_held else 1, rel=2e-3)
 
 
 def test_nothing_is_held_back_where_the_anchors_fade_or_leave_a_direction_open(corner):

@@ -16,7 +16,17 @@ from aislam.radio import changed
 from aislam.simulation import FloorPlan, random_deployment, simulate
 from aislam.spa.sighting import Sightings
 
-from ..support import aiding, assert_resumes_with_the_same_bits, errors, parts, quick, short_corner, tensor, true_steps
+from ..support import (
+    aiding,
+    assert_resumes_with_the_same_bits,
+    deployment,
+    errors,
+    parts,
+    quick,
+    short_corner,
+    tensor,
+    true_steps,
+)
 
 STATION = tensor(1, 2, 0)
 MOBILE = tensor(7, -1, 0)
@@ -39,7 +49,7 @@ def rays_by(corners, late=0.0):
 
 def cost(rays, position=MOBILE, yaw=YAW):
     state = State(position, tensor(yaw, 0, 0), 0 * position)
-    return float(SingleBounces(STATION[None]).residual(state, aiding().replace(rays=rays)).square().sum() / 2)
+    return float(SingleBounces(STATION[None]).residual(state, aiding(1.0).replace(rays=rays)).square().sum() / 2)
 
 
 @pytest.mark.parametrize("late", [0.0, 23.4, -3.0])
@@ -58,6 +68,15 @@ def test_a_ray_that_bounced_twice_costs_little_even_if_it_is_the_strongest():
     rays = rays.replace(length=rays.length + tensor(4, 0, 0, 0, 0))
     assert cost(rays) == pytest.approx(-math.log(SingleBounces.stray))
     assert cost(rays.replace(precision=rays.precision * tensor(0, 1, 1, 1, 1))) < 1e-9
+
+
+def test_steps_that_follow_closely_count_for_less():
+    state = State(STATION.lerp(MOBILE, 1.2), tensor(YAW, 0, 0), 0 * MOBILE)
+    close, apart, first = (
+        SingleBounces(STATION[None]).residual(state, aiding(seconds).replace(rays=rays_by(CORNERS))).square().sum()
+        for seconds in (0.1, 2.0, math.nan)
+    )
+    assert float(close / apart) == pytest.approx(0.2) and first == apart
 
 
 def with_array(radio, *counts):
@@ -103,6 +122,7 @@ def test_bounces_are_a_factor_only_where_nothing_else_gives_a_range(corner):
     assert parts(recording, clock="synchronised").model.bounces is None
     assert parts(recording, clock="packet", frozen=True).model.bounces is None
     assert parts(corner, clock="packet").model.bounces is None
+    assert parts(deployment("sounder", steps=2), clock="packet").model.bounces is None  # whose 2×2 array is too small
 
 
 def test_a_run_with_rays_goes_on_with_the_same_bits():

@@ -61,6 +61,12 @@ def test_a_long_step_turns_the_mobile_and_adds_little_speed(seconds):
     assert float(after.velocity[:, 1].mean()) == pytest.approx(math.exp((0.15 - seconds) / 2.125), abs=0.02)
 
 
+def test_a_long_step_in_flight_adds_as_little_speed():
+    before = BEFORE.replace(velocity=tensor(0, 0.6, 0.8).expand(COUNT, 3))
+    after = ConstantVelocity(2, swerves=Tails()).sample(before, aiding(7), seeded())
+    assert float(after.velocity.square().sum(1).mean()) == pytest.approx(1 + 3 * 0.3**2 * 17 / 16, rel=0.03)
+
+
 def test_a_mobile_that_hardly_accelerates_keeps_its_course_for_long():
     after = ConstantVelocity(0.02).sample(BEFORE, aiding(10), seeded())
     assert_close(after.velocity.mean(0), BEFORE.velocity[0], atol=0.01, rtol=0)
