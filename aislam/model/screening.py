@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..radio import Radio
-from ..spectra import DelayGrid, gamma_peak, power
+from ..spectra import DelayGrid, gamma_peak, peaks, power
 
 
 @dataclass(frozen=True)
@@ -90,26 +90,35 @@ class DeadAntennas:
         sure: the log-odds from which an antenna is dead. It lives again when they are back at zero.
         most: that one step may add, since an antenna may be in a fade.
         least_snr: s / η, below which a station tells nothing.
+        paths: how many are looked at. Two that merge can leave an antenna in a null for many steps, so the others may
+            lower the odds, though not raise them.
+        least_other: s / η of those, below which they may be peaks of the noise.
     """
 
     sure: float = 6.0
     most: float = 3.0
     least_snr: float = 10.0
+    paths: int = 4
+    least_other: float = 4.0
 
     def __call__(
         self, odds: Tensor, dead: Tensor, z: Tensor, floor: Tensor, grid: DelayGrid, radio: Radio
     ) -> tuple[Tensor, Tensor]:
         """The log-odds [A] and the verdicts [A] after samples z [J, F, M] with noise variances `floor` [J]."""
         taps = power(grid.correlate(z, radio.spectrum)).unflatten(-1, (len(odds), -1)).mean(-1)  # [J, T, A]
-        strongest = taps.sum(-1).argmax(1)
-        own = taps[torch.arange(len(z), device=z.device), strongest] / floor.clamp(min=1e-300)[:, None]
+        profile = taps.sum(-1)
+        strongest = (profile * peaks(profile)).topk(min(self.paths, profile.shape[1])).indices
+        own = taps.take_along_dim(strongest[..., None], 1) / floor.clamp(min=1e-300)[:, None, None]  # [J, paths, A]
         if not own.any():
             return odds, dead
-        usual = own.mean(1, keepdim=True)
-        change = (usual.log() - own * (1 - 1 / usual)).where(usual > self.least_snr, 0).sum(0).clamp(max=self.most)
+        usual = own.mean(-1, keepdim=True)
+        ratios = usual.log() - own * (1 - 1 / usual)
+        accusing = ratios[:, 0].where(usual[:, 0] > self.least_snr, 0)
+        acquitting = ratios[:, 1:].clamp(max=0).where(usual[:, 1:] > self.least_other, 0).sum(1)
+        change = (accusing + acquitting).sum(0).clamp(max=self.most)
         if radio.antenna_patterns is not None:  # an element that faces away hears noise too
             change = change.clamp(max=0)
-        odds = (odds + change).clamp(0, self.sure).where(own.any(0), self.sure)
+        odds = (odds + change).clamp(0, self.sure).where(own[:, 0].any(0), self.sure)
         return odds, (odds >= self.sure) | (dead & (odds > 0))
 
 

@@ -99,6 +99,17 @@ def test_an_antenna_of_zeros_is_dead_at_once_and_a_weak_one_never(model):
     assert not any(map(any, deaths(model, [(1, 0.35, 1, 1)] * 20)))
 
 
+def test_an_antenna_in_the_null_of_one_path_lives_by_another(model):
+    first, second = frequency_response(model.radio, tensor(7, 12) / SPEED_OF_LIGHT)[..., None]
+    generator = seeded()
+    odds = torch.zeros(4).double()
+    dead = odds.bool()
+    for _ in range(20):
+        z = (20 * first * tensor(1, 0, 1, 1) + 6 * second) / first.norm() + noise(generator)
+        odds, dead = DeadAntennas()(odds, dead, z.view(1, -1, 4), tensor(1), model.grid, model.radio)
+        assert not dead.any()
+
+
 def test_an_element_that_may_face_away_is_not_taken_for_dead(model):
     radio = changed(model.radio, antenna_patterns=torch.ones(4, 8).double())
     assert not any(map(any, deaths(model, [(1, 0, 1, 1)] * 10, radio=radio)))
