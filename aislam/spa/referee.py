@@ -110,9 +110,7 @@ class Referee:
         leap: resolutions by which the lag of a path like the LOS must change in one step, to be a clock's.
         timely: pulse widths from the expected LOS, within which `takes_for_los` takes a path.
         lingering: what a returning path counts for, if it comes from the LOS's bearing and later than the track can
-            have drifted. A floor's reflection does so too. It is the same for one that has the usual strength only at
-            its own length, as merged reflections have now and then.
-        as_usual: by how much the logarithm of that strength may differ.
+            have drifted. A floor's reflection does so too.
         enough, most: objections of one station that contradict the track, and that are remembered.
         forgiven: objections, in a step in which a station says nothing and another confirms the track.
         recent: the weight of the last step in the running strength.
@@ -132,7 +130,6 @@ class Referee:
     faint: float = 0.1
     latest: float = 8.0
     leap: float = 4.0
-    as_usual: float = 0.3
     timely: float = 2.5
     lingering: float = 0.1
     enough: float = 3.0
@@ -185,8 +182,7 @@ class Referee:
             is_credible = testimony.followed | (lag < tolerance + 3 * claim.drift)
             is_like_los = (beam > self.aligned * sweep.share) & (reference > 0) & (strength > self.strong * reference)
             is_restless = is_like_los & ((lag - before.lag).abs() > self.leap * resolution)
-            may_be_back = self._is_as_usual(at_own_length, before.usual) & ~testimony.shadowed & ~confirms.any()
-            if_late = torch.where((direct & is_credible) | is_restless, 1, self.lingering * (direct | may_be_back))
+            if_late = torch.where((direct & is_credible) | is_restless, 1, self.lingering * direct)
             objection = if_late * (lag > tolerance)
         objection = torch.where(direct & is_aside, 1, objection)
 
@@ -212,10 +208,6 @@ class Referee:
         if is_lost:  # what agrees may be a reflection, but the receiver's gain may have changed too
             averaged = usual * (1 - weight * (strength > 0) * self.memory / self.patience)
         return averaged.where(usual > 0, strength * is_sound)
-
-    def _is_as_usual(self, at_own_length: Tensor, usual: Tensor) -> Tensor:
-        """[J] by strengths at the paths' own lengths. A track that has strayed towards a station expects more."""
-        return (at_own_length / usual).log().abs() < self.as_usual
 
     def _is_aside(self, sweep: Sweep, beam: Tensor, lengths: Tensor) -> Tensor:
         """[J] of first paths whose lines of sight gather these shares [J], and are so many tolerances long [J]."""

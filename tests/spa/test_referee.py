@@ -69,15 +69,6 @@ def test_a_late_return_objects_only_if_the_track_can_have_drifted_so_far(model, 
     assert contradicted(heard(model, sightings, drift=drift))[-1] == objects
 
 
-@pytest.mark.parametrize(("at_its_length", "objects"), [(1.0, True), (0.5, False)])
-def test_a_los_that_returns_to_a_track_too_near_its_station_contradicts_it(model, at_its_length, objects):
-    further = -0.6 * model.stations[0]
-    blocked = seen_from(model, HERE, late=8.0, strength=0.05)
-    sightings = [seen_from(model, HERE)] * 2 + [blocked] * 5 + [seen_from(model, further, strength=at_its_length)] * 35
-    verdicts = contradicted(heard(model, sightings))
-    assert not any(verdicts[:30]) and verdicts[-1] == objects
-
-
 @pytest.mark.parametrize(("strength", "objects"), [(1.0, True), (0.3, False)])
 def test_a_path_that_keeps_leaping_is_a_clock_if_it_has_the_strength_of_the_los(model, strength, objects):
     leaping = [seen_from(model, HERE, late, strength) for late in (9.0, 12.0, 7.0, 14.0)]
