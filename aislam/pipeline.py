@@ -84,9 +84,8 @@ class Pipeline:
         prior = self.receiver.following(prior, noise)
 
         expected = (prior.mobile.position + snapshot.aiding.interval.nan_to_num(0) * prior.mobile.velocity).mean(0)
-        snapshot = self._for_factors(
-            model, run, snapshot, received.sightings, prior.mobile[0].replace(position=expected)
-        )
+        expected_state = prior.mobile[0].replace(position=expected)
+        snapshot = self._for_factors(model, run, snapshot, received.sightings, expected_state)
         run = self._adopt_map_unit(run, snapshot, expected)
         multipath = self._multipath(run, reading.known_features, expected, prior.noise.mean(1))
         update = self.filter.step(model, prior, snapshot, multipath, self.generator)

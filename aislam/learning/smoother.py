@@ -117,11 +117,9 @@ class Smoother:
         information = problem.radio_information()
         root = _cholesky(information + prior.hessian)
         may_leap = self.leaps_late or not atlas.retired.cost.hessian[: len(problem.constants)].any()
-        leap = (
-            _leaping_constants(problem, root, radio_gradient + prior.gradient)
-            if root is not None and may_leap
-            else None
-        )
+        leap = None
+        if root is not None and may_leap:
+            leap = _leaping_constants(problem, root, radio_gradient + prior.gradient)
         if leap is not None:
             prior = self._prior(problem, radio_gradient, slope_precision or 0, leap)
             root = _cholesky(information + prior.hessian)
