@@ -100,9 +100,10 @@ def peaks(profile: Tensor) -> Tensor:
 
 
 def top(profile: Tensor, cell: Tensor) -> Tensor:
-    """[J] in cells: the top of a parabola through the logarithms of profiles [J, T] at peaks [J] and beside them."""
-    before, at, after = (profile.roll(shift, 1).gather(1, cell[:, None])[:, 0].log() for shift in (1, 0, -1))
-    return cell + (before - after) / (2 * (before - 2 * at + after))
+    """[...] in cells: the top of a parabola through the logarithms of profiles [..., T] about peaks [...]."""
+    before, at, after = (profile.roll(shift, -1).gather(-1, cell[..., None])[..., 0].log() for shift in (1, 0, -1))
+    curvature = (before - 2 * at + after).clamp(max=-1e-9)  # a flat top stays where it is
+    return cell + (before - after) / (2 * curvature)
 
 
 def equaliser(radio: Radio, grid: DelayGrid) -> Tensor | None:

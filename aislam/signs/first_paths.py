@@ -11,6 +11,7 @@ from ..data import Recording
 from ..data.recording import three_angles
 from ..model.state import rotation_matrix
 from ..radio import pulse_width
+from ..spectra import top
 from .glance import Glance
 
 MOST_STEPS = 24
@@ -128,17 +129,13 @@ def sightings_of(glance: Glance) -> Sightings | None:
 
 def _first_lengths(glance: Glance) -> np.ndarray:
     """[N, J] metres, or NaN. A wrong clock wraps paths round, so "first" counts from well before the strongest."""
-    profiles = np.log(glance.profiles.numpy().clip(min=1e-30))
+    profiles = glance.profiles.clamp(min=1e-30)
     strong = glance.strong.numpy()
     count = profiles.shape[2]
-    leads = (profiles.argmax(2)[..., None] - np.arange(count)) % count
+    leads = (profiles.numpy().argmax(2)[..., None] - np.arange(count)) % count
     first = np.where(strong & (leads <= EARLIEST * count), leads, -1).argmax(2)
-
-    # The top of a parabola through the logarithms of the peak and its neighbours.
-    around = (first[..., None] + np.arange(-1, 2)) % count
-    before, at, after = np.moveaxis(np.take_along_axis(profiles, around, 2), 2, 0)
-    shift = (before - after) / (2 * np.minimum(before - 2 * at + after, -1e-9))
-    return np.where(strong.any(2), (first + shift) * glance.grid.reach / count, np.nan)
+    cells = top(profiles, torch.from_numpy(first)).numpy()
+    return np.where(strong.any(2), cells * glance.grid.reach / count, np.nan)
 
 
 def _central(positions: np.ndarray) -> np.ndarray:
