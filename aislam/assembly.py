@@ -74,6 +74,7 @@ class Setup:
     map: nn.Module | None = None
     motion: Process | None = None
     factors: Sequence[Factor] = ()
+    optimiser: torch.optim.Optimizer | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.settings, Settings):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from torch import nn
+from torch.optim import Optimizer
 
 from . import formats
 from .assembly import Setup, assemble
@@ -30,8 +31,9 @@ class Slam:
         initial_position, initial_velocity: [2] or [3], rough. With no position, it is acquired from the LOS.
         mobile_height: metres, of a mobile that stays on one level.
         angles: how many each step's `orientation` has, which is 0, 1 or 3. By default the first step shows it.
-        map: a module of your own in place of the built-in one. docs/extending.md has this and the next two.
-        motion: a motion model of your own in place of constant velocity.
+        map: a module of your own in place of the built-in one. docs/networks.md has this and the next.
+        optimiser: trains that module's parameters, in place of the built-in one.
+        motion: a motion model of your own in place of constant velocity. docs/extending.md has this and the next.
         factors: measurements of your own.
     """
 
@@ -46,6 +48,7 @@ class Slam:
         mobile_height: float | None = None,
         angles: int | None = None,
         map: nn.Module | None = None,
+        optimiser: Optimizer | None = None,
         motion: Process | None = None,
         factors: Sequence[Factor] = (),
     ) -> None:
@@ -53,7 +56,7 @@ class Slam:
             raise ValueError(f"angles must be 0, 1 or 3, not {angles!r}")
         self.settings = settings or Settings()
         heights = checked_heights(station_positions, initial_position, initial_velocity, mobile_height)
-        self._setup = Setup(radio, heights, self.settings, map, motion, tuple(factors))
+        self._setup = Setup(radio, heights, self.settings, map, motion, tuple(factors), optimiser)
         self._angles_given = angles is not None
         self._pipeline = assemble(self._setup, self._setup.likely_angles if angles is None else angles)
         self._run = self._pipeline.initial
