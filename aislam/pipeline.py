@@ -4,6 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ from .learning.window import Steps
 from .model.batch import each, join
 from .model.clock import turned_back
 from .model.features import Features, to_features, to_sources
+from .model.geometry import with_stations
 from .model.snapshot import Snapshot
 from .model.space import Moments
 from .model.state import State
@@ -168,7 +170,10 @@ class Pipeline:
             time=time,
             oriented=before.oriented or len(self.model.radio.antenna_gains) > 1 or not unmeasured,
         )
-        reception, snapshot, noise = self.receiver.screened(self.model, run.reception, snapshot, self.generator)
+        expected = None if run.belief is None else partial(self._loudest, run, reading.known_features)
+        reception, snapshot, noise = self.receiver.screened(
+            self.model, run.reception, snapshot, self.generator, expected
+        )
         if self.receiver.screen is not None and not torch.equal(reception.dead, run.reception.dead):
             for antenna in (reception.dead & ~run.reception.dead).nonzero()[:, 0].tolist():
                 warnings.warn(f"antenna {antenna} hears nothing, and is left out while that lasts", stacklevel=2)
@@ -179,6 +184,20 @@ class Pipeline:
             scale = scale.replace(amplitude=adopted(scale.amplitude, proposed, snapshot.heard))
         run = run.replace(progress=progress, scale=scale, reception=reception)
         return run, snapshot.replace(z=scale.samples_inwards(snapshot.z)), scale.variances_inwards(noise[:, None])[:, 0]
+
+    def _loudest(self, run: RunState, known: Features | None) -> tuple[Tensor, Tensor]:
+        """[J] the SNR of each station's loudest path, if all of its map is heard, and the noise in the user's units."""
+        belief = _belief(run)
+        position = belief.mobile.position.mean(0)
+        noise = belief.noise.double().mean(1, keepdim=True)
+        atlas = run.knowledge.atlas
+        multipath = Multipath(atlas.sources, atlas.overall_variances)
+        if self.method != "learned":
+            multipath = self._multipath(run, known, position, noise[:, 0])
+        los = (belief.visibility * belief.los.mean(1)).double()
+        variances = torch.cat([los[:, None], multipath.variances], 1)
+        energies = variances * self.model.gains(with_stations(self.model.stations, multipath.sources), position)
+        return (energies / noise).amax(1), run.scale.variances_outwards(noise)[:, 0]
 
     def _turned_back(self, run: RunState, snapshot: Snapshot) -> Snapshot:
         """The snapshot without the offsets that a free clock is expected to have."""

@@ -1,5 +1,6 @@
 """From the user's samples to those that the likelihood is given."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -138,9 +139,17 @@ class Receiver:
     rays: RayFinder | None
 
     def screened(
-        self, model: Model, reception: Reception, snapshot: Snapshot, generator: torch.Generator
+        self,
+        model: Model,
+        reception: Reception,
+        snapshot: Snapshot,
+        generator: torch.Generator,
+        expected: Callable[[], tuple[Tensor, Tensor]] | None = None,
     ) -> tuple[Reception, Snapshot, Tensor]:
-        """The snapshot with no tones, no stations of noise alone, and noise at dead antennas; and its noise [J]."""
+        """The snapshot with no tones, no stations of noise alone, and noise at dead antennas; and its noise [J].
+
+        `expected` gives the SNR [J] of each station's loudest known path, and the noise variance [J] that it counts in.
+        """
         screen = self.screen
         if screen is None:
             return reception, snapshot, _floor(model, snapshot.z)
@@ -155,6 +164,10 @@ class Receiver:
             noise = torch.view_as_complex(normal(generator, *z.shape, 2).double()) * (floor / 2).sqrt()[:, None, None]
             z = torch.where(pairs, noise, z)
         excess, passes = screen.squelch(reception.excess, z, floor, model.grid, model.radio.spectrum)
+        if expected is not None and not passes.all():
+            snr, usual = expected()
+            is_usual = (floor < screen.burst * usual) & snapshot.heard
+            passes = passes | (is_usual & screen.squelch.would_miss(snr, z.shape[-1], model.grid))
         return reception.replace(excess=excess), snapshot.replace(z=z).without(~passes), floor * passes
 
     def received(self, model: Model, reception: Reception, snapshot: Snapshot, noise: Tensor) -> Received:

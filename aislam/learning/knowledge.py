@@ -1,13 +1,9 @@
-"""All that the learner has learned so far, and what that says of a place."""
+"""All that the learner has learned so far."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
-from torch import Tensor
-
 from ..model.batch import Value, join
-from ..model.geometry import distance
-from ..model.system import Model
 from ..radio import Radio
 from .atlas import Atlas, Places
 from .window import Window
@@ -17,11 +13,6 @@ def visits(window: Window) -> Places:
     """[W] each step as a place."""
     features = window.evidence.features
     return Places(window.steps.positions, features.power, features.leverage)
-
-
-def feature_gains(model: Model, atlas: Atlas, positions: Tensor) -> Tensor:
-    """[n, J, D] the energy that each feature brings to positions [n, 3], for a variance of one."""
-    return model.gain(distance(atlas.sources.position - positions[:, None, None]) + atlas.sources.excess_length)
 
 
 @dataclass(frozen=True, eq=False)

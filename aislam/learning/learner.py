@@ -16,7 +16,7 @@ from .atlas import Atlas, LocalVariance
 from .births import Births
 from .calibration import Calibrator
 from .gauge import LosCheck
-from .knowledge import Knowledge, feature_gains, visits
+from .knowledge import Knowledge, visits
 from .objective import explain
 from .probation import Probation
 from .smoother import Smoother
@@ -80,7 +80,7 @@ class Learner:
         everything = Multipath(knowledge.atlas.sources, self.variances(model, knowledge, position[None])[0])
         if self.audible_snr is None:
             return everything
-        snr = everything.variances * feature_gains(model, knowledge.atlas, position[None])[0] / noise[:, None]
+        snr = everything.variances * model.gains(everything.sources, position) / noise[:, None]
         if self.probation is not None and last_los is not None:
             shares = self.probation.shares(model, knowledge.atlas, position, snr, last_los)
             everything = everything.replace(variances=everything.variances * shares)
@@ -163,7 +163,7 @@ class Learner:
     def _review(self, model: Model, window: Window, atlas: Atlas, least_snr: float) -> tuple[Window, Atlas, Tensor]:
         """Takes each path's evidence, and from it the noise, the births and the variances. Last comes the residual."""
         steps = window.steps
-        least = least_snr * steps.noise.mean(2, keepdim=True) / feature_gains(model, atlas, steps.positions)
+        least = least_snr * steps.noise.mean(2, keepdim=True) / model.gains(atlas.sources, steps.positions)
         variances = window.variances.maximum(least) * atlas.slots.used
         evidence, residual = explain(model, steps, atlas.sources, variances, atlas.depth)
         if self.smoother is not None:

@@ -14,6 +14,7 @@ from .descent import minimise
 from .feature_prior import FeaturePrior, cauchy_weights
 from .information import Quadratic
 from .problem import Problem
+from .ties import Ties
 from .window import Window
 
 PINNED = 1e12  # precision of a variable that must not move
@@ -59,6 +60,29 @@ def _leaping_constants(problem: Problem, root: Tensor, gradient: Tensor) -> Tens
     return torch.where(leaps, free, problem.constants) if leaps.any() else None
 
 
+def _tied(
+    ties: Ties, problem: Problem, prior: Quadratic, root: Tensor, radio_gradient: Tensor
+) -> tuple[Quadratic, Tensor | None]:
+    """The prior and the Hessian's Cholesky factor, with the ties that hold.
+
+    From the features on, that factor is the one of their marginal precision. Ties change no other part of it.
+    """
+    rows = problem.rows.features.flatten()
+    first = int(rows[0])
+    marginal = root[first:, first:]
+    white = torch.linalg.solve_triangular(root, (radio_gradient + prior.gradient)[:, None], upper=False)
+    step = -torch.linalg.solve_triangular(marginal.T, white[first:], upper=True)[: len(rows), 0]
+    cost = ties.cost(problem, step.view_as(problem.coordinates), marginal)
+    if cost is None:
+        return prior, root
+    precision = marginal @ marginal.T
+    precision[: len(rows), : len(rows)] += cost.hessian
+    if (tied := _cholesky(precision)) is None:
+        return prior, root
+    root[first:, first:] = tied
+    return prior.plus(rows, cost), root
+
+
 @dataclass(frozen=True)
 class Refined:
     """The result of a round."""
@@ -84,6 +108,7 @@ class Smoother:
         leaps_late: a constant may leap into its prior's tail even once retired steps bear on it. If only the start
             or a saved map can show it, what pulls it later is the error of those steps' quadratic.
         feature_prior: what features are expected to be like.
+        ties: holds double bounces to the features that they are made of, unless it is None.
     """
 
     calls: int = 8
@@ -95,6 +120,7 @@ class Smoother:
     least_weight: float = 2.0
     leaps_late: bool = True
     feature_prior: FeaturePrior = FeaturePrior()
+    ties: Ties | None = Ties()
 
     def refine(
         self,
@@ -123,6 +149,8 @@ class Smoother:
         if leap is not None:
             prior = self._prior(problem, radio_gradient, slope_precision or 0, leap)
             root = _cholesky(information + prior.hessian)
+        if root is not None and self.ties is not None and len(problem.coordinates):
+            prior, root = _tied(self.ties, problem, prior, root, radio_gradient)
         if root is None:
             return None
 

@@ -48,18 +48,23 @@ class Squelch:
     """Tells a snapshot with paths from noise alone, of whatever strength. In noise, particles would follow chance.
 
     A snapshot passes if its delay profile has a peak that noise would not give. Faint paths pass on the running mean
-    of the profiles, in which they stay while noise averages out.
+    of the profiles, in which they stay while noise averages out. Fainter ones still can be followed once they are
+    mapped, so a snapshot that was not expected to pass is spared.
 
     Attributes:
         false_alarm: the probability that noise passes either test.
         over_floor: a profile counts in the samples' mean power, but at most in this many times their noise floor.
             With few bins, the paths themselves make up that power.
         weight: of the last step in the running mean.
+        margin: how many times the SNR that just passes on that mean a path must have, to be expected to pass.
+        least_snr: of a path that is worth sparing a snapshot for.
     """
 
     false_alarm: float = 0.01
     over_floor: float = 2.0
     weight: float = 0.15
+    margin: float = 3.0
+    least_snr: float = 0.5
 
     def __call__(
         self, excess: Tensor, z: Tensor, floor: Tensor, grid: DelayGrid, spectrum: Tensor
@@ -70,13 +75,21 @@ class Squelch:
         """
         level = power(z).mean((1, 2)).minimum(self.over_floor * floor)
         profile = (grid.profile(z, spectrum) / level[:, None]).nan_to_num(0)
-        rarity = self.false_alarm / len(grid.lengths)
-        once = gamma_peak(z.shape[-1], rarity)
-        lasting = gamma_peak(z.shape[-1] * (2 - self.weight) / self.weight, rarity)
+        once, lasting = self._thresholds(z.shape[-1], grid)
 
         # A strong path counts for no more than one that just passes, so that it is soon forgotten.
         excess = excess.lerp(profile.clamp(max=once) - 1, self.weight)
         return excess, (profile.amax(1) > once) | (1 + excess.amax(1) > lasting)
+
+    def would_miss(self, snr: Tensor, antennas: int, grid: DelayGrid) -> Tensor:
+        """[J] whether stations whose loudest paths have these SNRs [J] may fail. One adds snr / antennas to a profile."""
+        _, lasting = self._thresholds(antennas, grid)
+        return (snr > self.least_snr) & (snr / antennas < self.margin * (lasting - 1))
+
+    def _thresholds(self, antennas: int, grid: DelayGrid) -> tuple[float, float]:
+        """Of one profile, and of the running mean."""
+        rarity = self.false_alarm / len(grid.lengths)
+        return gamma_peak(antennas, rarity), gamma_peak(antennas * (2 - self.weight) / self.weight, rarity)
 
 
 @dataclass(frozen=True)

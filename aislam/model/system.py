@@ -180,6 +180,10 @@ class Model(Value):
             return None
         return self.first_path.latest(position, aiding, shared=self.clock.count == 1).T
 
+    def gains(self, sources: Sources, position: Tensor) -> Tensor:
+        """[..., J, D] `gain` of the paths from sources [J, D] to positions [..., 3]."""
+        return self.gain(distance(sources.position - position[..., None, None, :]) + sources.excess_length)
+
     def gain(self, lengths: Tensor) -> Tensor:
         """The energy |h|² / length² that a path of unit variance brings to a snapshot."""
         return energy(self.radio) * path_loss(lengths)

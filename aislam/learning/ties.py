@@ -1,0 +1,119 @@
+"""Ties the image of a double bounce to the two features that it is made of."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from .information import Quadratic
+from .problem import Problem
+
+
+@dataclass(frozen=True)
+class Ties:
+    """A radio knows lengths far better than bearings. A double bounce turns its length into the angle between walls.
+
+    Count positions in the plane from the station. The wall of a feature b lies half-way to it, with the normal
+    n = b / |b|, and mirrors another feature a into a + b - 2 (a·n) n. A feature c misses that point by e. It is tied to
+    a and b if, at the value and the covariance Σ that e has with no tie at all,
+
+        (share / K) N(e; 0, Σ + σ² I) > odds / (π d²),
+
+    for K pairs that it could be made of, and its path's length d. So a tie never confirms itself, and is not stored.
+
+    Attributes:
+        slack: σ in building cells, since walls are neither quite flat nor quite upright.
+        share: of the features that are expected to be made of two others.
+        odds: that a tie must have over a feature that lies there by chance.
+        nearest_wall: building cells. A feature nearer to its station than twice this is a floor's or a ceiling's.
+        across: radians of bearing that count as much as `slack` in length, in choosing each feature's pair.
+    """
+
+    slack: float = 0.03
+    share: float = 0.3
+    odds: float = 20.0
+    nearest_wall: float = 0.5
+    across: float = 0.01
+
+    def cost(self, problem: Problem, step: Tensor, root: Tensor) -> Quadratic | None:
+        """Σ |e|² / 2σ² in the free features' L m coordinates, or None if no tie holds.
+
+        Args:
+            step: [L, m] the Newton step that they would take with no ties.
+            root: [n, n] the Cholesky factor of their precision then. They come first among its variables.
+        """
+        stations = problem.free.nonzero()[:, 0]
+        cell = problem.model.building_cell
+        origin = problem.model.stations[stations, :2]
+        offsets = problem.sources.position[:, :2] - origin
+        made, first, wall, pairs = self._candidates(offsets, problem.poles[:, :2] - origin, stations, cell)
+        if not len(made):
+            return None
+
+        errors = offsets[made] - mirrored(offsets[first], offsets[wall])
+        slopes = _slopes(offsets, problem.source_jacobian[:, :2], made, first, wall)  # [T, 2, L m]
+        padded = torch.nn.functional.pad(slopes, (0, len(root) - slopes.shape[-1])).flatten(0, 1)
+        white = torch.linalg.solve_triangular(root, padded.T, upper=False).T.unflatten(0, (-1, 2))
+        variance = (self.slack * cell) ** 2
+        covariance = white @ white.mT + variance * torch.eye(2).to(white)
+        untied = errors + slopes @ step.flatten()
+        square = (untied * torch.linalg.solve(covariance, untied)).sum(1)
+        density = (-square / 2).exp() / (2 * math.pi * covariance.det().sqrt())
+        by_chance = 1 / (math.pi * problem.coordinates[made, 0].square())
+        holds = self.share / pairs * density > self.odds * by_chance
+        if not holds.any():
+            return None
+        jacobian = slopes[holds].flatten(0, 1)
+        return Quadratic(jacobian.T @ jacobian / variance, jacobian.T @ errors[holds].flatten() / variance)
+
+    def _candidates(self, offsets: Tensor, poles: Tensor, stations: Tensor, cell: float) -> tuple[Tensor, ...]:
+        """[T] each of c, a and b as indices, and K, for features [L, 2] of stations [L] that were heard at poles [L, 2].
+
+        Each bounce makes a path longer, so a and b are nearer than c to where that was heard.
+        """
+        found = [stations.new_zeros((4, 0))]
+        for station in stations.unique():
+            own = (stations == station).nonzero()[:, 0]
+            points = offsets[own]
+            distances = torch.cdist(poles[own], points)  # [c, a]
+            is_part = distances < distances.diagonal()[:, None]
+            is_wall = points.norm(dim=1) > 2 * self.nearest_wall * cell
+            allowed = is_part[:, :, None] & (is_part & is_wall)[:, None]  # [c, a, b]
+            allowed &= own[:, None] != own
+
+            images = mirrored(points[:, None], points).flatten(0, 1)
+            outwards = normalize(points - poles[own], dim=1)
+            sideways = torch.stack([-outwards[:, 1], outwards[:, 0]], 1)
+            in_length = outwards @ images.T - (outwards * points).sum(1, keepdim=True)
+            in_bearing = (sideways @ images.T - (sideways * points).sum(1, keepdim=True)) / distances.diagonal()[:, None]
+            gaps = (in_length / (self.slack * cell)).square() + (in_bearing / self.across).square()
+            best = gaps.where(allowed.flatten(1), torch.inf).argmin(1)
+            pairs = allowed.sum((1, 2))
+            found.append(torch.stack([own, own[best // len(own)], own[best % len(own)], pairs])[:, pairs > 0])
+        return torch.cat(found, 1).unbind()
+
+
+def mirrored(points: Tensor, images: Tensor) -> Tensor:
+    """[..., 2] a + b - 2 (a·n) n: points a in the walls that give the origin the images b, with n = b / |b|."""
+    normals = normalize(images, dim=-1)
+    return points + images - 2 * (points * normals).sum(-1, keepdim=True) * normals
+
+
+def _slopes(offsets: Tensor, of_offset: Tensor, made: Tensor, first: Tensor, wall: Tensor) -> Tensor:
+    """[T, 2, L m] derivatives of each e by all coordinates, given those of the offsets [L, 2, m]."""
+    point = offsets[first, :, None]
+    reach = offsets[wall].norm(dim=1)[:, None, None]
+    normal = offsets[wall, :, None] / reach
+    identity = torch.eye(2).to(offsets)
+    by_point = identity - 2 * normal @ normal.mT
+    by_normal = -2 * (normal @ point.mT + point.mT @ normal * identity)
+    by_image = identity + by_normal @ (identity - normal @ normal.mT) / reach
+
+    ties = torch.arange(len(made), device=made.device)
+    slopes = offsets.new_zeros((len(made), *of_offset.shape))
+    slopes[ties, made] = of_offset[made]
+    slopes[ties, first] = -by_point @ of_offset[first]
+    slopes[ties, wall] = -by_image @ of_offset[wall]
+    return slopes.transpose(1, 2).flatten(2)
