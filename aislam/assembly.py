@@ -15,6 +15,7 @@ from .data.planar import heights_in
 from .heights import Heights, Site
 from .intake import usable_device
 from .learning.adam import Ascent
+from .learning.annealing import Annealing
 from .learning.atlas import LocalVariance
 from .learning.births import Births
 from .learning.calibration import Calibrator
@@ -26,6 +27,8 @@ from .learning.scan import Scanner
 from .learning.schedule import AsNeeded, Segments
 from .learning.search import Search
 from .learning.smoother import Smoother
+from .learning.ties import Ties
+from .learning.tutor import Tutor
 from .model.bounces import SingleBounces
 from .model.channel import AdaptiveNoise, LineOfSight, Mismatch, PublishedNoise
 from .model.clock import DRIFT, OFFSET, Clock
@@ -35,7 +38,7 @@ from .model.diffuse import DiffuseTail
 from .model.distributions import Tails
 from .model.first_path import FirstPath
 from .model.likelihood import Precision
-from .model.maps import MapModule, NeuralMap, PointMap
+from .model.maps import MapModule, NeuralMap, PointMap, Ring
 from .model.motion import COMPASS_BIAS, Attitude, ConstantVelocity, Odometry
 from .model.observability import rests_on_bounces, unlocatable, untrackable
 from .model.polar import Polar
@@ -81,6 +84,21 @@ class Setup:
             raise TypeError(f"settings must be an aislam.Settings, not {type(self.settings).__name__}")
         if not isinstance(self.radio, Radio) or not rms_bandwidth(self.radio) > 0:
             raise ValueError("radio must be an aislam.Radio with more than one frequency")
+        if self.map is not None and not isinstance(self.map, nn.Module):
+            raise TypeError(f"map must be a torch.nn.Module, not {type(self.map).__name__}")
+        if self.optimiser is not None:
+            self._check_optimiser(self.optimiser)
+
+    def _check_optimiser(self, optimiser: torch.optim.Optimizer) -> None:
+        if not isinstance(optimiser, torch.optim.Optimizer):
+            raise TypeError(f"optimiser must be a torch.optim.Optimizer, not {type(optimiser).__name__}")
+        if self.map is None:
+            raise ValueError("optimiser needs a module of your own as the map")
+        own = {id(parameter) for parameter in self.map.parameters()}
+        if not any(id(parameter) in own for group in optimiser.param_groups for parameter in group["params"]):
+            raise ValueError("optimiser holds none of the map's parameters")
+        if hasattr(self.map, "assign") and self.settings.refine:
+            raise ValueError("optimiser would never run, since the map has `assign`; leave it out, or turn refine off")
 
     @staticmethod
     def of(recording: Recording, settings: Settings) -> "Setup":
@@ -286,36 +304,54 @@ def _flattened(positions: Tensor, wavelength: float) -> Tensor:
 
 
 def _map(setup: Setup, model: Model, generator: torch.Generator) -> MapModule:
-    settings = setup.settings
     stations = model.stations
-    origin = stations.mean(0) if settings.adaptive else torch.zeros_like(stations[0])
+    origin = map_origin(setup.settings, model)
+    if setup.map is None:
+        module = _built_in_map(setup.settings, model, stations - origin, generator)
+        return MapModule(module, stations, origin, model.arrays_at)
+    map = MapModule(setup.map.to(stations.device), stations, origin, model.arrays_at, setup.optimiser)
+    map.check("at the start")
+    return map
+
+
+def map_origin(settings: Settings, model: Model) -> Tensor:
+    """[3] the point from which a map's module counts."""
+    origin = model.stations.mean(0) if settings.adaptive else torch.zeros_like(model.stations[0])
     origin[2] = model.space.level or 0
-    if setup.map is not None:
-        return MapModule(setup.map.to(stations.device, torch.double), stations, origin, model.arrays_at)
-    return MapModule(_built_in_map(settings, (stations - origin)[:, :2], generator), stations, origin, model.arrays_at)
+    return origin
 
 
-def _built_in_map(settings: Settings, stations: Tensor, generator: torch.Generator) -> nn.Module:
+def _built_in_map(settings: Settings, model: Model, offsets: Tensor, generator: torch.Generator) -> nn.Module:
+    """For stations at these offsets [J, 3] from the map's origin."""
+    stations = offsets[:, :2]
+    ring = Ring(*Annealing().radii(model), heights=offsets[:, 2]) if settings.ring_start else None
     if settings.map == "neural":
-        network = NeuralMap(stations, settings.features, generator, settings.encodings, settings.quiet_start)
+        network = NeuralMap(stations, settings.features, generator, settings.encodings, settings.quiet_start, ring)
         if network.separates(stations):
             return network
         warnings.warn("the neural map cannot tell these stations apart, so point features are used", stacklevel=2)
-    return PointMap(stations, settings.features, generator)
+    return PointMap(stations, settings.features, generator, ring)
 
 
 def _learner(settings: Settings, model: Model, map: MapModule) -> Learner:
     learns = not settings.frozen
     parts: dict[str, Any] = {}
-    if settings.search and map.editable and learns:
+    if not map.editable and map.trainable and (settings.search or settings.refine):
+        parts["tutor"] = Tutor(settings.iterations)
+    can_hold = map.editable or "tutor" in parts
+    if settings.search and can_hold and learns:
         scanner = Scanner() if settings.refine else Scanner(parities=())  # the map modules hold single bounces only
         if model.arrays_at is not None:  # a departure tells the bearing, without the longest span
             scanner = dataclasses.replace(scanner, spans=scanner.spans[:-1])
         search = Search(scanner=scanner)
         parts["births"] = Births(search=search if settings.heights else dataclasses.replace(search, tallest=None))
-    if settings.refine and (map.editable or not learns):
+    if settings.refine and (can_hold or not learns):
         feature_prior = FeaturePrior() if settings.heights else FeaturePrior(height=0.01, offset=None)
-        parts["smoother"] = Smoother(feature_prior=feature_prior, leaps_late=not _turns_freely(settings, model))
+        parts["smoother"] = Smoother(
+            feature_prior=feature_prior,
+            ties=Ties() if settings.ties else None,
+            leaps_late=not _turns_freely(settings, model),
+        )
         if model.clock is None:  # a free clock keeps the LOS from coming after the first path by itself
             parts["los_check"] = LosCheck()
     if settings.protect and "births" in parts and "smoother" in parts and Probation().serves(model):
@@ -328,7 +364,7 @@ def _learner(settings: Settings, model: Model, map: MapModule) -> Learner:
         parts["least_snr"] = None
     if not settings.adaptive:
         parts["audible_snr"] = None
-    ascent = Ascent(settings.iterations, settings.learning_rate)
+    ascent = Ascent(settings.iterations, settings.learning_rate, annealing=Annealing() if settings.anneal else None)
     return Learner(map, Calibration(model.radio), settings.window or None, ascent, settings.frozen, **parts)
 
 

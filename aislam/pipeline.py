@@ -1,6 +1,7 @@
 """The order in which the parts run. Each function turns one `RunState` into the next."""
 
 import contextlib
+import copy
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -142,19 +143,23 @@ class Pipeline:
 
     @contextlib.contextmanager
     def all_or_nothing(self) -> Iterator[None]:
-        """Puts the generator and the modules back as they were, if the block raises."""
+        """Puts the generator, the modules and any optimiser back as they were, if the block raises."""
         calibration = self.learner.calibration
         module = self.learner.map.module
         tensors = [*calibration.parameters(), *module.parameters(), *module.buffers()]
         copies = [tensor.detach().clone() for tensor in tensors]
+        optimiser = self.learner.map.optimiser
+        optimiser_state = {} if optimiser is None else copy.deepcopy(optimiser.state_dict())
         supervised = calibration.supervised
         random_state = self.generator.get_state()
         try:
             with torch.inference_mode(False), torch.no_grad():
                 yield
         except BaseException:
-            for tensor, copy in zip(tensors, copies, strict=True):
-                tensor.data.copy_(copy)
+            for tensor, saved in zip(tensors, copies, strict=True):
+                tensor.data.copy_(saved)
+            if optimiser is not None:
+                optimiser.load_state_dict(optimiser_state)
             calibration.supervised = supervised
             self.generator.set_state(random_state)
             raise

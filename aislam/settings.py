@@ -62,17 +62,20 @@ class Settings:
     features: int = _setting(30, "D, features per station", 1, 1000)
     encodings: int = _setting(0, "octaves of positional encoding in the neural map", 0, 16)
     quiet_start: bool = _setting(True, "start the map silent, scale its input, and freeze the hidden position layers")
+    ring_start: bool = _setting(False, "start features on a ring about their station, with biases that can learn")
     frozen: bool = _setting(False, "use the map as it is")
     segment: int = _setting(3, "steps between rounds of learning; twice that if refining with several LOS", 1)
     window: int = _setting(80, "steps that a round learns from; 0 for the whole track")
     search: bool = _setting(True, "move idle features to unexplained paths")
     refine: bool = _setting(True, "refine track and map jointly, in place of Adam on the map")
     heights: bool = _setting(True, "let refined features leave their station's height, as floor and ceiling paths do")
+    ties: bool = _setting(True, "hold a refined double bounce to the two features that it is made of")
     local_variance: bool = _setting(True, "let a feature's variance follow the mobile's position")
     protect: bool = _setting(True, "learn nothing from a doubtful position, and trust new features less with no LOS")
     learning_particles: int = _setting(0, "P₀, particles a step that Adam learns from; 0 for the MMSE point")
-    iterations: int = _setting(60, "Adam steps a round", 1)
+    iterations: int = _setting(60, "steps of the map's optimiser in a round", 1)
     learning_rate: float = _setting(5e-3, "of Adam on the map", 1e-12)
+    anneal: bool = _setting(False, "let Adam start each round on a narrow band, and widen it")
     calibrate: bool = _setting(False, "learn frequency weights, antenna gains and antenna offsets")
 
     def __post_init__(self) -> None:
@@ -96,7 +99,7 @@ class Settings:
 
     @classmethod
     def preset(cls, name: str = "default", /, **changes: Any) -> "Settings":
-        """The preset "default" or "paper", with changes."""
+        """The preset "default", "paper" or "annealed", with changes."""
         if not isinstance(name, str) or name not in PRESETS:
             raise ValueError(f"preset must be one of {', '.join(PRESETS)}, not {name!r}")
         known = [field.name for field in dataclasses.fields(cls)]
@@ -107,7 +110,7 @@ class Settings:
         return cls(**PRESETS[name] | changes)
 
 
-_FIXES = ("adaptive", "reacquire", "quiet_start", "search", "refine", "heights", "local_variance", "protect")
+_FIXES = ("adaptive", "reacquire", "quiet_start", "search", "refine", "heights", "ties", "local_variance", "protect")
 _PUBLISHED_MODEL = {
     "project_los": True,
     "mismatch": 0.0,
@@ -116,7 +119,10 @@ _PUBLISHED_MODEL = {
     "diffuse_tail": False,
 }
 _PUBLISHED_LEARNING = {"segment": 30, "window": 30, "learning_particles": 30, "iterations": 300}
+_PAPER = dict.fromkeys(_FIXES, False) | _PUBLISHED_MODEL | _PUBLISHED_LEARNING
+_ANNEALED = {"quiet_start": True, "ring_start": True, "anneal": True, "adaptive": True, "learning_particles": 0}
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
-    "paper": dict.fromkeys(_FIXES, False) | _PUBLISHED_MODEL | _PUBLISHED_LEARNING,
+    "paper": _PAPER | {"ring_start": False, "anneal": False},
+    "annealed": _PAPER | _ANNEALED,
 }

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import nn
+from torch.optim import Optimizer
 
 from . import formats
 from .data import Recording
@@ -76,6 +77,7 @@ class Tracker:
         motion: Process | None = None,
         factors: Sequence[Factor] = (),
         aiding: Mapping[str, Any] | None = None,
+        optimiser: Optimizer | None = None,
     ) -> None:
         self.recording = recording
         self.feed = Feed(recording, supervised_steps, settings.method == "genie", aiding)
@@ -90,6 +92,7 @@ class Tracker:
             mobile_height=recording.mobile_height,
             angles=recording.angles,
             map=map if isinstance(map, nn.Module) else None,
+            optimiser=optimiser,
             motion=motion,
             factors=factors,
         )
@@ -145,6 +148,7 @@ def run(
     *,
     supervised_steps: int = 0,
     map: nn.Module | Pathlike | None = None,
+    optimiser: Optimizer | None = None,
     motion: Process | None = None,
     factors: Sequence[Factor] = (),
     aiding: Mapping[str, Any] | None = None,
@@ -158,10 +162,11 @@ def run(
         settings: the default is `Settings()`.
         supervised_steps: this many first rows of `true_positions` are given to the estimator, except those with NaN.
         map: a saved map to start from, or a module of your own.
+        optimiser: for that module's parameters, as for `Slam`.
         motion, factors: a motion model and measurements of your own, as for `Slam`.
         aiding: [K, size] for each name in their `inputs`, with NaN where a step did not measure it.
     """
-    tracker = Tracker(recording, settings or Settings(), supervised_steps, map, motion, factors, aiding)
+    tracker = Tracker(recording, settings or Settings(), supervised_steps, map, motion, factors, aiding, optimiser)
     while tracker.done < len(recording.times):
         tracker.advance()
     if tracker.track.lost[1:].any() and (cause := likely_cause(recording, tracker.slam.settings)):

@@ -127,23 +127,39 @@ class LocalVariance:
     Attributes:
         radius: pulse widths over which the variance is averaged.
         overall_weight: the degrees of freedom that the variance over the whole track counts for, at any place.
+        faint: the SNR below which a path's few steps within `radius` cannot tell its variance.
+        region: how many times further the average of such a path reaches.
+        region_weight: the degrees of freedom that this wider average then counts for.
         most_places: that are remembered. Past it, the oldest go.
     """
 
     radius: float = 0.5
     overall_weight: float = 1e-4
+    faint: float = 3.0
+    region: float = 5.0
+    region_weight: float = 4.0
     most_places: int = 512
 
-    def __call__(self, at: Tensor, places: Places, overall: Tensor, width: float) -> Tensor:
+    def __call__(self, at: Tensor, places: Places, overall: Tensor, width: float, unit_snr: Tensor | None = None) -> Tensor:
         """[n, J, D] at positions [n, 3]: Σ w power / Σ w leverage, with Gaussian weights w of each place's distance.
 
-        This is MacKay's update for a variance, made local. Far from every place it tends to `overall` [J, D].
+        This is MacKay's update for a variance, made local. Far from every place it tends to `overall` [J, D]. The
+        same average over a wider region is its prior, with the weight region_weight / (1 + (s / faint)⁴) for the SNR s
+        that it gives. A variance of one has the SNR `unit_snr` [n, J, D]; without that there is no such prior.
         """
         squares = (at[:, None] - places.position).square().sum(-1)
-        weights = (squares / (-2 * (self.radius * width) ** 2)).clamp(min=-50).exp()
-        power = torch.tensordot(weights, places.power, 1)
-        leverage = torch.tensordot(weights, places.leverage, 1)
-        return (power + self.overall_weight * overall) / (leverage + self.overall_weight)
+
+        def average(radius: float, prior: Tensor, prior_weight: Tensor | float) -> Tensor:
+            weights = (squares / (-2 * radius**2)).clamp(min=-50).exp()
+            power = torch.tensordot(weights, places.power, 1) + self.overall_weight * overall
+            leverage = torch.tensordot(weights, places.leverage, 1) + self.overall_weight
+            return (power + prior_weight * prior) / (leverage + prior_weight)
+
+        if unit_snr is None:
+            return average(self.radius * width, overall, 0)
+        regional = average(self.region * self.radius * width, overall, 0)
+        weight = self.region_weight / (1 + (regional * unit_snr / self.faint) ** 4)
+        return average(self.radius * width, regional, weight)
 
     def visit(self, places: Places, visits: Places, width: float) -> Places:
         """The places, with each visit added to the nearest one if that is within half the radius, or else as new."""

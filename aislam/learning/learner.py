@@ -20,6 +20,7 @@ from .knowledge import Knowledge, visits
 from .objective import explain
 from .probation import Probation
 from .smoother import Smoother
+from .tutor import Tutor
 from .window import Evidence, Steps, Window
 
 
@@ -34,6 +35,7 @@ class Learner:
         window: how many steps a round learns from, or None for the whole track.
         frozen: the map stays as it is, and only the track and the constants are refined.
         smoother: refines the track and the map together. Without it, `ascent` trains the map alone.
+        tutor: trains a module that has no `assign` to hold what the search and the smoother find.
         least_snr: that a feature is given where it is not heard, so that it can come back. None leaves the variances
             to `ascent`, and takes no evidence.
         audible_snr: below which the filter leaves a feature out.
@@ -48,6 +50,7 @@ class Learner:
     frozen: bool = False
     births: Births | None = None
     smoother: Smoother | None = None
+    tutor: Tutor | None = None
     los_check: LosCheck | None = None
     calibrator: Calibrator | None = None
     local_variance: LocalVariance | None = None
@@ -57,18 +60,32 @@ class Learner:
     most_new_steps: int = 8
 
     def begin(self, model: Model, polar: Polar) -> Knowledge:
-        """What is known before the first step. If features are searched for, all start idle."""
-        constants = model.space.size - model.space.step_size
-        return Knowledge(
-            Atlas.blank(*self.map.read(), polar, constants, used=self.births is None), None, self.calibration()
-        )
+        """What is known before the first step.
 
-    def variances(self, model: Model, knowledge: Knowledge, positions: Tensor) -> Tensor:
-        """[n, J, D] of the features at 1 m, for a mobile at positions [n, 3]."""
-        overall = knowledge.atlas.overall_variances
+        If features are searched for, all start idle. A tutored module may know some already, so its are put to the test.
+        """
+        constants = model.space.size - model.space.step_size
+        sources, variances = self.map.read()
+        if self.tutor is not None:  # an untrained one may give anything
+            sources = sources.replace(excess_length=sources.excess_length.clamp(min=0))
+            variances = variances.clamp(min=0)
+        used = self.births is None or self.tutor is not None
+        return Knowledge(Atlas.blank(sources, variances, polar, constants, used), None, self.calibration())
+
+    def as_held(self, atlas: Atlas) -> Atlas:
+        """The atlas with the features that the module gives. A tutored one only follows it, while that is refined."""
+        if self.tutor is not None and self.smoother is not None:
+            return atlas
+        return atlas.with_geometry(*self.map.read())
+
+    def variances(self, model: Model, knowledge: Knowledge, positions: Tensor, noise: Tensor) -> Tensor:
+        """[n, J, D] of the features at 1 m, for a mobile at positions [n, 3] under noise variances [n, J]."""
+        atlas = knowledge.atlas
+        overall = atlas.overall_variances
         if self.local_variance is None:
             return overall.expand(len(positions), -1, -1)
-        return self.local_variance(positions, knowledge.places, overall, model.width) * knowledge.atlas.slots.used
+        unit_snr = model.gains(atlas.sources, positions) / noise[..., None]
+        return self.local_variance(positions, knowledge.places, overall, model.width, unit_snr) * atlas.slots.used
 
     def multipath(
         self, model: Model, knowledge: Knowledge, position: Tensor, noise: Tensor, last_los: int | None = None
@@ -77,7 +94,7 @@ class Learner:
 
         `last_los` is the last step that had a LOS, or None while that lasts.
         """
-        everything = Multipath(knowledge.atlas.sources, self.variances(model, knowledge, position[None])[0])
+        everything = Multipath(knowledge.atlas.sources, self.variances(model, knowledge, position[None], noise[None])[0])
         if self.audible_snr is None:
             return everything
         snr = everything.variances * model.gains(everything.sources, position) / noise[:, None]
@@ -130,6 +147,7 @@ class Learner:
         if self.window is not None and knowledge.window is not None:
             knowledge = self.retire(model, knowledge, len(knowledge.window) + len(new) - self.window)
         window = self._extended(model, knowledge, new)
+        guessed = knowledge.atlas.slots.used & knowledge.atlas.slots.pole[..., 0].isnan()
         atlas = knowledge.atlas.with_poles(window.steps.positions.mean(0))
         calibrator = None if self.frozen else self.calibrator
         if calibrator is not None:  # first, or features would take up the hardware's errors
@@ -137,12 +155,17 @@ class Learner:
             model = model.with_radio(self.calibration())
         residual = None
         if self.least_snr is not None:
-            window, atlas, residual = self._review(model, window, atlas, self.least_snr)
+            window, atlas, residual = self._review(model, window, atlas, guessed, self.least_snr)
         if self.smoother is not None:
             window, atlas = self._refine(self.smoother, calibrator, model, window, atlas, residual)
         if not self.frozen:
             atlas = self._train(model, window, atlas)
         return Knowledge(atlas, window, knowledge.radio if calibrator is None else self.calibration())
+
+    @property
+    def _holds(self) -> bool:
+        """Whether the module can be made to give the atlas's features."""
+        return self.map.editable or self.tutor is not None
 
     def _free(self, atlas: Atlas) -> Tensor:
         """[J, D] the features that refinement may move."""
@@ -150,7 +173,7 @@ class Learner:
 
     def _extended(self, model: Model, knowledge: Knowledge, new: Steps) -> Window:
         """The window with the new steps at its end. They take on its constants, and have no evidence yet."""
-        variances = self.variances(model, knowledge, new.positions)
+        variances = self.variances(model, knowledge, new.positions, new.noise.mean(2))
         nothing = torch.nn.functional.pad(torch.zeros_like(variances), (1, 0))
         added = Window(new, variances, Evidence(nothing, nothing, nothing, nothing))
         if knowledge.window is None:
@@ -160,8 +183,13 @@ class Learner:
         mobile = new.mobile.replace(extra=new.mobile.extra | constants)
         return join([knowledge.window, added.replace(steps=new.replace(mobile=mobile))])
 
-    def _review(self, model: Model, window: Window, atlas: Atlas, least_snr: float) -> tuple[Window, Atlas, Tensor]:
-        """Takes each path's evidence, and from it the noise, the births and the variances. Last comes the residual."""
+    def _review(
+        self, model: Model, window: Window, atlas: Atlas, guessed: Tensor, least_snr: float
+    ) -> tuple[Window, Atlas, Tensor]:
+        """Takes each path's evidence, and from it the noise, the births and the variances. Last comes the residual.
+
+        `guessed` [J, D] are the features that a module came with, in their first round.
+        """
         steps = window.steps
         least = least_snr * steps.noise.mean(2, keepdim=True) / model.gains(atlas.sources, steps.positions)
         variances = window.variances.maximum(least) * atlas.slots.used
@@ -173,15 +201,16 @@ class Learner:
             return Window(steps, window.variances, evidence.replace(power=nothing, leverage=nothing)), atlas, residual
         window = Window(steps, variances, evidence)
         if self.births is not None:
-            window, atlas = self.births(model, window, atlas, residual)
+            window, atlas = self.births(model, window, atlas, residual, guessed)
         knowledge = Knowledge(atlas, window, model.radio)
-        if self.map.editable:
+        if self._holds:
             total = each(lambda field: field.sum(0), knowledge.places)
             overall = total.power / (total.leverage * atlas.unit[:, None]).clamp(min=1e-30)  # MacKay's update
             knowledge = knowledge.replace(
                 atlas=atlas.replace(variances=overall.where(total.leverage > 0, atlas.variances))
             )
-        return window.replace(variances=self.variances(model, knowledge, steps.positions)), knowledge.atlas, residual
+        variances = self.variances(model, knowledge, steps.positions, steps.noise.mean(2))
+        return window.replace(variances=variances), knowledge.atlas, residual
 
     def _refine(
         self,
@@ -206,17 +235,21 @@ class Learner:
 
     def _train(self, model: Model, window: Window, atlas: Atlas) -> Atlas:
         """Brings the map's module up to date, and returns the atlas with what that then gives."""
-        if self.map.editable and self.least_snr is not None:
+        if self.tutor is not None:
+            self.tutor(self.map, atlas, model.width, in_order=self.smoother is None)
+            self.map.check("after training; lower the optimiser's rate")
+        elif self.map.editable and self.least_snr is not None:
             self.map.write(atlas.sources, atlas.variances)
-        if self.smoother is None:
-            factor = atlas.unit[:, None] * atlas.slots.used
-            if self.local_variance is not None and self.map.editable:
-                factor = window.variances / atlas.variances.clamp(min=1e-30)
-            self.ascent(model, self.map, [(window.steps, factor)])
-        sources, variances = self.map.read()
-        if self.smoother is None:  # Adam has moved the features, and their mirrors with them
-            return atlas.replace(sources=sources, variances=variances)
-        return atlas.with_geometry(sources, variances)
+        if self.smoother is not None:
+            return self.as_held(atlas)
+
+        factor = atlas.unit[:, None] * atlas.slots.used
+        if self.local_variance is not None and self.map.editable:
+            factor = window.variances / atlas.variances.clamp(min=1e-30)
+        self.ascent(model, self.map, [(window.steps, factor)])
+        self.map.check("after training; lower the optimiser's rate, and keep its variances positive")
+        sources, variances = self.map.read()  # Adam has moved the features, and their mirrors with them
+        return atlas.replace(sources=sources, variances=variances)
 
 
 def residual_noise(steps: Steps, evidence: Evidence, residual: Tensor) -> Tensor:

@@ -87,7 +87,9 @@ class Ties:
             outwards = normalize(points - poles[own], dim=1)
             sideways = torch.stack([-outwards[:, 1], outwards[:, 0]], 1)
             in_length = outwards @ images.T - (outwards * points).sum(1, keepdim=True)
-            in_bearing = (sideways @ images.T - (sideways * points).sum(1, keepdim=True)) / distances.diagonal()[:, None]
+            in_bearing = (sideways @ images.T - (sideways * points).sum(1, keepdim=True)) / distances.diagonal()[
+                :, None
+            ]
             gaps = (in_length / (self.slack * cell)).square() + (in_bearing / self.across).square()
             best = gaps.where(allowed.flatten(1), torch.inf).argmin(1)
             pairs = allowed.sum((1, 2))

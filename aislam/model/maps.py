@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +14,7 @@ from .geometry import Sources
 REGION = 35.0  # metres either way, over which features start
 QUIET = 1e-4  # variance of a feature that has found nothing yet
 WIDTH = 64
+TRAILING = {"positions": (2,), "mirrors": (3,)}  # the axes of a field of `Features` after [J, D]
 
 
 @dataclass(frozen=True)
@@ -25,12 +26,14 @@ class MapModule:
         stations: [J, 3] metres.
         origin: [3] the point from which the module counts.
         arrays_at: the stations again, if they have arrays.
+        optimiser: the user's, for the module's parameters.
     """
 
     module: nn.Module
     stations: Tensor
     origin: Tensor
     arrays_at: Tensor | None = None
+    optimiser: "torch.optim.Optimizer | None" = None
 
     @property
     def editable(self) -> bool:
@@ -38,30 +41,89 @@ class MapModule:
         return hasattr(self.module, "assign")
 
     @property
+    def trainable(self) -> dict[str, nn.Parameter]:
+        """The parameters that take gradients, by name."""
+        return {name: parameter for name, parameter in self.module.named_parameters() if parameter.requires_grad}
+
+    @property
     def inputs(self) -> Tensor:
-        """[J, 2] the stations as the module sees them."""
-        return (self.stations - self.origin)[:, :2]
+        """[J, 2] the stations as the module sees them, in the type of its first parameter or buffer."""
+        tensors = chain(self.module.parameters(), self.module.buffers(), [self.stations])
+        dtype = next(tensor.dtype for tensor in tensors if tensor.is_floating_point())
+        return (self.stations - self.origin)[:, :2].to(dtype)
+
+    def features(self) -> Features:
+        """What the module gives, in float64 and with every field's whole shape."""
+        features = self.module(self.inputs)
+        count = len(self.stations)
+        is_right = isinstance(features, Features) and features.positions.dim() == 3
+        if not is_right or features.positions.shape[::2] != (count, 2):
+            raise TypeError(f"map must return aislam.Features with positions of shape [{count}, D, 2]")
+        whole = {}
+        for name, value in vars(features).items():
+            if value is None:
+                continue
+            shape = (*features.positions.shape[:2], *TRAILING.get(name, ()))
+            try:
+                whole[name] = value.to(self.origin).expand(shape)
+            except RuntimeError as error:
+                raise TypeError(f"map must return {name} of shape {list(shape)}, not {list(value.shape)}") from error
+        return Features(**whole)
 
     def read(self) -> tuple[Sources, Tensor]:
         """The features [J, D], and their variances in the map's own unit."""
-        features = self.module(self.inputs)
-        if not isinstance(features, Features) or features.positions.shape[::2] != (len(self.stations), 2):
-            raise TypeError(f"map must return aislam.Features with positions of shape [{len(self.stations)}, D, 2]")
+        features = self.features()
         if features.heights is None:  # like the images in upright walls
             heights = (self.stations - self.origin)[:, 2:]
             features = dataclasses.replace(features, heights=heights)
         return to_sources(features, self.origin, self.arrays_at)
 
+    def check(self, when: str) -> None:
+        """Raises unless the module gives finite numbers."""
+        for name, value in vars(self.features()).items():
+            if value is not None and not value.isfinite().all():
+                raise ValueError(f"map gives {name} that are not finite {when}")
+
     def write(self, sources: Sources, variances: Tensor) -> None:
         """Makes `read` give these, as nearly as the module can."""
-        self.module.assign(self.inputs, to_features(sources, variances, self.origin))  # type: ignore[operator]
+        inputs = self.inputs
+        fields = vars(to_features(sources, variances, self.origin)).values()
+        features = Features(*(None if field is None else field.to(inputs) for field in fields))  # type: ignore[arg-type]
+        self.module.assign(inputs, features)  # type: ignore[operator]
 
 
-def _start(stations: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """[J, D, 5] packed features, scattered and quiet."""
+@dataclass(frozen=True)
+class Ring:
+    """Features start about their station and at its height, and with a little bias, since |b| has no slope at zero.
+
+    Attributes:
+        inner, outer: metres from the station.
+        heights: [J] of the stations, in metres.
+        bias: over the outer radius.
+    """
+
+    inner: float
+    outer: float
+    heights: Tensor
+    bias: float = 1e-4
+
+
+def _start(stations: Tensor, count: int, generator: torch.Generator, ring: Ring | None) -> Tensor:
+    """[J, D, 5] packed features, scattered and quiet. Without a ring, they fill the paper's square."""
     table = stations.new_zeros((len(stations), count, 5))
-    table[..., :2] = torch.empty_like(table[..., :2]).uniform_(-REGION, REGION, generator=generator)
     table[..., 4] = QUIET
+    draws = torch.empty_like(table[..., :2])
+    if ring is None:
+        table[..., :2] = draws.uniform_(-REGION, REGION, generator=generator)
+        return table
+
+    # Each feature has a sector of its own, so that no bearing is left out.
+    outwards, aside = draws.uniform_(generator=generator).unbind(-1)
+    radius = ring.inner + (ring.outer - ring.inner) * outwards
+    bearing = 2 * math.pi / count * (torch.arange(count, device=stations.device) + aside)
+    table[..., :2] = stations[:, None] + torch.view_as_real(torch.polar(radius, bearing))
+    table[..., 2] = ring.heights[:, None]
+    table[..., 3] = ring.bias * ring.outer
     return table
 
 
@@ -74,9 +136,9 @@ def _decode(table: Tensor) -> Features:
 class PointMap(nn.Module):
     """Each feature's numbers are parameters of their own."""
 
-    def __init__(self, stations: Tensor, count: int, generator: torch.Generator) -> None:
+    def __init__(self, stations: Tensor, count: int, generator: torch.Generator, ring: Ring | None = None) -> None:
         super().__init__()
-        table = _start(stations, count, generator)
+        table = _start(stations, count, generator, ring)
         self.geometry = nn.Parameter(table[..., :4].clone())
         self.variance = nn.Parameter(table[..., 4:].clone())
 
@@ -98,14 +160,22 @@ class NeuralMap(nn.Module):
     network's hidden layers, where one Adam step would move features by metres.
     """
 
-    def __init__(self, stations: Tensor, count: int, generator: torch.Generator, encodings: int, quiet: bool) -> None:
+    def __init__(
+        self,
+        stations: Tensor,
+        count: int,
+        generator: torch.Generator,
+        encodings: int,
+        quiet: bool,
+        ring: Ring | None = None,
+    ) -> None:
         super().__init__()
         self.encodings = encodings
         self.scale = max(1.0, float(stations.abs().max())) if quiet else 1.0
         self.geometry = _network(2 + 4 * encodings, 4 * count, stations, generator)
         self.variance = _network(2 + 4 * encodings, count, stations, generator)
         self.geometry[:-1].requires_grad_(not quiet)
-        table = _start(stations, count, generator)
+        table = _start(stations, count, generator, ring)
         with torch.no_grad():
             for parameter in [*self.geometry[-1].parameters(), *(self.variance[-1].parameters() if quiet else ())]:
                 parameter.zero_()

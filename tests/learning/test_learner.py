@@ -104,7 +104,7 @@ def test_variance_follows_position():
         run = advanced(pipeline, recording)
         slot = (pipeline.features(run).positions[0] - IMAGES[0]).norm(dim=1).argmin()
         places = torch.from_numpy(np.pad(recording.true_positions[[15, 65]], ((0, 0), (0, 1))))
-        there, gone = pipeline.learner.variances(pipeline.model, run.knowledge, places)[:, 0, slot]
+        there, gone = pipeline.learner.variances(pipeline.model, run.knowledge, places, torch.ones(2, 1))[:, 0, slot]
         assert (gone < 0.05 * there) == local
 
 
