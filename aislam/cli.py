@@ -19,13 +19,14 @@ from .commands.config import make_layout, make_settings, read_config
 from .commands.inspection import describe, sizes
 from .commands.job import Job, stopped_settings
 from .commands.outputs import picture_path, redraw
-from .commands.tables import study_tables
 from .data import Layout, Recording, load_recording
 from .data.loader import read_recording
 from .data.storage import fresh_file
-from .distributed import joined, ranks
+from .distributed import join_ranks, ranks
+from .evaluation.cases import SENSOR_NOISES, names_of
 from .evaluation.diagnosis import survey
-from .evaluation.experiment import Study, conduct, simulated_with_faults
+from .evaluation.experiment import simulated_with_faults
+from .evaluation.study import compare
 from .evaluation.verification import check_backends
 from .intake import usable_device
 from .mapping import learn_map
@@ -183,27 +184,42 @@ def _learn(a: Namespace) -> None:
     settings = make_settings(changes)
     recordings = [_loaded(path, layout, settings) for path in a.recordings]
     usable_device(settings.device)
-    with joined(settings.device):
-        learn_map(recordings, a.out, settings, overwrite=a.overwrite)
-        if ranks()[0] == 0:
-            print(f"Wrote the map of {len(recordings)} recordings to {a.out}")
+    join_ranks(settings.device)
+    learn_map(recordings, a.out, settings, overwrite=a.overwrite)
+    if ranks()[0] == 0:
+        print(f"Wrote the map of {len(recordings)} recordings to {a.out}")
 
 
 def _experiment(a: Namespace) -> None:
-    own = {"scenario": a.scenario, "runs": a.runs, "seed": a.seed, "steps": a.steps}
-    study = Study(
-        **own, methods=tuple(dict.fromkeys(a.methods)), conditions=group(a, "conditions"), changes=_configured(a)[0]
+    changes, layout = _configured(a)
+    conditions = group(a, "conditions")
+    source = a.scenario or "corner"
+    if a.recordings:
+        if a.scenario:
+            raise ValueError("give recordings or --scenario, and not both")
+        reading = Settings(space=changes.get("space", "auto"))
+        source = dict(zip(names_of(a.recordings), (_loaded(own, layout, reading) for own in a.recordings), strict=True))
+        changes |= {name: conditions.pop(name) for name in SENSOR_NOISES if name in conditions}
+    elif group(a, "input"):
+        raise ValueError("the input flags say how to read recordings, and none is given")
+    sweep = dict(a.sweep)
+    if len(sweep) < len(a.sweep):
+        raise ValueError("--sweep names one thing twice; list all of its values in one")
+
+    study = compare(
+        a.methods,
+        source,
+        a.out,
+        runs=a.runs,
+        seed=a.seed,
+        steps=a.steps,
+        settings=changes,
+        conditions=conditions,
+        sweep=sweep,
+        overwrite=a.overwrite,
     )
-    device = study.settings(study.methods[0], a.seed).device
-    usable_device(device)
-    with joined(device):
-        bar = partial(tqdm, unit="run", leave=False, disable=True if ranks()[0] else None)
-        summary = conduct(study, a.out, a.overwrite, bar)
-    if summary is None:
-        return
-    print(*study_tables(summary), sep="\n")
-    for refusal in summary["refusals"]:
-        _say("warning: {method} refused the run of seed {seed}: {message}".format_map(refusal))
+    if ranks()[0] == 0:
+        print(study)
 
 
 def _plot(a: Namespace) -> None:

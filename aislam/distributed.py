@@ -1,6 +1,8 @@
 """Thin helpers over torch.distributed that also serve a single process."""
 
+import atexit
 import contextlib
+import contextvars
 import datetime
 import os
 from collections.abc import Iterator
@@ -9,9 +11,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+_ALONE = contextvars.ContextVar("alone", default=False)
+
 
 def _grouped() -> bool:
-    return dist.is_available() and dist.is_initialized()
+    return dist.is_available() and dist.is_initialized() and not _ALONE.get()
 
 
 def ranks() -> tuple[int, int]:
@@ -32,19 +36,32 @@ def add_up(tensor: Tensor) -> Tensor:
     return tensor
 
 
-@contextlib.contextmanager
-def joined(device: str) -> Iterator[None]:
-    """Under torchrun, joins its group: NCCL with a GPU a rank for the device "cuda", else gloo."""
-    if "RANK" not in os.environ or "WORLD_SIZE" not in os.environ or _grouped():
-        yield
+def join_ranks(device: str) -> None:
+    """Under torchrun, joins its group: NCCL with a GPU a rank for the device "cuda", else gloo.
+
+    The process stays in it to its end, since a second group would find the first one's addresses in torchrun's store.
+    """
+    if "RANK" not in os.environ or "WORLD_SIZE" not in os.environ or dist.is_initialized():
         return
     if device == "cuda":
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)))
     dist.init_process_group("nccl" if device == "cuda" else "gloo", timeout=datetime.timedelta(days=1))
+    atexit.register(_leave)
+
+
+def _leave() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
+@contextlib.contextmanager
+def alone() -> Iterator[None]:
+    """Hides the other ranks from work that only this one does, so that it waits for none of them."""
+    token = _ALONE.set(True)
     try:
         yield
     finally:
-        dist.destroy_process_group()
+        _ALONE.reset(token)
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """The command line's grammar."""
 
 import argparse
+import contextlib
 import dataclasses
 import json
 from importlib.metadata import version
@@ -8,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from ..data.layout import CHOICES
-from ..evaluation.experiment import METHODS, SCENARIOS
+from ..evaluation.experiment import SCENARIOS
+from ..evaluation.methods import METHODS, built_in_methods
 from ..heights import SPACES
 from ..settings import CLOCKS, PRESETS, Settings
 from ..simulation.faults import FAULTS
@@ -52,6 +54,24 @@ def _metres(text: str) -> list[float]:
         return [float(word) for word in text.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number or a list such as 2.5,3") from None
+
+
+def _swept(text: str) -> tuple[str, list[Any]]:
+    """Values are JSON, such as 30, false or [4,6], or else words."""
+    name, equals, listed = text.partition("=")
+    if not equals or not listed:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=V1,V2,... such as snr_db=30,42")
+    name = name.replace("-", "_")
+    with contextlib.suppress(ValueError):
+        return name, json.loads(f"[{listed}]")
+    return name, [_number_or_word(word.strip()) for word in listed.split(",")]
+
+
+def _number_or_word(word: str) -> Any:
+    for parse in (lambda text: json.loads(text.lower()), float):
+        with contextlib.suppress(ValueError):
+            return parse(word)
+    return word
 
 
 def _add_settings(parser: argparse.ArgumentParser, without: tuple[str, ...] = ()) -> None:
@@ -124,8 +144,7 @@ def _add_scenario(parser: argparse.ArgumentParser) -> None:
     add(
         "--scenario",
         choices=SCENARIOS,
-        default="corner",
-        help="the corner, or for each seed a random room or deployment",
+        help="the corner, which is the default, or for each seed a random room or deployment",
     )
     add("--seed", type=int, default=0, help="of the (first) run")
     add("--steps", type=int, help="how many steps a run has")
@@ -152,6 +171,21 @@ def _add_job(parser: argparse.ArgumentParser) -> None:
     add("--animate", action="store_true", help="also write animation.gif")
     add("--load-map", type=Path, metavar="FILE", help="start from a saved map; add --frozen to keep it as it is")
     add("--supervised-steps", type=int, default=0, metavar="N", help="give the estimator the first N true_positions")
+
+
+def _add_study(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("recordings", type=Path, nargs="*", help="files with true_positions, in place of a scenario")
+    add("--runs", type=int, help="default: 50, or 1 of each recording")
+    add("--methods", nargs="+", choices=list(built_in_methods()), default=METHODS, help=f"default: {' '.join(METHODS)}")
+    add(
+        "--sweep",
+        action="append",
+        default=[],
+        type=_swept,
+        metavar="NAME=V1,V2,...",
+        help="values of a setting or of the scenario; several sweeps make a grid",
+    )
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -182,16 +216,16 @@ def build_parser() -> argparse.ArgumentParser:
     inspect.add_argument("--clock", dest="settings.clock", choices=CLOCKS, help="the offset to the stations' clocks")
     learn.add_argument("recordings", type=Path, nargs="+")
     plot.add_argument("folder", type=Path)
-    experiment.add_argument("--runs", type=int, default=50, help="default: 50")
-    experiment.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    _add_study(experiment)
     for own in (demo, run, inspect, learn, experiment):
         own.add_argument("--config", type=Path, metavar="FILE", help="TOML with [settings] and [input]; flags win")
     for own in (demo, run):
         _add_job(own)
-    for own in (run, inspect, learn):
+    for own in (run, inspect, learn, experiment):
         _add_layout(own)
     for own in (simulate, experiment):
         _add_scenario(own)
+    simulate.set_defaults(scenario="corner")
     for own in (demo, run, learn):
         _add_settings(own)
     _add_settings(experiment, without=("preset", "method", "seed", "heading_noise", "odometry_noise", "frozen"))

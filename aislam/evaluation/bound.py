@@ -27,6 +27,7 @@ from ..tracking import Feed, true_features
 from .metrics import true_angles
 
 NUDGE = 1e-6  # metres and radians, for central differences
+NEEDED_TRUTH = ("true_positions", "true_visible", "true_features", "true_noise_variance")
 
 
 def pose_information(model: Model, state: State, sources: Sources, snr: Tensor) -> Tensor:
@@ -79,7 +80,7 @@ def position_bound(
     visibility and noise, for Gaussian amplitudes and a LOS variance of 1. It bounds the error averaged over tracks
     that the motion model draws. On a smoother track a filter can beat it.
     """
-    for name in ("true_positions", "true_visible", "true_features", "true_noise_variance"):
+    for name in NEEDED_TRUTH:
         if getattr(recording, name) is None:
             raise ValueError(f"the bound needs {name}, which the recording lacks")
     settings = dataclasses.replace(settings or Settings(), device="cpu", backend="torch")

@@ -15,7 +15,7 @@ WRONG_METRES = 1.0  # a step is wrong if its error passes both of these
 WRONG_SIGMAS = 4.0
 
 
-def _errors(positions: np.ndarray, heights: np.ndarray | None, truth: np.ndarray) -> np.ndarray:
+def position_errors(positions: np.ndarray, heights: np.ndarray | None, truth: np.ndarray) -> np.ndarray:
     """[K] metres from positions [K, 2] to the truth [K, d]. Heights [K] count where both have them."""
     squares = np.square(positions - truth[:, :2]).sum(1)
     if heights is not None and truth.shape[1] == 3:
@@ -30,12 +30,12 @@ def flies(track: Track) -> bool:
 
 def track_errors(track: Track, truth: np.ndarray) -> np.ndarray:
     """[K] metres. They are horizontal unless the mobile flies."""
-    return _errors(track.positions, track.heights if flies(track) else None, truth)
+    return position_errors(track.positions, track.heights if flies(track) else None, truth)
 
 
 def smoothed_errors(track: Track, truth: np.ndarray) -> np.ndarray:
     """[K] the same of the smoothed track."""
-    return _errors(track.smoothed[:, :2], track.smoothed_heights if flies(track) else None, truth)
+    return position_errors(track.smoothed[:, :2], track.smoothed_heights if flies(track) else None, truth)
 
 
 def in_ellipse(track: Track, truth: np.ndarray) -> np.ndarray:

@@ -1,13 +1,14 @@
 import dataclasses
 import json
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from aislam import load_recording
 from aislam.cli import main
-from aislam.evaluation import experiment, scores
+from aislam.evaluation import methods, scores
 from aislam.evaluation.experiment import simulated_with_faults
 from aislam.evaluation.metrics import silently_wrong
 from aislam.track import empty_track
@@ -69,9 +70,9 @@ def test_a_study_counts_gaps_refusals_and_silent_errors(tmp_path, monkeypatch, c
         if settings.seed == 2:
             track.positions[:15] = track.smoothed[:15] = np.nan
             track.lost[:15] = True
-        return track, None
+        return SimpleNamespace(done=len(track.times), track=track, slam=SimpleNamespace(settings=settings))
 
-    monkeypatch.setattr(experiment, "run", scripted)
+    monkeypatch.setattr(methods, "Tracker", scripted)
     summary = study(tmp_path, "--runs", 4, "--steps", 30, "--fault", "disturbances")
     found = summary["results"]["genie"]
     assert found["rmse"] == found["rmse_smoothed"] == pytest.approx(np.sqrt((20 * 4 + 35 * 0.04) / 55))
@@ -94,7 +95,7 @@ def test_a_study_of_refusals_alone_has_the_bound_of_the_sound_file(tmp_path, mon
     def refusing(*_):
         raise ValueError("no")
 
-    monkeypatch.setattr(experiment, "run", refusing)
+    monkeypatch.setattr(methods, "Tracker", refusing)
     flags = "--scenario", "ceiling", "--runs", 1, "--steps", 12
     summary = study(tmp_path / "faulty", *flags, "--fault", fault)
     assert summary["results"]["genie"]["rmse"] is None and summary["results"]["genie"]["lost"] == 1

@@ -1,0 +1,131 @@
+"""What a study runs its methods on: one case for each seed of a scenario, or of a recording."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..data import Recording, load_recording
+from ..data.storage import Pathlike
+from ..simulation import Fault, Scenario
+from ..simulation.deployments import clock_of
+from .experiment import SCENARIOS, check_extent, simulated_with_faults
+from .fingerprints import fingerprint
+from .names import check_names, unknown
+
+OneRecording = Recording | Pathlike
+Source = (
+    Scenario
+    | Callable[[int], Scenario | Recording]
+    | OneRecording
+    | Iterable[OneRecording]
+    | Mapping[str, OneRecording]
+)
+SIMULATED_RUNS = 50  # by default
+SENSOR_NOISES = ("heading_noise", "odometry_noise")  # which a scenario has, and the filter is told
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """One run's input, before any conditions.
+
+    Attributes:
+        seed: of the simulation and of the method.
+        steps: how many of the first steps are used, or None for all.
+        identity: a scenario's name, or the fingerprint of a scenario or a recording.
+        origin: gives the scenario or the recording, when it is needed.
+        usual: the settings that it calls for, unless others were chosen.
+        recording: the name of a recording that was given, or None.
+        simulated: whether it can take conditions.
+    """
+
+    seed: int
+    steps: int | None
+    identity: str
+    origin: Callable[[], str | Scenario | Recording]
+    usual: Mapping[str, Any]
+    recording: str | None = None
+    simulated: bool = True
+
+    def made(self, conditions: Mapping[str, Any]) -> tuple[Recording, tuple[Fault, ...]]:
+        """The recording under these conditions, and the faults that were drawn for it."""
+        origin = self.origin()
+        if isinstance(origin, Recording):
+            return origin if self.steps is None else origin[: self.steps], ()
+        return simulated_with_faults(origin, self.seed, self.steps, conditions)
+
+
+def cases_of(source: Source, runs: int | None, seed: int, steps: int | None) -> list[Case]:
+    """`runs` cases of a scenario or of each recording, with the seeds `seed`, `seed + 1`, and so on."""
+    if runs is not None and runs < 1:
+        raise ValueError(f"runs must be at least 1, not {runs}")
+    check_extent(seed, steps)
+    seeds = range(seed, seed + (runs or SIMULATED_RUNS))
+    if isinstance(source, str) and source in SCENARIOS:
+        usual = {"clock": clock_of(source)} | ({"space": "3d"} if source == "drone" else {})
+        return [Case(own, steps, source, lambda: source, usual) for own in seeds]
+    if isinstance(source, Scenario):
+        return [_case(lambda _: source, own, steps) for own in seeds]
+    if callable(source):
+        return [_case(source, own, steps) for own in seeds]
+
+    cases = []
+    for name, recording in _recordings(source).items():
+        first = _case(lambda _, own=recording: own, seed, steps, name)  # type: ignore[misc]
+        cases += [dataclasses.replace(first, seed=own) for own in range(seed, seed + (runs or 1))]
+    return cases
+
+
+def names_of(paths: Sequence[Pathlike]) -> list[str]:
+    """The files' names without their suffix, or if two of those are alike, their paths from the folder they share."""
+    stems = [Path(path).stem for path in paths]
+    if len(set(stems)) == len(stems):
+        return stems
+    whole = [Path(path).absolute() for path in paths]
+    if len(set(whole)) < len(whole):
+        raise ValueError(f"{max(whole, key=whole.count)} is given twice")
+    shared = os.path.commonpath(whole)
+    return [path.relative_to(shared).as_posix() for path in whole]
+
+
+def _case(make: Callable[[int], Any], seed: int, steps: int | None, name: str | None = None) -> Case:
+    """What `make` gives is not kept, since fifty recordings can be large."""
+    made = make(seed)
+    if not isinstance(made, Scenario | Recording):
+        raise TypeError(f"the function of the seed must return a Scenario or a Recording, not {type(made).__name__}")
+    if isinstance(made, Recording) and made.true_positions is None:
+        raise ValueError(f"the recording {name or f'of seed {seed}'} has no true_positions, which a study scores by")
+    is_scenario = isinstance(made, Scenario)
+    identity = f"{'scenario' if is_scenario else 'recording'}-{fingerprint(made)}"
+    usual = _usual_settings(made) if isinstance(made, Scenario) else {}
+    return Case(seed, steps, identity, lambda: make(seed), usual, name, is_scenario)
+
+
+def _usual_settings(scenario: Scenario) -> dict[str, Any]:
+    """The scenario's clock, its sensors' noise, and whether it flies, even with no angles to show it."""
+    noises = {name: float(noise) for name in SENSOR_NOISES if (noise := getattr(scenario, name))}
+    flies = np.shape(scenario.track)[-1] == 3
+    return {"clock": scenario.clock} | noises | ({"space": "3d"} if flies else {})
+
+
+def _recordings(source: Any) -> dict[str, Recording]:
+    """By name. One that is neither named nor a file goes by its place in the list."""
+    if isinstance(source, str) and not Path(source).suffix and not Path(source).exists():
+        raise ValueError(f"{unknown('scenario', source, SCENARIOS)}; the scenarios are {', '.join(SCENARIOS)}")
+    if isinstance(source, Mapping):
+        names = list(source)
+        given = list(source.values())
+    else:
+        is_one = isinstance(source, str | Recording) or not isinstance(source, Iterable)
+        given = [source] if is_one else list(source)
+        names = names_of([own if isinstance(own, str | os.PathLike) else str(n) for n, own in enumerate(given)])
+    for own in given:
+        if not isinstance(own, Recording | str | os.PathLike):
+            raise TypeError(f"the source must be a scenario, or recordings or their paths, not {type(own).__name__}")
+    check_names("recording", names)
+    loaded = [own if isinstance(own, Recording) else load_recording(own) for own in given]
+    return dict(zip(names, loaded, strict=True))
