@@ -91,6 +91,8 @@ def _parts(value: Any) -> list[Any]:
         return [value.func, value.args, value.keywords]
     if isinstance(value, CodeType):
         return [value.co_code, value.co_consts, value.co_names]
+    if isinstance(value, FunctionType | type) and _is_of_a_library(value):
+        return [value.__qualname__]
     if isinstance(value, FunctionType):
         return [value.__code__, value.__defaults__, value.__kwdefaults__, _named_by(value)]
     if isinstance(value, MethodType):
@@ -155,10 +157,13 @@ def _state_of(instance: Any) -> list[Any]:
     return [kept]
 
 
+def _is_of_a_library(code: FunctionType | type) -> bool:
+    """Whether a function or a class is aislam's or torch's. It is known by its name, so an upgrade strands no study."""
+    return str(code.__module__).partition(".")[0] in ("aislam", "torch")
+
+
 def _methods_of(kind: type) -> dict[str, FunctionType]:
-    """Those that the class defines itself. The classes of aislam and of torch are known by their names alone."""
-    if kind.__module__.partition(".")[0] in ("aislam", "torch"):
-        return {}
+    """Those that the class defines itself."""
     return {name: member for name, member in vars(kind).items() if isinstance(member, FunctionType)}
 
 
