@@ -7,11 +7,12 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from aislam import Radio
-from aislam.evaluation.experiment import Study, simulated
+from aislam.evaluation.experiment import simulated
 from aislam.model.features import to_sources
 from aislam.model.geometry import trace
 from aislam.model.state import Pose
 from aislam.simulation import FloorPlan, Scenario, random_deployment, simulate
+from aislam.simulation.deployments import clock_of
 from aislam.tracking import true_features
 
 from ..support import parts, short_corner
@@ -185,14 +186,10 @@ def test_each_kind_of_hardware_has_a_scenario_that_states_its_clock(kind, shape,
     recording = simulated(kind, 1, None, {"bounces": 1})
     assert recording.z.shape == (150, *shape) and getattr(recording, field) is not None
     assert recording.true_visible[:40].all() and (recording.true_visible.sum(1) <= (kind == "uwb")).sum() >= 20
-    assert random_deployment(kind, 1).clock == Study(scenario=kind).settings("learned", 1).clock == clock
+    assert random_deployment(kind, 1).clock == clock_of(kind) == clock
 
 
-def test_a_study_takes_a_chosen_or_stored_clock_before_the_scenarios():
-    stored = {"learned": {"clock": "station"}}
-    assert Study(scenario="wifi", changes={"clock": "common"}).settings("learned", 0).clock == "common"
-    assert Study(scenario="wifi", inherited=stored).settings("learned", 0).clock == "station"
-    assert Study(conditions={"clock": "packet"}).settings("learned", 0).clock == "packet"
+def test_a_condition_frees_the_clock():
     assert simulated("corner", 0, 2, {"clock": "packet"}).true_clock_offsets.shape == (2, 1)
 
 
