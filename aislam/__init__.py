@@ -1,6 +1,7 @@
 """Direct radio SLAM in PyTorch, on a fused low-rank likelihood kernel."""
 
 from .data import Layout, Recording, from_sionna, load_recording
+from .elbo import Elbo
 from .estimate import Estimate
 from .mapping import learn_map
 from .model.features import Features
@@ -14,6 +15,7 @@ from .tracking import run
 
 __all__ = [
     "Calibration",
+    "Elbo",
     "Estimate",
     "Features",
     "Layout",

@@ -1,6 +1,5 @@
 """The paper's M-step: Adam on the map's parameters, with the track fixed."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -23,7 +22,7 @@ class Ascent:
         iterations: in a round. Bands share them evenly, and the whole band takes the rest.
         learning_rate: of the geometry.
         variance_rate: that of parameters whose name starts with "variance", over that of the others. The paper's.
-        annealing: widens the band in each round, unless it is None.
+        annealing: widens the band in each round, unless it is None. Biases learn on the whole band only.
     """
 
     iterations: int
@@ -57,11 +56,9 @@ class Ascent:
                     sources, variances = map.read()
                     if mirrors is not None:
                         sources = sources.replace(mirror=mirrors)
-                    if not is_whole and HOLD:  # a wide pulse cannot tell a bias from a distance
+                    if not is_whole:  # a wide pulse cannot tell a bias from a distance
                         sources = sources.replace(excess_length=sources.excess_length.detach())
                     own = -elbo(own_model, steps, sources, (variances * factor).expand(len(steps), -1, -1))
-                    if PRIOR and self.annealing:
-                        own = own + PRIOR(sources.excess_length / model.width).sum()
                 own.backward()
                 total += float(own.detach())
             if combine is not None:
@@ -91,7 +88,3 @@ class Ascent:
                 {"params": variance, "lr": self.learning_rate * self.variance_rate},
             ]
         )
-
-
-HOLD = True
-PRIOR = None

@@ -17,19 +17,21 @@ from .atlas import Atlas
 class Tutor:
     """Pairs each feature in use with the nearest of the module's own, and minimises over its parameters
 
-        Σ_pairs (sqrt(1 + |Δ|² / w²) - 1)  +  Σ_all (asinh(γ / quiet) - asinh(γ' / quiet))² / 2.
+        Σ_pairs (sqrt(1 + |Δ|² / w²) - 1)  +  Σ_all (asinh(γ / q) - asinh(γ' / q))² / 2.
 
     Δ is the error in position, height and bias, and w the pulse width. The root keeps a feature that the module cannot
-    give from spoiling the rest. γ' is the paired feature's variance, or zero for one with no pair.
+    give from spoiling the rest. γ' is the paired feature's variance, or zero for one with no pair. Errors count as
+    ratios above q, which is `quiet` for those, and else the lesser of γ' and the present |γ|. So an output that has
+    sunk deep into the tail of a softplus still has a slope.
 
     Attributes:
         iterations: of the optimiser in a round, at the most. It is L-BFGS, unless the map has one of its own.
-        quiet: the variance below which errors count as differences, and above which as ratios.
+        quiet: as above, in the map's unit.
         enough: the loss at which the module holds the map.
     """
 
     iterations: int
-    quiet: float = 0.03
+    quiet: float = 0.01
     enough: float = 1e-3
 
     def __call__(self, map: MapModule, atlas: Atlas, width: float, in_order: bool) -> None:
@@ -39,6 +41,8 @@ class Tutor:
         station, slot = atlas.slots.used.nonzero(as_tuple=True)
         output = slot if in_order else _nearest(present.positions, wanted.positions, atlas.slots.used)
         variances = torch.zeros_like(atlas.variances).index_put((station, output), atlas.variances[station, slot])
+        scales = variances.minimum(present.variances.abs())
+        scales = scales.where(scales > 0, self.quiet)
 
         def loss() -> Tensor:
             given = map.features()
@@ -50,7 +54,7 @@ class Tutor:
             if given.mirrors is not None and wanted.mirrors is not None:
                 turn, *signs = (given.mirrors[station, output] - wanted.mirrors[station, slot]).unbind(1)
                 squares = squares + torch.stack([wrap(turn), *signs]).square().sum(0)
-            ratios = (given.variances / self.quiet).asinh() - (variances / self.quiet).asinh()
+            ratios = (given.variances / scales).asinh() - (variances / scales).asinh()
             return ((1 + squares).sqrt() - 1).sum() + ratios.square().sum() / 2
 
         def loss_with_gradient() -> float:

@@ -54,21 +54,7 @@ class MapModule:
 
     def features(self) -> Features:
         """What the module gives, in float64 and with every field's whole shape."""
-        features = self.module(self.inputs)
-        count = len(self.stations)
-        is_right = isinstance(features, Features) and features.positions.dim() == 3
-        if not is_right or features.positions.shape[::2] != (count, 2):
-            raise TypeError(f"map must return aislam.Features with positions of shape [{count}, D, 2]")
-        whole = {}
-        for name, value in vars(features).items():
-            if value is None:
-                continue
-            shape = (*features.positions.shape[:2], *TRAILING.get(name, ()))
-            try:
-                whole[name] = value.to(self.origin).expand(shape)
-            except RuntimeError as error:
-                raise TypeError(f"map must return {name} of shape {list(shape)}, not {list(value.shape)}") from error
-        return Features(**whole)
+        return in_full(self.module(self.inputs), self.stations)
 
     def read(self) -> tuple[Sources, Tensor]:
         """The features [J, D], and their variances in the map's own unit."""
@@ -90,6 +76,23 @@ class MapModule:
         fields = vars(to_features(sources, variances, self.origin)).values()
         features = Features(*(None if field is None else field.to(inputs) for field in fields))  # type: ignore[arg-type]
         self.module.assign(inputs, features)  # type: ignore[operator]
+
+
+def in_full(features: Features, stations: Tensor) -> Features:
+    """A map's features for stations [J, 3], in their type and with every field's whole shape."""
+    is_right = isinstance(features, Features) and features.positions.dim() == 3
+    if not is_right or features.positions.shape[::2] != (len(stations), 2):
+        raise TypeError(f"map must give aislam.Features with positions of shape [{len(stations)}, D, 2]")
+    whole = {}
+    for name, value in vars(features).items():
+        if value is None:
+            continue
+        shape = (*features.positions.shape[:2], *TRAILING.get(name, ()))
+        try:
+            whole[name] = value.to(stations).expand(shape)
+        except RuntimeError as error:
+            raise TypeError(f"map must give {name} of shape {list(shape)}, not {list(value.shape)}") from error
+    return Features(**whole)
 
 
 @dataclass(frozen=True)
