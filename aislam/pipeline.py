@@ -199,7 +199,7 @@ class Pipeline:
         multipath = Multipath(atlas.sources, atlas.overall_variances)
         if self.method != "learned":
             multipath = self._multipath(run, known, position, noise[:, 0])
-        los = (belief.visibility * belief.los.mean(1)).double()
+        los = belief.los.double().mean(1) * (belief.visibility > 0.5)
         variances = torch.cat([los[:, None], multipath.variances], 1)
         energies = variances * self.model.gains(with_stations(self.model.stations, multipath.sources), position)
         return (energies / noise).amax(1), run.scale.variances_outwards(noise)[:, 0]

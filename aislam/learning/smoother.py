@@ -103,6 +103,8 @@ class Smoother:
         stride: pulse widths. It damps a feature's move in one round, in length and in height.
         swing: radians. It damps a feature's move in azimuth, and that of its departure.
         track_stride: metres, radians and m/s. It damps the track's move, where nothing else holds that.
+        gap_stride: pulse widths. It damps the position of a step after a gap, which no earlier one holds. Faint paths
+            would otherwise let it leap to where none are expected.
         speed_stride: m/s. It damps the velocity's move, which a few steps alone leave wide open.
         least_weight: of a path in a retiring step. Below it, the path's gradient is noise that no curvature would hold.
         leaps_late: a constant may leap into its prior's tail even once retired steps bear on it. If only the start
@@ -116,6 +118,7 @@ class Smoother:
     stride: float = 2.0
     swing: float = math.radians(10)
     track_stride: float = 10.0
+    gap_stride: float = 1.0
     speed_stride: float = 1.0
     least_weight: float = 2.0
     leaps_late: bool = True
@@ -222,6 +225,8 @@ class Smoother:
         diagonal.track.add_(self.track_stride**-2)
         space = problem.model.space
         diagonal.track[:, space.heard_size : space.heard_size + space.axes] += self.speed_stride**-2
+        follows_gap = problem.window.steps.snapshot.step.diff() > 1
+        diagonal.track[1:, : space.axes] += follows_gap[:, None] * (self.gap_stride * problem.model.width) ** -2
         diagonal.phase_slope.add_(slope_precision)
         return prior
 
