@@ -90,6 +90,8 @@ class Pipeline:
         expected_state = prior.mobile[0].replace(position=expected)
         snapshot = self._for_factors(model, run, snapshot, received.sightings, expected_state)
         run = self._adopt_map_unit(run, snapshot, expected)
+        if self.method == "learned" and self.learner.doubts(run.knowledge):
+            run = self._vetted(run, prior, snapshot, expected)
         multipath = self._multipath(run, reading.known_features, expected, prior.noise.mean(1))
         update = self.filter.step(model, prior, snapshot, multipath, self.generator)
         run = self._pinned(run.replace(belief=update.belief), snapshot)
@@ -248,6 +250,14 @@ class Pipeline:
         unit = adopted(atlas.unit, self.units.map_unit(self.model_of(run), snapshot, position), snapshot.heard)
         return run.replace(knowledge=run.knowledge.replace(atlas=atlas.replace(unit=unit)))
 
+    def _vetted(self, run: RunState, prior: Belief, snapshot: Snapshot, position: Tensor) -> RunState:
+        """The state after a trial of the first step with the features that a module came with."""
+        model = self.model_of(run)
+        multipath = self._multipath(run, None, position, prior.noise.mean(1))
+        update = self.filter.step(model, prior, snapshot, multipath, self.generator)
+        trial = _mmse_step(update.used, update.belief, model.space.moments(update.belief.mobile))
+        return run.replace(knowledge=self.learner.vetted(model, run.knowledge, trial))
+
     def _multipath(self, run: RunState, known: Features | None, position: Tensor, noise: Tensor) -> Multipath:
         if known is not None:
             sources, variances = to_sources(known, self.plane, self.model.arrays_at)
@@ -298,17 +308,13 @@ class Pipeline:
         if self.schedule is None or (self.protect and is_astray):
             return run
         belief = _belief(run)
-        if self.learning_particles:
-            order = torch.randperm(belief.los.shape[1], generator=self.generator, device=belief.los.device)
-            chosen = order[: self.learning_particles]
-            mobile = select(belief.mobile, chosen)
-            los = belief.los[:, chosen].double()
-            noise = belief.noise[:, chosen].double()
-        else:
-            mobile = moments.mean[None]
-            los = belief.los.double().mean(1, keepdim=True)
-            noise = belief.noise.double().mean(1, keepdim=True)
-        row = Steps(snapshot, mobile, los, noise, belief.visibility.double())[None]
+        if not self.learning_particles:
+            return run.replace(waiting=(*run.waiting, _mmse_step(snapshot, belief, moments)))
+        order = torch.randperm(belief.los.shape[1], generator=self.generator, device=belief.los.device)
+        chosen = order[: self.learning_particles]
+        los = belief.los[:, chosen].double()
+        noise = belief.noise[:, chosen].double()
+        row = Steps(snapshot, select(belief.mobile, chosen), los, noise, belief.visibility.double())[None]
         return run.replace(waiting=(*run.waiting, row))
 
     def _round_is_due(self, run: RunState) -> bool:
@@ -317,6 +323,13 @@ class Pipeline:
         progress = run.progress
         sighted = int((_belief(run).visibility > 0.5).sum())
         return self.schedule.due(progress.step, progress.time - progress.first_time, len(run.waiting), sighted)
+
+
+def _mmse_step(snapshot: Snapshot, belief: Belief, moments: Moments) -> Steps:
+    """[1] a step with the means of its belief."""
+    los = belief.los.double().mean(1, keepdim=True)
+    noise = belief.noise.double().mean(1, keepdim=True)
+    return Steps(snapshot, moments.mean[None], los, noise, belief.visibility.double())[None]
 
 
 def _belief(run: RunState) -> Belief:

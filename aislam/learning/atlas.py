@@ -140,7 +140,9 @@ class LocalVariance:
     region_weight: float = 4.0
     most_places: int = 512
 
-    def __call__(self, at: Tensor, places: Places, overall: Tensor, width: float, unit_snr: Tensor | None = None) -> Tensor:
+    def __call__(
+        self, at: Tensor, places: Places, overall: Tensor, width: float, unit_snr: Tensor | None = None
+    ) -> Tensor:
         """[n, J, D] at positions [n, 3]: Σ w power / Σ w leverage, with Gaussian weights w of each place's distance.
 
         This is MacKay's update for a variance, made local. Far from every place it tends to `overall` [J, D]. The

@@ -28,17 +28,12 @@ class Births:
     half_life: float = 20.0
     search: Search = Search()
 
-    def __call__(
-        self, model: Model, window: Window, atlas: Atlas, residual: Tensor, guessed: Tensor | bool = False
-    ) -> tuple[Window, Atlas]:
-        """The window and the atlas after the deaths and births that the residual [W, J, F, A] calls for.
-
-        Features that are only `guessed` [J, D] go at once, if they are useless.
-        """
+    def __call__(self, model: Model, window: Window, atlas: Atlas, residual: Tensor) -> tuple[Window, Atlas]:
+        """The window and the atlas after the deaths and births that the residual [W, J, F, A] calls for."""
         used = atlas.slots.used
         worth = torch.where(used, window.evidence.features.gain.sum(0) + atlas.slots.retired_gain, torch.inf)
         # Two features on one path each look useless, so only the worst of a station goes in one round.
-        gone = (worth < self.useless) & ((worth.argsort(1).argsort(1) == 0) | guessed)
+        gone = (worth < self.useless) & (worth.argsort(1).argsort(1) == 0)
         worth = torch.where(used & ~gone, worth, -torch.inf)
         placed = []
         for seed in self.search(model, mmse_points(model, window.steps), residual):

@@ -62,7 +62,7 @@ class Learner:
     def begin(self, model: Model, polar: Polar) -> Knowledge:
         """What is known before the first step.
 
-        If features are searched for, all start idle. A tutored module may know some already, so its are put to the test.
+        If features are searched for, all start idle, but for those of a tutored module, which wait to be `vetted`.
         """
         constants = model.space.size - model.space.step_size
         sources, variances = self.map.read()
@@ -71,6 +71,17 @@ class Learner:
             variances = variances.clamp(min=0)
         used = self.births is None or self.tutor is not None
         return Knowledge(Atlas.blank(sources, variances, polar, constants, used), None, self.calibration())
+
+    def doubts(self, knowledge: Knowledge) -> bool:
+        """Whether the features are still those that a tutored module came with, which may be trained or random."""
+        return self.tutor is not None and self.births is not None and bool(knowledge.atlas.slots.pole.isnan().all())
+
+    def vetted(self, model: Model, knowledge: Knowledge, first: Steps) -> Knowledge:
+        """The knowledge with those features as a saved map if the first step bears them out, and else with none."""
+        assert self.tutor is not None
+        atlas = knowledge.atlas.with_poles(first.positions[0])
+        evidence, _ = explain(model, first, atlas.sources, atlas.overall_variances[None], atlas.depth)
+        return knowledge.replace(atlas=self.tutor.vetting(atlas, evidence.features[0], first.snapshot.heard[0]))
 
     def as_held(self, atlas: Atlas) -> Atlas:
         """The atlas with the features that the module gives. A tutored one only follows it, while that is refined."""
@@ -94,7 +105,8 @@ class Learner:
 
         `last_los` is the last step that had a LOS, or None while that lasts.
         """
-        everything = Multipath(knowledge.atlas.sources, self.variances(model, knowledge, position[None], noise[None])[0])
+        variances = self.variances(model, knowledge, position[None], noise[None])[0]
+        everything = Multipath(knowledge.atlas.sources, variances)
         if self.audible_snr is None:
             return everything
         snr = everything.variances * model.gains(everything.sources, position) / noise[:, None]
@@ -147,7 +159,6 @@ class Learner:
         if self.window is not None and knowledge.window is not None:
             knowledge = self.retire(model, knowledge, len(knowledge.window) + len(new) - self.window)
         window = self._extended(model, knowledge, new)
-        guessed = knowledge.atlas.slots.used & knowledge.atlas.slots.pole[..., 0].isnan()
         atlas = knowledge.atlas.with_poles(window.steps.positions.mean(0))
         calibrator = None if self.frozen else self.calibrator
         if calibrator is not None:  # first, or features would take up the hardware's errors
@@ -155,7 +166,7 @@ class Learner:
             model = model.with_radio(self.calibration())
         residual = None
         if self.least_snr is not None:
-            window, atlas, residual = self._review(model, window, atlas, guessed, self.least_snr)
+            window, atlas, residual = self._review(model, window, atlas, self.least_snr)
         if self.smoother is not None:
             window, atlas = self._refine(self.smoother, calibrator, model, window, atlas, residual)
         if not self.frozen:
@@ -183,13 +194,8 @@ class Learner:
         mobile = new.mobile.replace(extra=new.mobile.extra | constants)
         return join([knowledge.window, added.replace(steps=new.replace(mobile=mobile))])
 
-    def _review(
-        self, model: Model, window: Window, atlas: Atlas, guessed: Tensor, least_snr: float
-    ) -> tuple[Window, Atlas, Tensor]:
-        """Takes each path's evidence, and from it the noise, the births and the variances. Last comes the residual.
-
-        `guessed` [J, D] are the features that a module came with, in their first round.
-        """
+    def _review(self, model: Model, window: Window, atlas: Atlas, least_snr: float) -> tuple[Window, Atlas, Tensor]:
+        """Takes each path's evidence, and from it the noise, the births and the variances. Last comes the residual."""
         steps = window.steps
         least = least_snr * steps.noise.mean(2, keepdim=True) / model.gains(atlas.sources, steps.positions)
         variances = window.variances.maximum(least) * atlas.slots.used
@@ -201,7 +207,7 @@ class Learner:
             return Window(steps, window.variances, evidence.replace(power=nothing, leverage=nothing)), atlas, residual
         window = Window(steps, variances, evidence)
         if self.births is not None:
-            window, atlas = self.births(model, window, atlas, residual, guessed)
+            window, atlas = self.births(model, window, atlas, residual)
         knowledge = Knowledge(atlas, window, model.radio)
         if self._holds:
             total = each(lambda field: field.sum(0), knowledge.places)

@@ -69,7 +69,7 @@ class Ties:
         return Quadratic(jacobian.T @ jacobian / variance, jacobian.T @ errors[holds].flatten() / variance)
 
     def _candidates(self, offsets: Tensor, poles: Tensor, stations: Tensor, cell: float) -> tuple[Tensor, ...]:
-        """[T] each of c, a and b as indices, and K, for features [L, 2] of stations [L] that were heard at poles [L, 2].
+        """[T] each of c, a and b as indices, and K, for features [L, 2] of stations [L] with poles [L, 2].
 
         Each bounce makes a path longer, so a and b are nearer than c to where that was heard.
         """

@@ -82,7 +82,7 @@ class Squelch:
         return excess, (profile.amax(1) > once) | (1 + excess.amax(1) > lasting)
 
     def would_miss(self, snr: Tensor, antennas: int, grid: DelayGrid) -> Tensor:
-        """[J] whether stations whose loudest paths have these SNRs [J] may fail. One adds snr / antennas to a profile."""
+        """[J] whether stations whose loudest paths have these SNRs [J] may fail. A profile gains snr / M."""
         _, lasting = self._thresholds(antennas, grid)
         return (snr > self.least_snr) & (snr / antennas < self.margin * (lasting - 1))
 

@@ -222,3 +222,30 @@ def test_rounds_are_eager_with_one_los_and_patient_with_several():
     schedule = AsNeeded(3)
     assert schedule.due(0, 0.5, 1, 1) and not schedule.due(0, 1.5, 2, 1) and schedule.due(0, 1.5, 3, 1)
     assert not schedule.due(5, 0.5, 5, 2) and schedule.due(6, 0.6, 6, 2) and schedule.due(0, 0, 1, 2)
+
+
+def test_a_faint_features_variance_is_averaged_further_than_a_loud_ones():
+    """Both were steady for 2 m, and silent in the last three steps."""
+    powers = (torch.arange(23) < 20).double()[:, None, None].expand(-1, 1, 2)
+    places = Places(torch.arange(23)[:, None] * tensor(0.1, 0, 0), powers, torch.ones_like(powers))
+    faint, loud = LocalVariance()(tensor([2.4, 0, 0]), places, tensor([1, 1]), 0.6, tensor([[1.5, 100]])).flatten()
+    assert loud < 0.25 and faint > 0.55
+
+
+def test_a_step_after_a_gap_stays_near_where_the_filter_had_it():
+    """It hears noise where paths are expected, so it would gain by being anywhere else."""
+    scene = scene_of(short_corner(snr_db=30, blockage=(0, 9))[:20])
+    chosen = torch.tensor([*range(10), 19])
+    steps = scene.steps[chosen]
+    variances = scene.variances[chosen]
+    moves = {Smoother(): [], Smoother(gap_stride=math.inf): []}
+    for seed in range(8):
+        z = steps.snapshot.z.clone()
+        z[-1] = torch.view_as_complex(draw(*z.shape[1:], 2, seed=seed)) * (steps.noise[-1, 0, 0] / 2).sqrt()
+        own = steps.replace(snapshot=steps.snapshot.replace(z=z))
+        window = Window(own, variances, explain(scene.model, own, scene.atlas.sources, variances, 3)[0])
+        for smoother, own_moves in moves.items():
+            track = smoother.refine(scene.model, window, scene.atlas, ~scene.atlas.slots.used).track
+            own_moves.append((track.position[-1] - own.positions[-1]).norm())
+    held, loose = map(max, moves.values())
+    assert held < 2.5 * scene.model.width < loose

@@ -5,12 +5,13 @@ import math
 import pytest
 import torch
 
+import aislam
 from aislam.model.diffuse import DiffuseTail
 from aislam.model.screening import DeadAntennas, Squelch, Tones
 from aislam.radio import SPEED_OF_LIGHT, changed, frequency_response
 from aislam.spectra import gamma_peak
 
-from ..support import parts, seeded, tensor
+from ..support import parts, quick, seeded, short_corner, tensor
 
 
 @pytest.fixture(scope="module")
@@ -148,3 +149,14 @@ def test_lone_paths_leave_no_tail(model):
     generator = seeded()
     level = learned_level(model, lambda: path(model, 7, 100) + path(model, 15, 30) + noise(generator))
     assert math.isclose(level.max(), 1)
+
+
+def test_snapshots_whose_known_paths_are_too_faint_to_pass_are_heard():
+    """At 30 dB the corner's reflections have an SNR of about 2. An unheard step has no evidence."""
+    recording = short_corner(snr_db=30)
+    track, _ = aislam.run(recording, quick(method="genie"))
+    assert (track.log_evidence[40:60] != 0).all()
+    loud = short_corner()
+    loud.z[40:60] = recording.z[40:60] / 4  # the same noise, and next to no paths
+    track, _ = aislam.run(loud, quick(method="genie"))
+    assert (track.log_evidence[54:60] == 0).mean() >= 0.8
