@@ -164,11 +164,13 @@ def ablations(studies):
         "--segment 30": "",
         "--no-local-variance": "",
         "--no-heights": "",
+        "--no-ties": "",
         "--no-adaptive": "",
         "--project-los": "",
     }
     base = "--scenario random --seed 1000 --runs 8"
     rows = {quoted(flags, remark): learned(studies, f"{base} {flags}") for flags, remark in remarks.items()}
+    rows[quoted("--methods annealed")] = studies(f"{base} --methods annealed")["results"]["annealed"]
     return table(["Flags"], ["RMSE", "Blocked", "Worst", ELLIPSE, "Runs under 50 cm", "GOSPA"], rows)
 
 
