@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from ..model.system import Model
@@ -55,7 +56,7 @@ class Annealing:
 def central_bins(model: Model, bandwidth: float) -> Tensor:
     """The indices of the bins within so many Hz about the middle of the spectrum's power, and at least three."""
     frequencies = model.radio.frequencies.double()
-    weights = power(model.radio.spectrum.detach().cdouble())
+    weights = power(model.radio.spectrum.detach().to(torch.cdouble))
     order = frequencies.argsort()
     is_past_half = weights[order].cumsum(0) >= weights.sum() / 2
     gaps = (frequencies - frequencies[order][is_past_half][0]).abs()
