@@ -4,10 +4,13 @@ import contextlib
 import datetime
 import os
 from collections.abc import Iterator
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+Item = TypeVar("Item")
 
 
 def _grouped() -> bool:
@@ -30,6 +33,15 @@ def add_up(tensor: Tensor) -> Tensor:
     if _grouped():
         dist.all_reduce(tensor)
     return tensor
+
+
+def gathered(own: list[Item]) -> list[Item]:
+    """Every rank's items, in the order of the ranks."""
+    if not _grouped():
+        return own
+    shares: list[list[Item]] = [[] for _ in range(dist.get_world_size())]
+    dist.all_gather_object(shares, own)
+    return [item for share in shares for item in share]
 
 
 @contextlib.contextmanager

@@ -1,7 +1,7 @@
 """Everything that changes in a run, as one value that is replaced whole."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from .radio import SPEED_OF_LIGHT
 from .reception import Reception
 from .spa.belief import Belief
 from .spa.recovery import Health
+from .walls.plan import Plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,7 @@ class RunState(Value):
     health: Health
     knowledge: Knowledge
     waiting: tuple[Steps, ...] = ()  # for the next round of learning, one step in each
+    given_walls: Plan = field(default_factory=Plan.empty)  # those of a loaded map
 
     @property
     def last_los(self) -> int | None:

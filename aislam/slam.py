@@ -9,6 +9,7 @@ from torch.optim import Optimizer
 
 from . import formats
 from .assembly import Setup, assemble
+from .charting import floor_plan
 from .data.storage import Pathlike
 from .estimate import Estimate
 from .intake import Reading, checked_heights
@@ -19,6 +20,7 @@ from .pipeline import Pipeline
 from .radio import Radio
 from .run_state import RunState
 from .settings import Settings
+from .walls.plan import Plan
 
 
 class Slam:
@@ -60,6 +62,7 @@ class Slam:
         self._angles_given = angles is not None
         self._pipeline = assemble(self._setup, self._setup.likely_angles if angles is None else angles)
         self._run = self._pipeline.initial
+        self._charted = self._run, self._run.given_walls  # the last state whose walls were asked for, and those
         if angles is not None:  # or else the first step shows whether the mobile flies
             heights.warn_of_rough_level(self.settings.space, angles == 3)
 
@@ -77,6 +80,14 @@ class Slam:
     def features(self) -> Features:
         """The map, in the stations' coordinates and the units of |z|². Idle features have zero variance."""
         return self._pipeline.features(self._run)
+
+    @property
+    def walls(self) -> np.ndarray:
+        """[N, 4] the walls that the features prove, and those of a loaded map, as (x1, y1, x2, y2) in metres.
+
+        The side that was heard is on the left. With too little evidence there are none. Asking changes no estimate.
+        """
+        return self._floor_plan().segments
 
     @property
     def particles(self) -> np.ndarray:
@@ -138,11 +149,15 @@ class Slam:
             self._run = self._pipeline.learn(self._run)
 
     def save_map(self, path: Pathlike, overwrite: bool = False) -> None:
-        """Writes the map, where its features were heard, and the calibration, to an .npz."""
-        formats.write_map(path, overwrite, self._pipeline, self._run)
+        """Writes the map, where its features were heard, the walls and the calibration, to an .npz."""
+        formats.write_map(path, overwrite, self._pipeline, self._run, self._floor_plan())
 
     def load_map(self, path: Pathlike) -> None:
-        """Starts from a saved map of the same stations. It stays as it is under `Settings.frozen`."""
+        """Starts from a saved map, which stays as it is under `Settings.frozen`.
+
+        Stations that it has heard keep their features, in any order. The others get their images in its walls, and a
+        map with no walls refuses them.
+        """
         if self._run.progress.step >= 0:
             raise ValueError("load_map must come before the first step")
         saved = formats.read_map(path)
@@ -167,12 +182,18 @@ class Slam:
             self._setup.heights.warn_of_rough_level(self.settings.space, angles == 3)
         if shows_angles and angles != pipeline.angles:
             pipeline = assemble(self._setup, angles)
-            if not self._run.knowledge.atlas.unit.any():  # no map has been loaded
+            walls = self._run.given_walls
+            if not (self._run.knowledge.atlas.unit.any() or len(walls.lines)):  # no map has been loaded
                 return pipeline, pipeline.initial
-            return pipeline, formats.start_from(formats.encode_map(self._pipeline, self._run), pipeline)
+            return pipeline, formats.start_from(formats.encode_map(self._pipeline, self._run, walls), pipeline)
         if angles == 3 and pipeline.angles != 3:
             raise ValueError("orientation has three angles, but the run began with fewer; make the Slam with angles=3")
         return pipeline, self._run
+
+    def _floor_plan(self) -> Plan:
+        if self._charted[0] is not self._run:
+            self._charted = self._run, floor_plan(self._pipeline, self._run)
+        return self._charted[1]
 
     def _commit(self, pipeline: Pipeline, run: RunState) -> None:
         self._pipeline = pipeline

@@ -7,9 +7,20 @@ from .support import ROOT, python
 
 LAYERS = [
     *("tensor_checks", "axes", "patterns", "radio", "ops", "spectra", "heights", "settings", "model", "data"),
-    *("signs", "spa", "learning"),
-    *("estimate", "track", "intake", "reception", "run_state", "pipeline", "assembly", "formats", "slam", "tracking"),
-    *("distributed", "mapping", "simulation", "evaluation", "commands", "cli", "__main__", "__init__"),
+    *("signs", "spa", "learning", "walls", "stations"),
+    *("estimate", "track", "intake", "reception", "run_state", "pipeline", "assembly", "charting", "formats"),
+    *(
+        "slam",
+        "tracking",
+        "distributed",
+        "mapping",
+        "simulation",
+        "evaluation",
+        "commands",
+        "cli",
+        "__main__",
+        "__init__",
+    ),
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -24,7 +35,7 @@ def test_imports_point_up_the_layers():
 
 
 def test_no_module_or_benchmark_reaches_into_the_private_state_of_another():
-    layer = ["model", "spa", "learning", "formats", "commands", "evaluation", "signs"]
+    layer = ["model", "spa", "learning", "formats", "commands", "evaluation", "signs", "walls"]
     paths = [*(ROOT / "aislam").glob("*.py"), *(ROOT / "bench").glob("*.py"), *(ROOT / "examples").glob("*.py")]
     paths.remove(ROOT / "bench" / "gpu_kernels.py")  # which drives Triton's compiler by hand
     paths.remove(ROOT / "aislam" / "tensor_checks.py")  # which, like ops/, marks a function for torch's

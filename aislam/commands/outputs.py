@@ -17,10 +17,10 @@ from ..model.state import rotation_matrix
 from ..track import Track, angles_of
 from ..tracking import Tracker
 
-TABLES = ("track.csv", "track.tum", "smoothed.csv", "smoothed.tum", "truth.tum")
+TABLES = ("track.csv", "track.tum", "smoothed.csv", "smoothed.tum", "truth.tum", "walls.csv")
 NAMES = (*TABLES, "map.npz", "result.npz", "figure.png", "animation.gif", "summary.json")
 # What a result keeps of its recording.
-SCENE = ("station_positions", "true_positions", "true_visible", "true_clock_offsets", "walls")
+SCENE = ("station_positions", "true_positions", "true_visible", "true_clock_offsets", "true_features", "walls")
 
 
 def _write_table(path: Path, columns: Mapping[str, np.ndarray], separator: str, header: bool) -> None:
@@ -105,11 +105,13 @@ def write_outputs(
     recording = tracker.recording
     slam = tracker.slam
     _write_tracks(folder, track, recording)
+    _write_table(folder / "walls.csv", dict(zip(("x1", "y1", "x2", "y2"), slam.walls.T, strict=True)), ",", True)
     slam.save_map(folder / "map.npz", overwrite=True)
 
     scene = {name: value for name in SCENE if (value := getattr(recording, name)) is not None}
     result = encode_track(track) | scene | dict(frames) | {"features": pack(slam.features).cpu().numpy()}
     result |= {"clock": np.array(slam.settings.clock), "delay_period": np.array(delay_period(recording))}
+    result |= {"found_walls": slam.walls}
     write_arrays(folder / "result.npz", "result", result)
     draw_run(track, result, folder / "figure.png")
     if frames:

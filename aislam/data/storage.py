@@ -12,7 +12,7 @@ import numpy as np
 
 from .containers import open_container
 
-VERSIONS = {"recording": 3, "map": 3, "checkpoint": 4, "result": 4, "summary": 2, "trial": 3}
+VERSIONS = {"recording": 3, "map": 4, "checkpoint": 5, "result": 5, "summary": 2, "trial": 3}
 Pathlike = str | os.PathLike[str]
 
 

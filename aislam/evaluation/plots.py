@@ -15,6 +15,7 @@ from .metrics import flies, has_free_clock, nearest_alias, track_errors
 Arrays = Mapping[str, np.ndarray]
 SHADE = {"color": "0.88", "linewidth": 0, "step": "mid"}
 LOST = "lightsalmon"
+FOUND = "magenta"  # which no station has
 
 
 def _save(figure: Figure, path: Path) -> None:
@@ -29,7 +30,8 @@ def _shade(axes: Axes, times: np.ndarray, where: np.ndarray, label: str | None, 
 
 def _walls_in_view(result: Arrays) -> np.ndarray:
     """[N, 2] the ends of the walls, brought to within the scene's own size of it. A town's would dwarf the track."""
-    scene = np.concatenate([result["station_positions"][:, :2], result["positions"]])
+    found = result.get("found_walls", np.zeros((0, 4))).reshape(-1, 2)
+    scene = np.concatenate([result["station_positions"][:, :2], result["positions"], found])
     low = np.nanmin(scene, 0)
     high = np.nanmax(scene, 0)
     margin = np.max(high - low) / 2
@@ -38,9 +40,8 @@ def _walls_in_view(result: Arrays) -> np.ndarray:
 
 def _floor(axes: Axes, result: Arrays) -> None:
     if "walls" in result:
-        axes.add_collection(
-            LineCollection(list(result["walls"].reshape(-1, 2, 2)), colors="0.3", linewidths=2), autolim=False
-        )
+        walls = LineCollection(list(result["walls"].reshape(-1, 2, 2)), colors="0.55", linewidths=4, label="true wall")
+        axes.add_collection(walls, autolim=False)
         axes.update_datalim(_walls_in_view(result))
     if "true_positions" in result:
         axes.plot(*result["true_positions"].T[:2], color="0.7", linewidth=4, label="truth")
@@ -53,6 +54,27 @@ def _floor(axes: Axes, result: Arrays) -> None:
     axes.set_aspect("equal", "datalim")
 
 
+def _draw_found_walls(axes: Axes, result: Arrays) -> None:
+    """Results before version 5 have none."""
+    if len(found := result.get("found_walls", np.zeros((0, 4)))):
+        ends = list(found.reshape(-1, 2, 2))
+        axes.add_collection(LineCollection(ends, colors=FOUND, linewidths=2, zorder=2.5, label="found wall"))
+
+
+def _draw_features(axes: Axes, result: Arrays) -> None:
+    """The learned ones as discs, and any true images as crosses. The former set the view, if there are any."""
+    points, areas, colours = _features(result["features"])
+    learned = axes.scatter(points[:, 0], points[:, 1], s=areas, c=colours or None, alpha=0.6, label="learned")
+    if "true_features" not in result:
+        return
+    view = axes.dataLim.frozen()
+    points, _, colours = _features(result["true_features"])
+    true = axes.scatter(points[:, 0], points[:, 1], s=25, c=colours or None, marker="+", linewidths=0.8, label="true image")
+    if len(areas):
+        axes.dataLim.set(view)
+    axes.legend(handles=[learned, true], loc="best", fontsize=8)
+
+
 def _features(features: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """Positions, marker areas and colours of the features that are in use."""
     station, slot = np.nonzero(features[..., 4] > 1e-3 * features[..., 4].max(1, keepdims=True, initial=0))
@@ -61,7 +83,7 @@ def _features(features: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
 
 
 def draw_run(track: Track, result: Arrays, path: Path) -> None:
-    """Track, map, visibility, error and fit of a run, and any estimated height and clock. Lost steps are shaded."""
+    """Track, walls, map, visibility, error and fit of a run, and any height and clock. Lost steps are shaded."""
     rows = 3 + flies(track) + has_free_clock(track)
     figure = Figure(figsize=(13, max(6, 2 * rows)))
     margins = {"left": 0.06, "right": 0.985, "top": 0.94, "bottom": 0.09}
@@ -70,14 +92,14 @@ def draw_run(track: Track, result: Arrays, path: Path) -> None:
     far = figure.add_subplot(grid[:, 1], title="Learned features")
     for axes in (near, far):
         _floor(axes, result)
+        _draw_found_walls(axes, result)
         axes.plot(*track.positions.T, color="k", linewidth=1, label="estimate")
     unsighted = ~(track.visibility.max(1) > 0.5)
     near.plot(*track.positions[unsighted].T, ".", color="C3", markersize=5, label="no LOS found")
     if track.lost.any():
         near.plot(*track.positions[track.lost].T, "o", color=LOST, markersize=9, zorder=1.5, label="flagged lost")
     near.legend(loc="best", fontsize=8)
-    points, areas, colours = _features(result["features"])
-    far.scatter(points[:, 0], points[:, 1], s=areas, c=colours or None, alpha=0.6)
+    _draw_features(far, result)
 
     times = track.times - track.times[0]
     over_time = [figure.add_subplot(grid[row, 2], xlabel="time (s)") for row in range(rows)]

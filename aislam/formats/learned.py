@@ -15,13 +15,16 @@ from . import schema
 from .schema import Arrays, Reader, to_array, typed
 
 
-def reader_for(pipeline: Pipeline, arrays: Arrays, source: object, constants: int) -> Reader:
-    """A reader that holds the arrays to the sizes of a run's map, with so many constants."""
+def reader_for(
+    pipeline: Pipeline, arrays: Arrays, source: object, constants: int, stations: int | None = None
+) -> Reader:
+    """A reader that holds the arrays to the sizes of a run's map, with so many constants, and stations if given."""
     blank = pipeline.initial.knowledge.atlas
     if ("atlas.mirrors" in arrays) != blank.polar.departs:
         there, here = ("without", "has") if blank.polar.departs else ("with", "lacks")
         raise ValueError(f"{source}: it was made {there} station_antenna_positions, which this run {here}")
-    stations, features = blank.variances.shape
+    stations = stations or len(blank.variances)
+    features = blank.variances.shape[1]
     sizes = {"J": stations, "D": features, "paths": 1 + features, "m": blank.polar.size}
     sizes |= {"C": constants, "V": constants + blank.polar.size * stations * features}
     return Reader(arrays, source, pipeline.model.stations.device, sizes)

@@ -41,6 +41,17 @@ ATLAS: Schema = {
 # Beside the atlas, if the stations have arrays.
 MIRRORS: Schema = {"atlas.mirrors": "float64 J D 3"}  # turn, parity and flip, as in `Features`
 
+# In a map, its walls. In a state, those of the map that its run began with. W lines have S stretches of wall.
+WALLS: Schema = {
+    "walls.pivots": "float64 W 2",  # a point of each line
+    "walls.normals": "float64 W 2",  # into the wall, away from the side that was heard
+    "walls.covariances": "float64 W 2 2",  # of a shift along the normal, and a turn about the pivot
+    "walls.reflectivities": "float64 W",  # shares of power
+    "walls.stretch_lines": "int64 S",
+    "walls.stretch_extents": "float64 S 2",  # from the pivot, along the normal turned by +90°
+    "walls.viewpoints": "float64 viewpoints 2",  # places from which they were heard
+}
+
 CALIBRATION: Schema = {
     "calibration.weights": "float64 knots 2",
     "calibration.gains": "float64 A 2",
@@ -49,17 +60,18 @@ CALIBRATION: Schema = {
     "calibration.supervised": "bool",
 }
 
-# A map also holds the atlas and the calibration. `features` is there for other programs.
+# A map also holds the atlas, the walls and the calibration. `features` and `walls` are there for other programs.
 MAP: Schema = {
     "station_positions": "float64 J given",  # with two columns if all are at the mobile's level
     "mobile_height": "float64",  # NaN if the mobile flew
     "features": "float64 J D 5",  # x, y, height, bias and variance, as in `Features`
+    "walls": "float64 S 4",  # x1, y1, x2 and y2, as in `Slam.walls`
     "frequencies": "float64 F",
     "antenna_positions": "float64 A d",
     "usual_los": "float64 J",
 }
 
-# A state also holds the atlas and the calibration, and where the run has them, the groups below.
+# A state also holds the atlas, the walls and the calibration, and where the run has them, the groups below.
 STATE: Schema = {
     "angles": "int64",  # how many a step measures at the most
     "station_positions": "float64 J 3",

@@ -15,10 +15,11 @@ from ..model.units import Scale
 from ..pipeline import Pipeline
 from ..run_state import Progress, RunState
 from ..spa.belief import Belief
-from . import learned, schema, version_1, version_2, version_3
-from .maps import SAME_PLACE
+from ..stations import SAME_PLACE
+from . import learned, schema, version_1, version_2, version_3, version_4
 from .schema import Arrays, Reader, to_array, typed
 from .standing import decode_standing, encode_standing
+from .walls import decode_walls, encode_walls
 
 
 def encode_state(pipeline: Pipeline, run: RunState) -> dict[str, np.ndarray]:
@@ -39,6 +40,7 @@ def encode_state(pipeline: Pipeline, run: RunState) -> dict[str, np.ndarray]:
     arrays = typed(schema.STATE, values) | {"state_version": np.array(VERSIONS["checkpoint"])}
     arrays |= encode_standing(run.health, run.reception)
     arrays |= learned.encode_atlas(run.knowledge.atlas)
+    arrays |= encode_walls(run.given_walls)
     arrays |= learned.encode_calibration(pipeline.learner.calibration)
     arrays |= learned.encode_module(pipeline.learner.map.module)
     if run.belief is not None:
@@ -70,6 +72,8 @@ def decode_state(state: Arrays, pipeline: Pipeline) -> RunState:
     if named.version <= 3:
         blank = encode_standing(pipeline.initial.health, pipeline.initial.reception)
         arrays = version_3.migrate_state(arrays, blank, pipeline.monitor.rivalry.settled)
+    if named.version <= 4:
+        arrays = version_4.migrate_state(arrays)
     stored = learned.reader_for(pipeline, arrays, named.path, space.size - space.step_size)
     stored.sizes |= {"F": len(model.radio.frequencies), "M": math.prod(model.radio.snapshot_shape[1:])}
     stored.sizes |= {"A": len(model.radio.antenna_gains), "T": len(model.grid.lengths)}
@@ -81,6 +85,7 @@ def decode_state(state: Arrays, pipeline: Pipeline) -> RunState:
         raise ValueError(f"{named.path}: station_positions differ from this run's")
 
     health, reception = decode_standing(stored)
+    walls = decode_walls(stored)
     belief = _decode_belief(stored, pipeline) if "belief.positions" in arrays else None
     window = _decode_window(stored, pipeline) if "window.steps" in arrays else None
     waiting = _decode_steps(stored, pipeline, "waiting") if "waiting.steps" in arrays else None
@@ -98,7 +103,7 @@ def decode_state(state: Arrays, pipeline: Pipeline) -> RunState:
     progress = Progress(*map(scalar, ("step", "time", "first_time", "pinned_step", "oriented")))  # type: ignore[arg-type]
     rows = () if waiting is None else tuple(waiting[k : k + 1] for k in range(len(waiting)))
     knowledge = Knowledge(atlas, window, learner.calibration())
-    return RunState(progress, Scale(stored["scale"]), reception, belief, health, knowledge, rows)
+    return RunState(progress, Scale(stored["scale"]), reception, belief, health, knowledge, rows, walls)
 
 
 def _named(state: Arrays) -> Stored:
