@@ -69,7 +69,9 @@ def _draw_features(axes: Axes, result: Arrays) -> None:
         return
     view = axes.dataLim.frozen()
     points, _, colours = _features(result["true_features"])
-    true = axes.scatter(points[:, 0], points[:, 1], s=25, c=colours or None, marker="+", linewidths=0.8, label="true image")
+    true = axes.scatter(
+        points[:, 0], points[:, 1], s=25, c=colours or None, marker="+", linewidths=0.8, label="true image"
+    )
     if len(areas):
         axes.dataLim.set(view)
     axes.legend(handles=[learned, true], loc="best", fontsize=8)

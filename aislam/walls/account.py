@@ -15,8 +15,9 @@ class Account(Rows):
 
     Attributes:
         paths, is_possible: [R, M, 4, 2] and [R, M], as `Routes.trace` gives them for the echo's places.
-        leads: [R] whether the route is its echo's best, and the echo the loudest of its image. The others are mostly
-            that image's echoes off floor and ceiling, so only these count as evidence.
+        is_loudest: [R] whether the echo is the loudest of its image. The others are mostly that image's echoes off
+            floor and ceiling, so only these count as evidence.
+        is_best: [R] whether the route is the likelier of the two orders.
         is_sure: [R] whether no other walls would explain the echo.
     """
 
@@ -24,7 +25,8 @@ class Account(Rows):
     echoes: Echoes
     paths: np.ndarray
     is_possible: np.ndarray
-    leads: np.ndarray
+    is_loudest: np.ndarray
+    is_best: np.ndarray
     is_sure: np.ndarray
 
     def piercings(self, lines: Lines) -> np.ndarray:
@@ -32,8 +34,8 @@ class Account(Rows):
         return np.where(self.is_possible[..., None, None], lines.piercings(self.paths), np.nan)
 
     def sum_of_singles(self, values: np.ndarray, walls: int) -> np.ndarray:
-        """[W] the sum of values [R] over each wall's leading single bounces."""
-        return np.bincount(self.routes.last, values * (self.leads & ~self.routes.is_double), walls)
+        """[W] the sum of values [R] over the loudest single bounce of each wall and station."""
+        return np.bincount(self.routes.last, values * (self.is_loudest & ~self.routes.is_double), walls)
 
 
 @dataclass(frozen=True)
@@ -70,9 +72,9 @@ class Association:
         is_valid = (are_twins @ shares > 1 / 2) & (shares > 0)
         nats = (squares + np.log(np.linalg.det(covariances))) / 2 + self.second_bounce * routes.is_double
         is_best = _is_least(nats, is_valid, same_echo)
-        leads = _is_least(-own.gain, is_best, same_image)
+        is_loudest = (are_twins & _is_least(-own.gain, is_best, same_image)).any(1)
         is_sure = ~(same_echo & ~same_walls & is_valid).any(1)
-        account = Account(routes, own, paths, is_possible, leads, is_sure)
+        account = Account(routes, own, paths, is_possible, is_loudest, is_best, is_sure)
         return account[is_valid & (are_twins & is_best).any(1)]
 
     def explains(self, echoes: Echoes, lines: Lines) -> bool:

@@ -20,7 +20,6 @@ class Echoes(Rows):
         covariance: [E, 2, 2] m² of the image.
         gain: [E] nats that the feature has earned.
         strength: [E] its variance over that of its station's LOS.
-        is_mirrored: [E] False if the station's array shows an even count of walls.
         places: [E, M, 2] metres, an even sample of where it was heard. They repeat if there were fewer.
         doubt: [E] m², the variance that the track shares with all of its map.
     """
@@ -30,7 +29,6 @@ class Echoes(Rows):
     covariance: np.ndarray
     gain: np.ndarray
     strength: np.ndarray
-    is_mirrored: np.ndarray
     places: np.ndarray
     doubt: np.ndarray
 
@@ -78,15 +76,12 @@ class Listener:
         shares = torch.linspace(0, 1, self.samples, device=counts.device)
         ranks = 1 + (shares * (is_heard.sum(0)[chosen][:, None] - 1)).round().long()
         sampled = torch.searchsorted(counts, ranks)
-        mirror = atlas.sources.mirror
-        is_mirrored = chosen if mirror is None else mirror[..., 1] < 0
         fields = (
             model.stations[stations, :2],
             atlas.sources.position[chosen][:, :2],
             self._covariances(model, atlas, chosen),
             atlas.slots.retired_gain[chosen],
             usual[chosen] / los[stations],
-            is_mirrored[chosen],
             places.position[sampled, :2],
             atlas.covariance[:2, :2].trace().expand(len(stations)) / 2,
         )

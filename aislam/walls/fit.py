@@ -11,13 +11,14 @@ ROUNDS = 3
 
 
 def fitted(lines: Lines, account: Account, known: Lines) -> Lines:
-    """Minimises Σ log(1 + eᵀΣ⁻¹e / OUTLIER²) over the leading echoes, by reweighted Gauss-Newton steps.
+    """Minimises Σ log(1 + eᵀΣ⁻¹e / OUTLIER²) over each image's loudest echo, by reweighted Gauss-Newton steps.
 
     e is an echo's offset from its route's image. A double bounce ties two lines together. The first lines have the
     `known` ones as their Gaussian prior.
     """
-    routes = account.routes[account.leads]
-    echoes = account.echoes[account.leads]
+    counts = account.is_loudest & account.is_best
+    routes = account.routes[counts]
+    echoes = account.echoes[counts]
     count = len(lines)
     every_line = np.arange(count)
     every_route = np.arange(len(routes))
