@@ -18,20 +18,22 @@ class Extent:
         bridge: metres between two bounces, up to which the wall is taken to go on.
         solid: metres between two bounces, up to which it goes on even if a path seems to pass.
         least_gain: nats that a double bounce must have earned. It is unclear where a fainter one was heard.
+        most_strength: of a double bounce, over the greater reflectivity of its walls. A stronger one is another path.
     """
 
     tolerance: float = 0.12
     bridge: float = 2.5
     solid: float = 0.2
     least_gain: float = 100.0
+    most_strength: float = 1.0
 
     def __call__(
-        self, lines: Lines, account: Account, piercings: np.ndarray, known: Stretches
+        self, lines: Lines, account: Account, piercings: np.ndarray, reflectivity: np.ndarray, known: Stretches
     ) -> tuple[Stretches, Stretches]:
         """The *core* that is known or that single bounces cover, and the same with what double bounces add to its ends.
 
         A double bounce counts if no other walls would explain its echo, and none of the core stands in its way.
-        `piercings` [R, M, 3, W] are those of `Account.piercings`.
+        `piercings` [R, M, 3, W] are those of `Account.piercings`, and `reflectivity` [W] that of each wall.
         """
         is_single = ~account.routes.is_double
         openings = np.concatenate([piercings[is_single].reshape(-1, len(lines)), known.gaps(len(lines))])
@@ -40,6 +42,8 @@ class Extent:
         core = Stretches.join([known, self._joined(singles, holes)])
 
         is_sound = ~is_single & account.is_sure & (account.echoes.gain > self.least_gain)
+        greater = np.maximum(reflectivity[account.routes.first], reflectivity[account.routes.last])
+        is_sound &= account.echoes.strength < self.most_strength * greater
         is_open = ~core.hold(piercings).any((2, 3))
         doubles = self._bounces(lines, account, is_sound[:, None] & is_open)
         points = [

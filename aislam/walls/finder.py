@@ -72,7 +72,8 @@ class WallFinder:
             lines = fitted(lines, self.association(echoes, lines), prior)
             account = self.association(echoes, lines)
             piercings = account.piercings(lines)
-            core, stretches = self.extent(lines, account, piercings, known.stretches)
+            reflectivity = _reflectivity(account, known, len(lines))
+            core, stretches = self.extent(lines, account, piercings, reflectivity, known.stretches)
             stretches = stretches[np.ptp(stretches.extent, axis=1) >= self.shortest]
 
             is_known = every < len(prior)
@@ -80,7 +81,6 @@ class WallFinder:
             is_proven = self.proof.holds(account, piercings, core, loudness, cell) & np.isin(every, stretches.wall)
             failed = np.flatnonzero(~is_known & ~is_proven)
             if not len(failed):
-                reflectivity = _reflectivity(account, known, len(lines))
                 return Plan(lines, reflectivity, stretches, self._viewpoints(account, known))
 
             # A wall may fail only because of a false one, so the louder half get another hearing.
@@ -100,4 +100,4 @@ def _reflectivity(account: Account, known: Plan, walls: int) -> np.ndarray:
     weighed = account.sum_of_singles(echoes.gain * echoes.strength.clip(max=1), walls)
     weights = account.sum_of_singles(echoes.gain, walls)
     new = slice(len(known.lines), None)
-    return np.concatenate([known.reflectivity, weighed[new] / weights[new]])
+    return np.concatenate([known.reflectivity, weighed[new] / weights[new].clip(min=1e-9)])

@@ -33,7 +33,7 @@ class Proof:
     lone_strength: float = 0.03
     lone_beyond: float = 0.3
     hidden: float = 0.5
-    margin: float = 1.0
+    margin: float = 0.5
     pierced: float = 0.2
 
     def holds(
