@@ -1,9 +1,11 @@
 """The order in which the parts run. Each function turns one `RunState` into the next."""
 
 import contextlib
+import copy
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,6 +20,7 @@ from .learning.window import Steps
 from .model.batch import each, join
 from .model.clock import turned_back
 from .model.features import Features, to_features, to_sources
+from .model.geometry import with_stations
 from .model.snapshot import Snapshot
 from .model.space import Moments
 from .model.state import State
@@ -140,19 +143,23 @@ class Pipeline:
 
     @contextlib.contextmanager
     def all_or_nothing(self) -> Iterator[None]:
-        """Puts the generator and the modules back as they were, if the block raises."""
+        """Puts the generator, the modules and any optimiser back as they were, if the block raises."""
         calibration = self.learner.calibration
         module = self.learner.map.module
         tensors = [*calibration.parameters(), *module.parameters(), *module.buffers()]
         copies = [tensor.detach().clone() for tensor in tensors]
+        optimiser = self.learner.map.optimiser
+        optimiser_state = {} if optimiser is None else copy.deepcopy(optimiser.state_dict())
         supervised = calibration.supervised
         random_state = self.generator.get_state()
         try:
             with torch.inference_mode(False), torch.no_grad():
                 yield
         except BaseException:
-            for tensor, copy in zip(tensors, copies, strict=True):
-                tensor.data.copy_(copy)
+            for tensor, saved in zip(tensors, copies, strict=True):
+                tensor.data.copy_(saved)
+            if optimiser is not None:
+                optimiser.load_state_dict(optimiser_state)
             calibration.supervised = supervised
             self.generator.set_state(random_state)
             raise
@@ -168,7 +175,10 @@ class Pipeline:
             time=time,
             oriented=before.oriented or len(self.model.radio.antenna_gains) > 1 or not unmeasured,
         )
-        reception, snapshot, noise = self.receiver.screened(self.model, run.reception, snapshot, self.generator)
+        expected = None if run.belief is None else partial(self._loudest, run, reading.known_features)
+        reception, snapshot, noise = self.receiver.screened(
+            self.model, run.reception, snapshot, self.generator, expected
+        )
         if self.receiver.screen is not None and not torch.equal(reception.dead, run.reception.dead):
             for antenna in (reception.dead & ~run.reception.dead).nonzero()[:, 0].tolist():
                 warnings.warn(f"antenna {antenna} hears nothing, and is left out while that lasts", stacklevel=2)
@@ -179,6 +189,20 @@ class Pipeline:
             scale = scale.replace(amplitude=adopted(scale.amplitude, proposed, snapshot.heard))
         run = run.replace(progress=progress, scale=scale, reception=reception)
         return run, snapshot.replace(z=scale.samples_inwards(snapshot.z)), scale.variances_inwards(noise[:, None])[:, 0]
+
+    def _loudest(self, run: RunState, known: Features | None) -> tuple[Tensor, Tensor]:
+        """[J] the SNR of each station's loudest path, if all of its map is heard, and the noise in the user's units."""
+        belief = _belief(run)
+        position = belief.mobile.position.mean(0)
+        noise = belief.noise.double().mean(1, keepdim=True)
+        atlas = run.knowledge.atlas
+        multipath = Multipath(atlas.sources, atlas.overall_variances)
+        if self.method != "learned":
+            multipath = self._multipath(run, known, position, noise[:, 0])
+        los = belief.los.double().mean(1) * (belief.visibility > 0.5)
+        variances = torch.cat([los[:, None], multipath.variances], 1)
+        energies = variances * self.model.gains(with_stations(self.model.stations, multipath.sources), position)
+        return (energies / noise).amax(1), run.scale.variances_outwards(noise)[:, 0]
 
     def _turned_back(self, run: RunState, snapshot: Snapshot) -> Snapshot:
         """The snapshot without the offsets that a free clock is expected to have."""
