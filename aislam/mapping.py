@@ -149,7 +149,7 @@ def _for_all_stations(first: Recording, pipelines: Sequence[Pipeline], settings:
                 arrays.append(array)
             elif not torch.equal(array, arrays[known]):
                 raise ValueError(
-                    f"recording {number} differs from an earlier one in a station's station_antenna_positions"
+                    f"recording {number} differs from an earlier one in the station_antenna_positions of a station"
                 )
     setup = Setup.of(first, settings)
     if len(stations) > len(first.station_positions):

@@ -94,10 +94,10 @@ def start_from(saved: SavedMap, pipeline: Pipeline) -> RunState:
     # The parameters of a user's module count from the middle of the stations, so they serve those stations only.
     if not learned.is_built_in(learner.map.module) and is_same and (index != ABSENT).all():
         learned.restore_module(stored, learner.map.module)
-        atlas = atlas.with_geometry(*learner.map.read())
+        atlas = learner.as_held(atlas)
     elif learner.map.editable:
         learner.map.write(atlas.sources, atlas.variances)
-        atlas = atlas.with_geometry(*learner.map.read())
+        atlas = learner.as_held(atlas)
     _restore_calibration(stored, learner.calibration)
 
     knowledge = run.knowledge.replace(atlas=_with_constants(atlas, run.knowledge.atlas), radio=learner.calibration())

@@ -91,7 +91,7 @@ def decode_state(state: Arrays, pipeline: Pipeline) -> RunState:
     waiting = _decode_steps(stored, pipeline, "waiting") if "waiting.steps" in arrays else None
     learned.restore_module(stored, learner.map.module)
     learned.restore_calibration(stored, learner.calibration)
-    atlas = learned.decode_atlas(stored).with_geometry(*learner.map.read())
+    atlas = learner.as_held(learned.decode_atlas(stored))
     try:
         pipeline.generator.set_state(stored["generator"].cpu())
     except RuntimeError as error:

@@ -65,9 +65,3 @@ class Plan:
     def segments(self) -> np.ndarray:
         """[N, 4] the stretches as (x1, y1, x2, y2) in metres. The side that was heard is on the left."""
         return self.stretches.ends(self.lines).reshape(-1, 4)
-
-    @property
-    def deviations(self) -> np.ndarray:
-        """[N] metres: the standard deviation of each stretch across itself, at its worse end."""
-        stretches = self.stretches
-        return np.sqrt(self.lines[stretches.wall[:, None]].variance(stretches.extent).max(1))

@@ -11,6 +11,7 @@ import aislam
 from aislam.cli import main
 
 from ..support import QUICK, errors, python, quick, short_corner
+from ..walls.rooms import CROOKED, WALK, crooked_room, score
 
 STUDY = ["experiment", "--runs", "2", "--steps", "20", "--methods", "learned", "genie", *QUICK, "--out"]
 
@@ -52,3 +53,18 @@ def test_two_ranks_learn_the_same_map_and_it_serves(tmp_path):
     np.testing.assert_allclose(one, two, atol=1e-5)
     blocked = short_corner(9, blockage=(0, 7))
     assert errors(aislam.run(blocked, quick(frozen=True), map=tmp_path / "two.npz")[0], blocked)[10:].max() < 0.4
+
+
+@pytest.mark.slow
+def test_two_ranks_find_the_same_walls_from_different_stations(tmp_path):
+    stations = [(2, 4)], [(7.2, 0.9), (2, 4)], [(4.5, 3)]
+    files = [str(tmp_path / f"{seed}.npz") for seed in range(3)]
+    for seed, file in enumerate(files):
+        crooked_room(stations[seed], seed, track=WALK[20 * seed :][:40]).save(file)
+    assert main(["learn", *files, *QUICK, "--out", str(tmp_path / "one.npz")]) == 0
+    two_ranks("learn", *files, *QUICK, "--out", tmp_path / "two.npz")
+    one, two = (np.load(tmp_path / f"{name}.npz") for name in ("one", "two"))
+    np.testing.assert_allclose(one["features"], two["features"], atol=1e-5)
+    np.testing.assert_array_equal(one["walls"], two["walls"])
+    right, covered = score(two["walls"], CROOKED)
+    assert len(two["station_positions"]) == 3 and right > 0.9 and covered > 12
