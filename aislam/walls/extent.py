@@ -22,7 +22,7 @@ class Extent:
     """
 
     tolerance: float = 0.12
-    bridge: float = 2.0
+    bridge: float = 1.5
     solid: float = 0.2
     least_gain: float = 100.0
     most_strength: float = 1.0

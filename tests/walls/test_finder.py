@@ -86,14 +86,16 @@ def test_a_double_bounce_off_an_unheard_wall_is_no_wall():
 
 
 def test_a_doorway_that_paths_pass_stays_open_in_later_runs():
-    walls = np.array([(-6, 0, 0.6, 0), (2.4, 0, 9, 0), (-9, -1.5, 12, -1.5)], float)
-    track = follow([(-5, 2), (8, 2)], 400)
-    first = found(true_echoes(walls, [(1, 2), (2, 2.5)], track, bounces=1))
-    again = found(true_echoes(walls[:2], [(1.5, 3)], track, bounces=1), known=first)
-    for plan in (first, again):
-        assert score(plan.segments, walls)[0] > 0.98
-        door, left, right = gaps(np.array([(1.5, 0), (-1, 0), (4, 0)]), plan.segments)
-        assert door > 0.6 and max(left, right) < 0.1
+    walls = np.array([(-6, 0, 1, 0), (2, 0, 9, 0), (-9, 5, 12, 5)], float)
+    track = follow([(-3, 2), (6, 2)], 200)
+    inside = true_echoes(walls, [(1, 2)], track, bounces=1)
+    from_behind_the_door = true_echoes(walls, [(1.5, -0.6)], track, bounces=1)
+    first = found(inside, from_behind_the_door)
+    points = np.array([(1.5, 0), (0, 0), (3, 0)])
+    assert gaps(points, found(inside).segments).max() < 0.1
+    for plan in (first, found(inside, known=first)):
+        door, left, right = gaps(points, plan.segments)
+        assert door > 0.4 and max(left, right) < 0.1
 
 
 def test_known_walls_stay_and_new_ones_join_them():
