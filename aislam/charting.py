@@ -9,6 +9,7 @@ from .walls.finder import WallFinder
 from .walls.plan import Plan
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def echoes_of(pipeline: Pipeline, run: RunState) -> Echoes | None:
     """What a run's features say of walls, or None if it learns no map, or no LOS has ever confirmed its track.

@@ -9,18 +9,8 @@ LAYERS = [
     *("tensor_checks", "axes", "patterns", "radio", "ops", "spectra", "heights", "settings", "model", "data"),
     *("signs", "spa", "learning", "walls", "stations"),
     *("estimate", "track", "intake", "reception", "run_state", "pipeline", "assembly", "charting", "formats"),
-    *(
-        "slam",
-        "tracking",
-        "distributed",
-        "mapping",
-        "simulation",
-        "evaluation",
-        "commands",
-        "cli",
-        "__main__",
-        "__init__",
-    ),
+    *("slam", "tracking", "elbo", "distributed", "mapping"),
+    *("simulation", "evaluation", "commands", "cli", "__main__", "__init__"),
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

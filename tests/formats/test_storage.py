@@ -16,6 +16,7 @@ from aislam.model.features import pack
 from aislam.model.polar import Polar
 
 from ..support import FIXTURES, assert_resumes_with_the_same_bits, deployment, draw, errors, quick, tensor
+from ..walls.rooms import WALK, crooked_room
 
 OLD = FIXTURES / "version-1"
 
@@ -56,6 +57,15 @@ def test_a_stored_recording_and_map_serve(stored):
     assert errors(track, recording)[5:].max() < 0.5
     features = np.load(stored / "map.npz")["features"]
     np.testing.assert_allclose(pack(slam.features)[..., :4], features[..., :4], atol=1e-9)
+
+
+def test_a_stored_map_with_walls_serves_a_new_station():
+    """It is of `crooked_room()`, with six point features."""
+    path = FIXTURES / "version-5" / "map-with-walls.npz"
+    recording = crooked_room([(4.5, 3)], track=WALK[20:45], blockage=(-1, 9))
+    track, slam = aislam.run(recording, quick(features=12, frozen=True), map=path)
+    assert errors(track, recording)[10:].max() < 0.3 and len(slam.walls) >= 4
+    np.testing.assert_allclose(slam.walls, np.load(path)["walls"], atol=1e-12)
 
 
 def test_a_stored_checkpoint_resumes_with_its_own_settings(stored, tmp_path):
