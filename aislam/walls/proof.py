@@ -66,7 +66,7 @@ class Proof:
         is_loud = (singles.gain > self.loud) & (singles.strength > self.lone_strength)
         stands_alone = (weights @ is_loud > 0) & (beyond_any < self.lone_beyond)
         is_witnessed = _witnesses(account, len(walls)) >= 2 + (beyond_louder > self.hidden)
-        is_flat = np.array([_scatterer_misfit(account, wall) for wall in walls]) > self.least_misfit * cell
+        is_flat = np.array([_scatterer_misfit(account, own) for own in walls.tolist()]) > self.least_misfit * cell
         pairs = account.routes[~is_single & account.is_sure & (account.echoes.gain > self.loud)]
         is_paired = np.isin(walls, pairs.last)
         agrees = (behind_louder < self.hidden) & (pierced < self.pierced)
