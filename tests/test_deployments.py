@@ -78,9 +78,9 @@ def test_a_frozen_map_serves_a_biased_compass(tmp_path):
     assert rmse(track, recording) < 0.1 and track.compass_biases[-1] == pytest.approx(0.2, abs=0.02)
     with pytest.raises(ValueError, match="flat, level array at a mobile_height of"):
         aislam.run(dataclasses.replace(recording, mobile_height=0.1), SETTINGS, map=tmp_path / "map.npz")
-    with pytest.raises(ValueError, match="station_positions are at heights of"):
+    with pytest.warns(UserWarning, match="taken for new stations"):
         raised = recording.station_positions + np.array([0, 0, 1])
-        aislam.run(dataclasses.replace(recording, station_positions=raised), SETTINGS, map=tmp_path / "map.npz")
+        aislam.run(dataclasses.replace(recording[:3], station_positions=raised), SETTINGS, map=tmp_path / "map.npz")
 
 
 def test_odometry_carries_the_track_round_a_bend_in_silence():

@@ -9,7 +9,7 @@ import torch
 
 from ..data import Recording
 from ..data.storage import atomic, fresh_file, read_arrays, write_arrays, write_json
-from ..evaluation import scores
+from ..evaluation import map_score, scores
 from ..evaluation.metrics import delay_period, true_angles
 from ..formats import decode_track, encode_track
 from ..model.features import pack
@@ -123,6 +123,7 @@ def write_outputs(
         "log_evidence": float(np.nansum(track.log_evidence)),
         "duration": float(np.ptp(track.times)),
         "scores": scores(track, recording),
+        "map_score": map_score(slam.features, recording, space=slam.space) if slam.settings.method == "learned" else {},
     }
     write_json(folder / "summary.json", "summary", summary)
     return summary

@@ -199,21 +199,3 @@ def draw_profile(times: np.ndarray, lengths: np.ndarray, profiles: np.ndarray, p
         axes.set(title=f"station {j}", xlabel="time (s)", ylabel="path length (m)")
     figure.colorbar(mesh, ax=figure.axes, label="dB over the noise floor")
     _save(figure, path)
-
-
-def draw_study(
-    times: np.ndarray, blocked: np.ndarray, bound: np.ndarray, errors: Arrays, skip: int, path: Path
-) -> None:
-    """RMSE over time and the error CDF, for errors [runs, K] by method. The shade's height is the blocked share."""
-    figure = Figure(figsize=(11, 4), layout="constrained")
-    over_time, cumulative = figure.subplots(1, 2)
-    _shade(over_time, times, blocked, "LOS blocked")
-    for method, error in errors.items():
-        over_time.semilogy(times, np.sqrt(np.mean(error**2, 0)), label=method)
-        cumulative.semilogx(np.quantile(error[:, skip:], shares := np.linspace(0, 1, 1001)), shares, label=method)
-    over_time.semilogy(times, bound, "k--", linewidth=1, label="bound, known map")
-    over_time.set(xlabel="time (s)", ylabel="position RMSE (m)")
-    cumulative.set(xlabel="position error (m)", ylabel="share of steps", xlim=(3e-3, None))
-    over_time.legend(fontsize=8)
-    cumulative.grid(alpha=0.3)
-    _save(figure, path)

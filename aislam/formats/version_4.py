@@ -9,6 +9,8 @@ from ..walls.plan import Plan
 from .schema import Arrays
 from .walls import encode_walls
 
+SETTINGS = {"ties": False, "ring_start": False, "anneal": False}  # what a run did, before those became settings
+
 
 def migrate_state(old: Arrays) -> dict[str, np.ndarray]:
     """A state that was given no walls."""
