@@ -29,6 +29,7 @@ from .learning.search import Search
 from .learning.smoother import Smoother
 from .learning.ties import Ties
 from .learning.tutor import Tutor
+from .learning.vetting import Vetting
 from .model.bounces import SingleBounces
 from .model.channel import AdaptiveNoise, LineOfSight, Mismatch, PublishedNoise
 from .model.clock import DRIFT, OFFSET, Clock
@@ -310,6 +311,9 @@ def _map(setup: Setup, model: Model, generator: torch.Generator) -> MapModule:
         module = _built_in_map(setup.settings, model, stations - origin, generator)
         return MapModule(module, stations, origin, model.arrays_at)
     map = MapModule(setup.map.to(stations.device), stations, origin, model.arrays_at, setup.optimiser)
+    if map.needs_double():
+        warnings.warn("map runs in float64 only, so it was converted to that", stacklevel=2)
+        map.module.double()
     map.check("at the start")
     return map
 
@@ -338,6 +342,8 @@ def _learner(settings: Settings, model: Model, map: MapModule) -> Learner:
     parts: dict[str, Any] = {}
     if not map.editable and map.trainable and (settings.search or settings.refine):
         parts["tutor"] = Tutor(settings.iterations)
+    if not map.editable and map.trainable and learns and (settings.search or settings.quiet_start):
+        parts["vetting"] = Vetting()
     can_hold = map.editable or "tutor" in parts
     if settings.search and can_hold and learns:
         scanner = Scanner() if settings.refine else Scanner(parities=())  # the map modules hold single bounces only

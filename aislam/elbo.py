@@ -86,7 +86,8 @@ class Elbo:
         model = self._model
         chosen = self._steps
         if steps is not None:
-            chosen = chosen[torch.arange(len(chosen))[steps].reshape(-1)]
+            indices = torch.arange(len(chosen))[list(steps) if isinstance(steps, tuple) else steps]
+            chosen = chosen[indices.reshape(-1)]
         if bandwidth is not None and not bandwidth > 0:
             raise ValueError(f"bandwidth must be positive, not {bandwidth}")
         if bandwidth is not None and bandwidth < self.bandwidths[-1]:
@@ -100,7 +101,7 @@ class Elbo:
         """The sources [J, D], and their variances at 1 m in the units of |z|²."""
         model = self._model
         if isinstance(map, nn.Module):
-            sources, variances = MapModule(map, model.stations, self._origin, model.arrays_at).read()
+            sources, variances = MapModule(map, model.stations, self._origin, model.arrays_at, evaluates=False).read()
             return sources, variances * self._unit[:, None]
         if not isinstance(map, Features):
             raise TypeError(f"map must be a torch.nn.Module or aislam.Features, not {type(map).__name__}")

@@ -38,7 +38,7 @@ class Settings:
     survival_probability: float = _setting(0.95, "that a visible LOS stays for a step", 1e-3, 1 - 1e-6)
     los_shape: float = _setting(100.0, "Gamma shape of the LOS variance's random walk", 10)
     noise_shape: float = _setting(100.0, "Gamma shape of the noise variance's random walk", 10)
-    acceleration: float = _setting(2.0, "standard deviation of the acceleration, m/s²", 1e-9)
+    acceleration: float = _setting(1.5, "standard deviation of the acceleration, m/s²", 1e-9)
     heading_noise: float = _setting(math.radians(1), "standard deviation of a measured angle, rad", 1e-6, math.pi)
     compass_bias_scale: float = _setting(
         math.radians(0.2), "of the compass bias's Cauchy prior, rad; 0 for no bias", 0, math.pi
@@ -112,6 +112,7 @@ class Settings:
 
 _FIXES = ("adaptive", "reacquire", "quiet_start", "search", "refine", "heights", "ties", "local_variance", "protect")
 _PUBLISHED_MODEL = {
+    "acceleration": 2.0,
     "project_los": True,
     "mismatch": 0.0,
     "compass_bias_scale": 0.0,

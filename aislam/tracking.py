@@ -142,6 +142,7 @@ def true_features(recording: Recording, step: int) -> Features:
     return Features(seen.positions, seen.variances * heard[chosen], seen.biases, seen.heights, mirrors)
 
 
+@torch.inference_mode(False)  # learning takes gradients
 def run(
     recording: Recording,
     settings: Settings | None = None,

@@ -21,6 +21,7 @@ from ..radio import Radio
 
 SCALARS = (type(None), numbers.Number, np.generic, str, bytes, range, enum.Enum, PurePath, torch.dtype)
 MUTABLE = (list, dict, set)
+WRITERS = {"append", "extend", "insert", "add", "update", "setdefault", "pop", "popitem", "remove", "discard", "clear"}
 
 
 def plain(value: Any) -> Any:
@@ -38,8 +39,8 @@ def fingerprint(value: Any) -> str:
     """Twelve hexadecimal digits that stand for the content of a recording, a scenario, or a callable.
 
     A function is its code and its defaults, with the constants, arrays and modules that it names and the functions of
-    its own module that it calls. Lists, dicts, sets, and variables that it assigns are taken for its notes, and do not
-    count. Nor does the code of other modules.
+    its own module that it calls. Variables that it assigns, and lists, dicts and sets if it writes to any, are taken
+    for its notes, and do not count. Nor does the code of other modules.
     """
     digest = hashlib.sha256()
     for chunk in _chunks(value, seen={}):
@@ -80,7 +81,7 @@ def _array_chunks(array: Any) -> Iterator[str | bytes]:
 
 
 def _parts(value: Any) -> list[Any]:
-    """What a compound value is made of. An object of an unknown kind is known by its type alone."""
+    """What a compound value is made of. An object of another module's making is known by its plain attributes."""
     if isinstance(value, Mapping):
         return sorted(value.items(), key=lambda item: str(item[0]))
     if isinstance(value, Set):
@@ -105,7 +106,25 @@ def _parts(value: Any) -> list[Any]:
         return [getattr(value, "__name__", ""), getattr(value, "__wrapped__", None), type(value), _state_of(value)]
     if dataclasses.is_dataclass(value):
         return [_changed_fields(value)]
-    return [type(value).__name__]
+    attributes = {} if inspect.ismodule(value) or _is_of_a_library(type(value)) else getattr(value, "__dict__", {})
+    public = {name: own for name, own in attributes.items() if not name.startswith("_") and _is_data(own)}
+    return [type(value).__name__, *sorted(public.items())]
+
+
+def _is_data(value: Any) -> bool:
+    """Whether a value is numbers and words, in any arrays and containers."""
+    if isinstance(value, Mapping):
+        return all(map(_is_data, value.values()))
+    if isinstance(value, list | tuple | Set):
+        return all(map(_is_data, value))
+    return isinstance(value, (*SCALARS, np.ndarray, torch.Tensor))
+
+
+def _keeps_notes(code: CodeType) -> bool:
+    """Whether the code may write to a list, a dict or a set."""
+    return bool(
+        _operands(code, "LOAD_ATTR", "LOAD_METHOD") & WRITERS or _operands(code, "STORE_SUBSCR", "DELETE_SUBSCR")
+    )
 
 
 def _changed_fields(value: Any) -> dict[str, Any]:
@@ -133,7 +152,8 @@ def _named_by(function: FunctionType) -> dict[str, Any]:
     for name, value in outside.items():
         is_global_code = name not in code.co_freevars and (inspect.isroutine(value) or inspect.isclass(value))
         is_imported = is_global_code and getattr(value, "__module__", None) != function.__module__
-        if name in assigned or isinstance(value, MUTABLE) or is_imported:
+        is_note = isinstance(value, MUTABLE) and (_keeps_notes(code) or not _is_data(value))
+        if name in assigned or is_note or is_imported:
             continue
         named[name] = value
         if isinstance(value, argparse.Namespace | SimpleNamespace):  # a script's options, of which it reads a few
@@ -145,12 +165,16 @@ def _named_by(function: FunctionType) -> dict[str, Any]:
 
 def _state_of(instance: Any) -> list[Any]:
     """A module's weights, and the attributes that only the constructor assigns."""
-    assigned: set[str] = set()
-    for name, method in _methods_of(type(instance)).items():
-        if name not in ("__init__", "__post_init__"):
-            assigned |= _operands(method.__code__, "STORE_ATTR")
+    methods = [own for name, own in _methods_of(type(instance)).items() if name not in ("__init__", "__post_init__")]
+    assigned = set().union(*(_operands(method.__code__, "STORE_ATTR") for method in methods))
     attributes = getattr(instance, "__dict__", {})
-    kept = {name: own for name, own in attributes.items() if name not in assigned and not isinstance(own, MUTABLE)}
+    keeps_notes = any(_keeps_notes(method.__code__) for method in methods)
+    kept = {
+        name: own
+        for name, own in attributes.items()
+        if name not in assigned
+        and not (isinstance(own, MUTABLE) and (keeps_notes or name[0] == "_" or not _is_data(own)))
+    }
     if isinstance(instance, torch.nn.Module):
         kept.pop("training", None)
         return [kept, instance.state_dict()]
@@ -163,8 +187,9 @@ def _is_of_a_library(code: FunctionType | type) -> bool:
 
 
 def _methods_of(kind: type) -> dict[str, FunctionType]:
-    """Those that the class defines itself."""
-    return {name: member for name, member in vars(kind).items() if isinstance(member, FunctionType)}
+    """Those that the class defines itself, or inherits from another of its module."""
+    bases = [base for base in reversed(kind.__mro__) if base.__module__ == kind.__module__]
+    return {name: member for base in bases for name, member in vars(base).items() if isinstance(member, FunctionType)}
 
 
 def _operands(code: CodeType, *operations: str) -> set[str]:

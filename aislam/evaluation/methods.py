@@ -100,6 +100,8 @@ def _method(name: str, given: Any) -> Method:
         kind = type(given).__name__
         raise TypeError(f"the method {name!r} must be a name, Settings, a dict of settings or a callable, not {kind}")
     changes = changes_of(given)
+    if "seed" in changes:
+        raise ValueError(f"the method {name!r} sets a seed, but each run has its own; use the study's seed and runs")
     preset = changes.pop("preset", "default")
     return Method(name, preset, changes)
 
@@ -152,6 +154,8 @@ def _understood(name: str, returned: Any, steps: int) -> Outcome:
         _positions(name, track.positions, [(steps, 2)])
     else:
         track = _positions(name, track, [(steps, 2), (steps, 3)])
+    if isinstance(known, Features) and not all(isinstance(own, torch.Tensor | None) for own in vars(known).values()):
+        raise TypeError(f"the method {name!r} must return Features of torch tensors")
     return _with_map(track, known) if isinstance(known, Slam) else Outcome(track, known)
 
 

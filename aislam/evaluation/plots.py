@@ -40,11 +40,11 @@ def _walls_in_view(result: Arrays) -> np.ndarray:
 
 def _floor(axes: Axes, result: Arrays) -> None:
     if "walls" in result:
-        walls = LineCollection(list(result["walls"].reshape(-1, 2, 2)), colors="0.55", linewidths=4, label="true wall")
+        walls = LineCollection(list(result["walls"].reshape(-1, 2, 2)), colors="0.3", linewidths=5, label="true wall")
         axes.add_collection(walls, autolim=False)
         axes.update_datalim(_walls_in_view(result))
     if "true_positions" in result:
-        axes.plot(*result["true_positions"].T[:2], color="0.7", linewidth=4, label="truth")
+        axes.plot(*result["true_positions"].T[:2], color="0.75", linewidth=4, label="truth")
     for j, station in enumerate(result["station_positions"]):
         style = {"color": f"C{j % 10}", "markeredgecolor": "k", "markersize": 10, "label": None if j else "station"}
         axes.plot(*station[:2], "^", **style)  # type: ignore[arg-type]
@@ -100,7 +100,8 @@ def draw_run(track: Track, result: Arrays, path: Path) -> None:
     near.plot(*track.positions[unsighted].T, ".", color="C3", markersize=5, label="no LOS found")
     if track.lost.any():
         near.plot(*track.positions[track.lost].T, "o", color=LOST, markersize=9, zorder=1.5, label="flagged lost")
-    near.legend(loc="best", fontsize=8)
+    near.legend(loc="upper center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize=7, columnspacing=0.8)
+    near.margins(y=0.2)  # which leaves room for the legend
     _draw_features(far, result)
 
     times = track.times - track.times[0]

@@ -121,6 +121,11 @@ def encode_module(module: nn.Module) -> dict[str, np.ndarray]:
     return {name: to_array(state[key]) for key, name in _stored_names(module).items()}
 
 
+def has_own_module(stored: Reader) -> bool:
+    """Whether the arrays hold the parameters of a user's module."""
+    return any(name.startswith("module.") for name in stored.arrays)
+
+
 def restore_module(stored: Reader, module: nn.Module) -> None:
     """The inverse of `encode_module`, in place."""
     names = _stored_names(module)

@@ -92,7 +92,8 @@ def start_from(saved: SavedMap, pipeline: Pipeline) -> RunState:
     atlas = atlas.replace(slots=atlas.slots.replace(born=torch.full_like(atlas.slots.born, -1)))
 
     # The parameters of a user's module count from the middle of the stations, so they serve those stations only.
-    if not learned.is_built_in(learner.map.module) and is_same and (index != ABSENT).all():
+    is_own = not learned.is_built_in(learner.map.module) and learned.has_own_module(stored)
+    if is_own and is_same and (index != ABSENT).all():
         learned.restore_module(stored, learner.map.module)
         atlas = learner.as_held(atlas)
     elif learner.map.editable:

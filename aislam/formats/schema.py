@@ -214,7 +214,9 @@ PARAMETERS = {
 
 
 def to_array(value: object) -> np.ndarray:
-    """A copy on the host."""
+    """A copy on the host. NumPy has no bfloat16, which float32 holds exactly."""
+    if isinstance(value, Tensor) and value.dtype == torch.bfloat16:
+        value = value.float()
     return np.array(value.detach().cpu().resolve_conj().numpy() if isinstance(value, Tensor) else value)
 
 

@@ -91,7 +91,10 @@ def decode_state(state: Arrays, pipeline: Pipeline) -> RunState:
     waiting = _decode_steps(stored, pipeline, "waiting") if "waiting.steps" in arrays else None
     learned.restore_module(stored, learner.map.module)
     learned.restore_calibration(stored, learner.calibration)
-    atlas = learner.as_held(learned.decode_atlas(stored))
+    atlas = learned.decode_atlas(stored)
+    if named.version == 1:  # which has its features in the module alone
+        atlas = atlas.with_geometry(*learner.map.read())
+    atlas = learner.as_held(atlas)
     try:
         pipeline.generator.set_state(stored["generator"].cpu())
     except RuntimeError as error:

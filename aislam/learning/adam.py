@@ -69,14 +69,14 @@ class Ascent:
 
         bandwidths = [] if self.annealing is None else self.annealing.bandwidths(model)
         in_each = self.iterations // (len(bandwidths) + 1)
-        for bandwidth in bandwidths:
-            parts = [(*narrowed(model, steps, bandwidth), factor) for steps, factor in tracks]
-            for _ in range(in_each):
-                optimiser.step(partial(loss, parts, is_whole=False))
-        parts = [(model, steps, factor) for steps, factor in tracks]
-        for _ in range(self.iterations - in_each * len(bandwidths)):
-            optimiser.step(partial(loss, parts, is_whole=True))
-        map.module.zero_grad()
+        with map.training():
+            for bandwidth in bandwidths:
+                parts = [(*narrowed(model, steps, bandwidth), factor) for steps, factor in tracks]
+                for _ in range(in_each):
+                    optimiser.step(partial(loss, parts, is_whole=False))
+            parts = [(model, steps, factor) for steps, factor in tracks]
+            for _ in range(self.iterations - in_each * len(bandwidths)):
+                optimiser.step(partial(loss, parts, is_whole=True))
 
     def _adam(self, model: Model, map: MapModule) -> "torch.optim.Optimizer":
         stride = 1 if self.annealing is None else self.annealing.span(model) / self.annealing.paper_span

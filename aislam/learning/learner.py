@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..model.batch import each, join
 from ..model.channel import LEAST_NOISE, signal_energy
-from ..model.maps import MapModule
+from ..model.maps import QUIET, MapModule
 from ..model.polar import Polar
 from ..model.system import Model, Multipath
 from ..radio import Calibration
@@ -21,6 +21,7 @@ from .objective import explain
 from .probation import Probation
 from .smoother import Smoother
 from .tutor import Tutor
+from .vetting import Vetting
 from .window import Evidence, Steps, Window
 
 
@@ -36,6 +37,7 @@ class Learner:
         frozen: the map stays as it is, and only the track and the constants are refined.
         smoother: refines the track and the map together. Without it, `ascent` trains the map alone.
         tutor: trains a module that has no `assign` to hold what the search and the smoother find.
+        vetting: of the features that such a module comes with.
         least_snr: that a feature is given where it is not heard, so that it can come back. None leaves the variances
             to `ascent`, and takes no evidence.
         audible_snr: below which the filter leaves a feature out.
@@ -51,6 +53,7 @@ class Learner:
     births: Births | None = None
     smoother: Smoother | None = None
     tutor: Tutor | None = None
+    vetting: Vetting | None = None
     los_check: LosCheck | None = None
     calibrator: Calibrator | None = None
     local_variance: LocalVariance | None = None
@@ -62,30 +65,39 @@ class Learner:
     def begin(self, model: Model, polar: Polar) -> Knowledge:
         """What is known before the first step.
 
-        If features are searched for, all start idle, but for those of a tutored module, which wait to be `vetted`.
+        If features are searched for, all start idle, but for those that wait to be `vetted`.
         """
         constants = model.space.size - model.space.step_size
         sources, variances = self.map.read()
-        if self.tutor is not None:  # an untrained one may give anything
+        if self.vetting is not None:  # an untrained module may give anything
             sources = sources.replace(excess_length=sources.excess_length.clamp(min=0))
             variances = variances.clamp(min=0)
-        used = self.births is None or self.tutor is not None
+        used = self.births is None or self.vetting is not None
         return Knowledge(Atlas.blank(sources, variances, polar, constants, used), None, self.calibration())
 
     def doubts(self, knowledge: Knowledge) -> bool:
-        """Whether the features are still those that a tutored module came with, which may be trained or random."""
-        return self.tutor is not None and self.births is not None and bool(knowledge.atlas.slots.pole.isnan().all())
+        """Whether the features are still those that a user's module came with, which may be trained or random."""
+        return self.vetting is not None and bool(knowledge.atlas.slots.pole.isnan().all())
 
     def vetted(self, model: Model, knowledge: Knowledge, first: Steps) -> Knowledge:
-        """The knowledge with those features as a saved map if the first step bears them out, and else with none."""
-        assert self.tutor is not None
+        """The knowledge with those features if the first step bears them out.
+
+        If not, the search starts with none. With no search they are all there is, so they start quiet where they are.
+        """
+        assert self.vetting is not None
         atlas = knowledge.atlas.with_poles(first.positions[0])
         evidence, _ = explain(model, first, atlas.sources, atlas.overall_variances[None], atlas.depth)
-        return knowledge.replace(atlas=self.tutor.vetting(atlas, evidence.features[0], first.snapshot.heard[0]))
+        is_trained = self.vetting.is_trained(evidence.features[0], first.snapshot.heard[0])
+        if self.births is not None:
+            atlas = self.vetting.for_search(atlas, is_trained)
+        elif not is_trained:
+            atlas = atlas.replace(variances=atlas.variances.clamp(QUIET / 2, QUIET))
+            Tutor(self.ascent.iterations)(self.map, atlas, model.width, in_order=True)
+        return knowledge.replace(atlas=atlas)
 
     def as_held(self, atlas: Atlas) -> Atlas:
-        """The atlas with the features that the module gives. A tutored one only follows it, while that is refined."""
-        if self.tutor is not None and self.smoother is not None:
+        """The atlas with the features that the module gives, unless that is only trained to follow it, or doubted."""
+        if (self.tutor is not None and self.smoother is not None) or self.vetting is not None:
             return atlas
         return atlas.with_geometry(*self.map.read())
 
@@ -243,7 +255,6 @@ class Learner:
         """Brings the map's module up to date, and returns the atlas with what that then gives."""
         if self.tutor is not None:
             self.tutor(self.map, atlas, model.width, in_order=self.smoother is None)
-            self.map.check("after training; lower the optimiser's rate")
         elif self.map.editable and self.least_snr is not None:
             self.map.write(atlas.sources, atlas.variances)
         if self.smoother is not None:

@@ -78,7 +78,8 @@ class Ties:
             own = (stations == station).nonzero()[:, 0]
             points = offsets[own]
             distances = torch.cdist(poles[own], points)  # [c, a]
-            is_part = distances < distances.diagonal()[:, None]
+            own_distance = distances.diagonal()[:, None]
+            is_part = distances < own_distance
             is_wall = points.norm(dim=1) > 2 * self.nearest_wall * cell
             allowed = is_part[:, :, None] & (is_part & is_wall)[:, None]  # [c, a, b]
             allowed &= own[:, None] != own
@@ -87,9 +88,7 @@ class Ties:
             outwards = normalize(points - poles[own], dim=1)
             sideways = torch.stack([-outwards[:, 1], outwards[:, 0]], 1)
             in_length = outwards @ images.T - (outwards * points).sum(1, keepdim=True)
-            in_bearing = (sideways @ images.T - (sideways * points).sum(1, keepdim=True)) / distances.diagonal()[
-                :, None
-            ]
+            in_bearing = (sideways @ images.T - (sideways * points).sum(1, keepdim=True)) / own_distance
             gaps = (in_length / (self.slack * cell)).square() + (in_bearing / self.across).square()
             best = gaps.where(allowed.flatten(1), torch.inf).argmin(1)
             pairs = allowed.sum((1, 2))

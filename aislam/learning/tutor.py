@@ -1,5 +1,7 @@
 """Trains a module that has no `assign` to hold the map."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -11,34 +13,6 @@ from ..model.geometry import distance
 from ..model.maps import MapModule
 from ..model.state import wrap
 from .atlas import Atlas
-from .window import Evidence
-
-
-@dataclass(frozen=True)
-class Vetting:
-    """Tells a trained module from a random one, whose features would take the place of true paths and of the LOS.
-
-    Attributes:
-        loud: the leverage s / (1 + s) from which a feature of the SNR s should be heard in one snapshot.
-        heard: nats that it must then gain.
-        share: of the loud features that a trained module has heard, at the least.
-        silent: the variance, in the map's unit, below which a feature of a trained module is idle.
-        credit: nats of gain that the others start with, so that those of other places last until they are needed.
-    """
-
-    loud: float = 0.75
-    heard: float = 1.0
-    share: float = 0.5
-    silent: float = 0.005
-    credit: float = 40.0
-
-    def __call__(self, atlas: Atlas, evidence: Evidence, heard: Tensor) -> Atlas:
-        """The atlas after one step's evidence [J, D], in which the stations of the mask [J] were heard."""
-        is_loud = (evidence.leverage > self.loud) & heard[:, None]
-        is_trained = (evidence.gain[is_loud] > self.heard).double().mean() >= self.share  # NaN if none is loud
-        used = is_trained & (atlas.variances > self.silent)
-        slots = atlas.slots.replace(used=used, born=-used.long(), retired_gain=self.credit * used.double())
-        return atlas.replace(slots=slots)
 
 
 @dataclass(frozen=True)
@@ -56,13 +30,11 @@ class Tutor:
         iterations: of the optimiser in a round, at the most. It is L-BFGS, unless the map has one of its own.
         quiet: as above, in the map's unit.
         enough: the loss at which the module holds the map.
-        vetting: of the features that the module comes with.
     """
 
     iterations: int
     quiet: float = 0.01
     enough: float = 1e-3
-    vetting: Vetting = Vetting()
 
     def __call__(self, map: MapModule, atlas: Atlas, width: float, in_order: bool) -> None:
         """Changes the module's parameters, in place. `in_order` pairs each slot with the output of the same index."""
@@ -87,24 +59,45 @@ class Tutor:
             ratios = (given.variances / scales).asinh() - (variances / scales).asinh()
             return ((1 + squares).sqrt() - 1).sum() + ratios.square().sum() / 2
 
-        def loss_with_gradient() -> float:
+        if float(loss()) > self.enough:
+            with map.training():
+                self._minimise(map, loss)
+
+    def _minimise(self, map: MapModule, loss: Callable[[], Tensor]) -> None:
+        """Training that diverges is undone. The module is only a copy, so the run can go on."""
+        parameters = list(map.trainable.values())
+        before = [parameter.clone() for parameter in parameters]
+        values = []
+
+        def closure() -> float:
             map.module.zero_grad()
             with torch.enable_grad():
                 value = loss()
             if value.requires_grad:
                 value.backward()
-            return float(value.detach())
+            values.append(float(value.detach()))
+            return values[-1]
 
-        if float(loss()) <= self.enough:
-            return
         if map.optimiser is None:
-            options = {"tolerance_change": self.enough / 1000, "history_size": 20, "line_search_fn": "strong_wolfe"}
-            torch.optim.LBFGS(map.trainable.values(), max_iter=self.iterations, **options).step(loss_with_gradient)  # type: ignore[arg-type]
+            torch.optim.LBFGS(
+                parameters,
+                max_iter=self.iterations,
+                tolerance_change=self.enough / 1000,
+                history_size=20,
+                line_search_fn="strong_wolfe",
+            ).step(closure)
         else:
             for _ in range(self.iterations):
-                if map.optimiser.step(loss_with_gradient) <= self.enough:
+                map.optimiser.step(closure)
+                if values and not values[-1] > self.enough:
                     break
-        map.module.zero_grad()
+        if loss().isfinite():
+            return
+        warnings.warn("training the map diverged, and was undone; lower the optimiser's rate", stacklevel=2)
+        for parameter, saved in zip(parameters, before, strict=True):
+            parameter.copy_(saved)
+        if map.optimiser is not None:
+            map.optimiser.state.clear()
 
 
 def _within_reach(present: Features, map: MapModule, atlas: Atlas) -> Features:

@@ -1,7 +1,10 @@
 """Maps: modules that turn station positions into features."""
 
+import contextlib
+import copy
 import dataclasses
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, pairwise
 
@@ -27,6 +30,7 @@ class MapModule:
         origin: [3] the point from which the module counts.
         arrays_at: the stations again, if they have arrays.
         optimiser: the user's, for the module's parameters.
+        evaluates: whether the module is called in eval mode, since a map with dropout would be another at each call.
     """
 
     module: nn.Module
@@ -34,6 +38,7 @@ class MapModule:
     origin: Tensor
     arrays_at: Tensor | None = None
     optimiser: "torch.optim.Optimizer | None" = None
+    evaluates: bool = True
 
     @property
     def editable(self) -> bool:
@@ -54,7 +59,41 @@ class MapModule:
 
     def features(self) -> Features:
         """What the module gives, in float64 and with every field's whole shape."""
-        return in_full(self.module(self.inputs), self.stations)
+        in_training = [part for part in self.module.modules() if part.training] if self.evaluates else []
+        for part in in_training:
+            part.training = False
+        try:
+            return in_full(self.module(self.inputs), self.stations)
+        finally:
+            for part in in_training:
+                part.training = True
+
+    def needs_double(self) -> bool:
+        """Whether the module fails in its own type and runs in float64, as one with a constant of that type does."""
+
+        def runs(map: MapModule) -> bool:
+            try:
+                map.features()
+            except RuntimeError:
+                return False
+            return True
+
+        return not runs(self) and runs(dataclasses.replace(self, module=copy.deepcopy(self.module).double()))
+
+    @contextlib.contextmanager
+    def training(self) -> Iterator[None]:
+        """Holds a module of 16 bits in float32 for a while, as optimisers need, and clears its gradients."""
+        tensors = chain(self.module.parameters(), self.module.buffers())
+        narrow = [(tensor, tensor.dtype) for tensor in tensors if tensor.dtype in (torch.half, torch.bfloat16)]
+        self.module.zero_grad()
+        for tensor, _ in narrow:
+            tensor.data = tensor.data.float()
+        try:
+            yield
+        finally:
+            self.module.zero_grad()
+            for tensor, dtype in narrow:
+                tensor.data = tensor.data.to(dtype)
 
     def read(self) -> tuple[Sources, Tensor]:
         """The features [J, D], and their variances in the map's own unit."""
@@ -80,6 +119,10 @@ class MapModule:
 
 def in_full(features: Features, stations: Tensor) -> Features:
     """A map's features for stations [J, 3], in their type and with every field's whole shape."""
+    if isinstance(features, Features) and not all(
+        isinstance(field, Tensor | None) for field in vars(features).values()
+    ):
+        raise TypeError("the fields of aislam.Features must be torch tensors")
     is_right = isinstance(features, Features) and features.positions.dim() == 3
     if not is_right or features.positions.shape[::2] != (len(stations), 2):
         raise TypeError(f"map must give aislam.Features with positions of shape [{len(stations)}, D, 2]")

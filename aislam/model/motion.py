@@ -42,7 +42,7 @@ class ConstantVelocity:
     acceleration: float = 2.0
     trend: float = 1.0
     swerves: Tails = Tails(share=0.05, wide=3.0, narrow=0.76)  # of unit variance
-    cruising: float = 4.0
+    cruising: float = 3.0
     lasting: float = 0.15
     least_gain: float = 0.3
 

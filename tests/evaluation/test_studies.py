@@ -12,7 +12,7 @@ import torch
 import aislam
 from aislam.cli import main
 from aislam.evaluation import compare, study_figure
-from aislam.evaluation.fingerprints import fingerprint
+from aislam.evaluation.fingerprints import fingerprint, version_of
 from aislam.settings import PRESETS
 from aislam.simulation import corner, random_deployment, simulate
 
@@ -159,7 +159,7 @@ def test_a_changed_input_is_never_mixed_with_stored_trials(tmp_path, undrawn):
     for change, message in [
         ({"methods": {"mine": off_by(2)}}, "another version of the callable"),
         ({"methods": {"mine": "learned"}}, "callable was"),
-        ({"methods": {"own": "los-only"}}, "acceleration was 1, and is 2.0"),
+        ({"methods": {"own": "los-only"}}, "acceleration was 1, and is 1.5"),
         ({"methods": {"own": first["methods"]["own"] | {"preset": "paper"}}}, "preset was default"),
         ({"source": dataclasses.replace(corner(), stations=[(4, 5)])}, "scenario was"),
         ({"conditions": {"snr_db": 30}}, "conditions was"),
@@ -325,3 +325,27 @@ def test_the_example_compares_its_method(tmp_path):
     *_, last = python(ROOT / "examples" / "own_method.py", cwd=tmp_path).splitlines()
     built_in, own = (float(word) for word in last.split() if word[0].isdigit())
     assert built_in < 10 < own
+
+
+def test_a_callable_is_known_by_its_configuration_and_its_base_class():
+    class Configuration:
+        def __init__(self, offset):
+            self.offset = offset
+
+    def configured(options):
+        return lambda recording, settings: options["offset"]
+
+    def derived(offset):
+        class Base:
+            def __call__(self, recording, settings):
+                return offset
+
+        return type("Derived", (Base,), {"__module__": Base.__module__})()
+
+    for make in (lambda x: functools.partial(max, Configuration(x)), lambda x: configured({"offset": x}), derived):
+        assert version_of(make(0)) == version_of(make(0)) != version_of(make(9))
+
+
+def test_a_method_may_not_set_the_seed():
+    with pytest.raises(ValueError, match="sets a seed"):
+        compare({"a": {"seed": 1}})

@@ -1,6 +1,8 @@
 """Modules with no `assign` as maps."""
 
 import copy
+import dataclasses
+import math
 
 import numpy as np
 import pytest
@@ -59,11 +61,12 @@ def test_a_trained_network_serves_a_blocked_start_frozen_or_not(corner):
     network = Network()
     aislam.run(corner[:40], quick(), map=network)
     blocked = corner[42:60]
-    blocked = aislam.Recording(**vars(blocked) | {"initial_position": blocked.true_positions[0]})
+    start, following = blocked.true_positions[:2]
+    blocked = dataclasses.replace(blocked, initial_position=start, initial_velocity=10 * (following - start))
     for frozen in (True, False):
         own = copy.deepcopy(network)
-        track, _ = aislam.run(blocked, quick(frozen=frozen, position_spread=0.1, velocity_spread=1.0), map=own)
-        assert errors(track, blocked).max() < 0.6
+        track, _ = aislam.run(blocked, quick(frozen=frozen), map=own)
+        assert errors(track, blocked)[5:].max() < 0.4
         assert torch.equal(own.layers[2].bias, network.layers[2].bias) == frozen
 
 
@@ -124,14 +127,72 @@ def test_a_run_with_a_network_resumes_with_the_same_bits(corner):
     assert torch.equal(networks[0].layers[2].weight, networks[1].layers[2].weight)
 
 
-def test_training_that_diverges_is_an_error_and_is_undone(corner):
+@pytest.mark.parametrize("refine", [True, False])
+def test_training_that_diverges_is_undone(corner, refine):
+    """It ends the run only if the track depends on it."""
     network = Network("exp")
     before = copy.deepcopy(network.state_dict())
-    optimiser = torch.optim.SGD(network.parameters(), lr=1e30, momentum=0.9, maximize=True)
-    with pytest.raises(ValueError, match="not finite after training"):
-        aislam.run(corner[:5], quick(), map=network, optimiser=optimiser)
+    optimiser = torch.optim.SGD(network.parameters(), lr=math.inf, momentum=0.9)
+    settings = quick(refine=refine, search=refine, quiet_start=False)
+    with pytest.warns(UserWarning, match="diverged") if refine else pytest.raises(ValueError, match="not finite"):
+        aislam.run(corner[:5], settings, map=network, optimiser=optimiser)
     torch.testing.assert_close(network.state_dict(), before, rtol=0, atol=0)
     assert not optimiser.state
+
+
+@pytest.mark.parametrize("changes", [{"search": False}, {"search": False, "refine": False, "segment": 30}])
+def test_a_loud_random_module_does_no_harm_with_no_search(corner, changes):
+    track, _ = aislam.run(corner[:28], quick(**changes), map=Network("exp"))
+    assert errors(track, corner[:28])[10:].max() < 0.3
+
+
+def test_wrong_features_that_meet_a_path_by_chance_are_not_taken_for_a_trained_map(corner):
+    for seed in range(4):
+        walls = Walls()
+        walls.offsets.data = torch.tensor([3.0, -7.0])
+        _, slam = aislam.run(corner[:1], quick(seed=seed), map=walls)
+        assert (slam.state_dict()["atlas.born"] >= 0).all()
+
+
+@pytest.mark.parametrize("dtype", [torch.half, torch.bfloat16])
+def test_a_module_of_16_bits_is_trained_and_saved(corner, dtype, tmp_path):
+    network = Network().to(dtype)
+    _, slam = aislam.run(corner[:30], quick(), map=network)
+    slam.save_map(tmp_path / "map.npz")
+    loaded = Network().to(dtype)
+    aislam.run(corner[:2], quick(frozen=True), map=loaded)[1].load_state_dict(slam.state_dict())
+    assert loaded.layers[2].bias.dtype == dtype and torch.equal(loaded.layers[2].bias, network.layers[2].bias)
+    assert_holds_the_images(loaded)
+
+
+def test_dropout_is_off_and_the_mode_is_kept(corner):
+    network = Network()
+    network.layers[1] = nn.Sequential(nn.BatchNorm1d(16), nn.Tanh(), nn.Dropout(0.3))
+    with torch.inference_mode():
+        aislam.run(corner[:30], quick(), map=network)
+    assert all(part.training for part in network.modules())
+    assert_holds_the_images(network.eval())
+
+
+def test_a_module_that_needs_float64_gets_it(corner):
+    network = Network()
+    forward = Network.forward
+    network.__class__ = type(
+        "Turned", (Network,), {"forward": lambda self, x: forward(self, x @ torch.eye(2).double())}
+    )
+    with pytest.warns(UserWarning, match="float64 only"):
+        aislam.run(corner[:3], quick(), map=network)
+    assert network.layers[0].weight.dtype == torch.float64
+
+
+def test_a_built_in_map_trains_a_module(corner, tmp_path):
+    aislam.run(corner[:30], quick(features=8))[1].save_map(tmp_path / "map.npz")
+    network = Network()
+    slam = aislam.Slam(corner.radio(), corner.station_positions, quick(), initial_position=[-1, 1], map=network)
+    slam.load_map(tmp_path / "map.npz")
+    for step in range(3):
+        slam.step(corner.z[step], corner.times[step], corner.orientations[step])
+    assert_holds_the_images(network)
 
 
 def test_mistakes_are_named(corner):

@@ -53,7 +53,7 @@ def test_a_fast_mobile_accelerates_harder():
 
 @pytest.mark.parametrize("seconds", [0.5, 7, 600])
 def test_a_long_step_turns_the_mobile_and_adds_little_speed(seconds):
-    motion = ConstantVelocity(2, swerves=Tails())
+    motion = ConstantVelocity(2, swerves=Tails(), cruising=4)
     before = BEFORE.replace(velocity=tensor(0, 1, 0).expand(COUNT, 3))
     after = motion.sample(before, aiding(seconds), seeded())
     assert_white(motion.residual(before, after, aiding(seconds)))
@@ -63,7 +63,7 @@ def test_a_long_step_turns_the_mobile_and_adds_little_speed(seconds):
 
 def test_a_long_step_in_flight_adds_as_little_speed():
     before = BEFORE.replace(velocity=tensor(0, 0.6, 0.8).expand(COUNT, 3))
-    after = ConstantVelocity(2, swerves=Tails()).sample(before, aiding(7), seeded())
+    after = ConstantVelocity(2, swerves=Tails(), cruising=4).sample(before, aiding(7), seeded())
     assert float(after.velocity.square().sum(1).mean()) == pytest.approx(1 + 3 * 0.3**2 * 17 / 16, rel=0.03)
 
 
