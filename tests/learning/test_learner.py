@@ -113,7 +113,7 @@ def test_nothing_is_learned_while_lost(corner, protect):
     z = corner.z.copy()
     z[20:] = 0
     track, slam = aislam.run(dataclasses.replace(corner, z=z), quick(protect=protect))
-    assert track.lost[slam.smoothed()[0]].any() != protect
+    assert track.lost.any() and (slam.smoothed()[0].max() > track.lost.argmax()) != protect
 
 
 def test_a_reflection_is_not_kept_as_the_los(corner):

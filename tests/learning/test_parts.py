@@ -224,11 +224,11 @@ def test_rounds_are_eager_with_one_los_and_patient_with_several():
     assert not schedule.due(5, 0.5, 5, 2) and schedule.due(6, 0.6, 6, 2) and schedule.due(0, 0, 1, 2)
 
 
-def test_a_faint_features_variance_is_averaged_further_than_a_loud_ones():
+def test_a_faint_stations_variances_are_averaged_further_than_a_loud_ones():
     """Both were steady for 2 m, and silent in the last three steps."""
-    powers = (torch.arange(23) < 20).double()[:, None, None].expand(-1, 1, 2)
+    powers = (torch.arange(23) < 20).double()[:, None, None].expand(-1, 2, 1)
     places = Places(torch.arange(23)[:, None] * tensor(0.1, 0, 0), powers, torch.ones_like(powers))
-    faint, loud = LocalVariance()(tensor([2.4, 0, 0]), places, tensor([1, 1]), 0.6, tensor([[1.5, 100]])).flatten()
+    faint, loud = LocalVariance()(tensor([2.4, 0, 0]), places, tensor([1], [1]), 0.6, tensor([[1.5], [100]])).flatten()
     assert loud < 0.25 and faint > 0.55
 
 
