@@ -365,7 +365,8 @@ def _learner(settings: Settings, model: Model, map: MapModule) -> Learner:
     if settings.calibrate:
         parts["calibrator"] = Calibrator()
     if settings.local_variance:
-        parts["local_variance"] = LocalVariance()
+        # A free clock is timed by the map's paths, and faint ones that have gone would mislead that.
+        parts["local_variance"] = LocalVariance() if model.clock is None else LocalVariance(region_weight=0)
     if not (settings.search or settings.refine or settings.local_variance or settings.calibrate):
         parts["least_snr"] = None
     if not settings.adaptive:

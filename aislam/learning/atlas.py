@@ -127,16 +127,15 @@ class LocalVariance:
     Attributes:
         radius: pulse widths over which the variance is averaged.
         overall_weight: the degrees of freedom that the variance over the whole track counts for, at any place.
-        faint: the SNR below which a path's few steps within `radius` cannot tell its variance. That matters only
-            where a station has no louder path.
-        region: how many times further the average then reaches.
+        faint: the SNR below which a path's few steps within `radius` cannot tell its variance.
+        region: how many times further the average of such a path reaches.
         region_weight: the degrees of freedom that this wider average counts for.
         most_places: that are remembered. Past it, the oldest go.
     """
 
     radius: float = 0.5
     overall_weight: float = 1e-4
-    faint: float = 4.0
+    faint: float = 3.0
     region: float = 5.0
     region_weight: float = 4.0
     most_places: int = 512
@@ -147,8 +146,8 @@ class LocalVariance:
         """[n, J, D] at positions [n, 3]: Σ w power / Σ w leverage, with Gaussian weights w of each place's distance.
 
         This is MacKay's update for a variance, made local. Far from every place it tends to `overall` [J, D]. The
-        same average over a wider region is its prior, with the weight region_weight / (1 + (s / faint)⁴) for the greatest
-        SNR s that it gives the station. A variance of one has the SNR `unit_snr` [n, J, D]; without that there is no such prior.
+        same average over a wider region is its prior, with the weight region_weight / (1 + (s / faint)⁴) for the SNR s
+        that it gives. A variance of one has the SNR `unit_snr` [n, J, D]; without that there is no such prior.
         """
         squares = (at[:, None] - places.position).square().sum(-1)
 
@@ -161,8 +160,7 @@ class LocalVariance:
         if unit_snr is None:
             return average(self.radius * width, overall, 0)
         regional = average(self.region * self.radius * width, overall, 0)
-        loudest = (regional * unit_snr).amax(-1, keepdim=True)
-        weight = self.region_weight / (1 + (loudest / self.faint) ** 4)
+        weight = self.region_weight / (1 + (regional * unit_snr / self.faint) ** 4)
         return average(self.radius * width, regional, weight)
 
     def visit(self, places: Places, visits: Places, width: float) -> Places:

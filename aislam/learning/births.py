@@ -21,11 +21,15 @@ class Births:
     Attributes:
         useless: nats of gain below which a feature is given up.
         half_life: seconds, of the gain that a feature had in steps which have left the window.
+        sure: the score that a seed needs if it is louder than every known path of the last `recent` steps. Noise
+            passes the search's threshold every few rounds, and would then outvote the paths that hold the track.
         search: finds the places for new features.
     """
 
     useless: float = 5.0
     half_life: float = 20.0
+    sure: float = 7.0
+    recent: int = 10
     search: Search = Search()
 
     def __call__(self, model: Model, window: Window, atlas: Atlas, residual: Tensor) -> tuple[Window, Atlas]:
@@ -35,8 +39,11 @@ class Births:
         # Two features on one path each look useless, so only the worst of a station goes in one round.
         gone = (worth < self.useless) & (worth.argsort(1).argsort(1) == 0)
         worth = torch.where(used & ~gone, worth, -torch.inf)
+        known_snr = window.evidence.weight[-self.recent :].mean(0).max() / 2
         placed = []
         for seed in self.search(model, mmse_points(model, window.steps), residual):
+            if seed.snr > known_snr and seed.score < self.sure:
+                continue
             slot = int(worth[seed.station].argmin())
             if worth[seed.station, slot] < seed.snr * seed.steps:
                 worth[seed.station, slot] = torch.inf

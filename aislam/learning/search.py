@@ -29,6 +29,7 @@ class Seed:
     steps: int  # at the end of the window, that heard it
     snr: float  # in one snapshot
     variance: float  # at 1 m
+    score: float  # standard deviations of noise alone
     mirror: Tensor | None = None  # [3]
 
 
@@ -123,6 +124,7 @@ class Search:
                 return
             kind, point = divmod(int(best[ring]), scan.score.shape[2])
             length = scan.lengths[ring]
+            score = float(scores[ring])
             scores[model.grid.gaps(scan.lengths, length) < self.apart * model.width] = 0
             summed = scan.summed[scan.span[ring, kind, point]]
             trial = scan.trials[ring, kind, point]
@@ -140,9 +142,8 @@ class Search:
             if self.los_check.has_wrapped(los_length - float(length), share, model.width):
                 length = length + model.grid.reach
                 position = self.scanner.points(model, centre, length[None], station)[0, point]
-            yield Seed(
-                j, position, centre, 1 + int(ages[summed][-1]), snr, float(energy / model.gain(length)), trial.mirror
-            )
+            variance = float(energy / model.gain(length))
+            yield Seed(j, position, centre, 1 + int(ages[summed][-1]), snr, variance, score, trial.mirror)
 
     def _best(self, model: Model, scan: Scan, scores: Tensor, station: Tensor) -> Tensor:
         """[N, 1] the trial of each ring that stands for it, counted over its kinds and points."""

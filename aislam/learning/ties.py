@@ -16,8 +16,9 @@ class Ties:
     """A radio knows lengths far better than bearings. A double bounce turns its length into the angle between walls.
 
     Count positions in the plane from the station. The wall of a feature b lies half-way to it, with the normal
-    n = b / |b|, and mirrors another feature a into a + b - 2 (a·n) n. A feature c misses that point by e. It is tied to
-    a and b if, at the value and the covariance Σ that e has with no tie at all,
+    n = b / |b|, and mirrors another feature a into a + b - 2 (a·n) n. A feature c misses that point by e, which counts
+    along and around the arc that c is known to lie on. It is tied to a and b if, at the value and the covariance Σ that e
+    has with no tie at all,
 
         (share / K) N(e; 0, Σ + σ² I) > odds / (π d²),
 
@@ -48,12 +49,13 @@ class Ties:
         cell = problem.model.building_cell
         origin = problem.model.stations[stations, :2]
         offsets = problem.sources.position[:, :2] - origin
-        made, first, wall, pairs = self._candidates(offsets, problem.poles[:, :2] - origin, stations, cell)
+        poles = problem.poles[:, :2] - origin
+        made, first, wall, pairs = self._candidates(offsets, poles, stations, cell)
         if not len(made):
             return None
 
-        errors = offsets[made] - mirrored(offsets[first], offsets[wall])
-        slopes = _slopes(offsets, problem.source_jacobian[:, :2], made, first, wall)  # [T, 2, L m]
+        errors = _polar_gaps(offsets[made], mirrored(offsets[first], offsets[wall]), poles[made])
+        slopes = _slopes(offsets, poles, problem.source_jacobian[:, :2], made, first, wall)  # [T, 2, L m]
         padded = torch.nn.functional.pad(slopes, (0, len(root) - slopes.shape[-1])).flatten(0, 1)
         white = torch.linalg.solve_triangular(root, padded.T, upper=False).T.unflatten(0, (-1, 2))
         variance = (self.slack * cell) ** 2
@@ -85,11 +87,8 @@ class Ties:
             allowed &= own[:, None] != own
 
             images = mirrored(points[:, None], points).flatten(0, 1)
-            outwards = normalize(points - poles[own], dim=1)
-            sideways = torch.stack([-outwards[:, 1], outwards[:, 0]], 1)
-            in_length = outwards @ images.T - (outwards * points).sum(1, keepdim=True)
-            in_bearing = (sideways @ images.T - (sideways * points).sum(1, keepdim=True)) / own_distance
-            gaps = (in_length / (self.slack * cell)).square() + (in_bearing / self.across).square()
+            in_length, in_bearing = _polar_gaps(points[:, None], images, poles[own, None]).unbind(-1)
+            gaps = (in_length / (self.slack * cell)).square() + (in_bearing / own_distance / self.across).square()
             best = gaps.where(allowed.flatten(1), torch.inf).argmin(1)
             pairs = allowed.sum((1, 2))
             found.append(torch.stack([own, own[best // len(own)], own[best % len(own)], pairs])[:, pairs > 0])
@@ -102,8 +101,23 @@ def mirrored(points: Tensor, images: Tensor) -> Tensor:
     return points + images - 2 * (points * normals).sum(-1, keepdim=True) * normals
 
 
-def _slopes(offsets: Tensor, of_offset: Tensor, made: Tensor, first: Tensor, wall: Tensor) -> Tensor:
-    """[T, 2, L m] derivatives of each e by all coordinates, given those of the offsets [L, 2, m]."""
+def _polar_gaps(points: Tensor, others: Tensor, poles: Tensor) -> Tensor:
+    """[..., 2] metres by which points [..., 2] lie further from their poles than the others, and further round them."""
+    own = torch.view_as_complex(points - poles)
+    other = torch.view_as_complex(others - poles)
+    return torch.stack([own.abs() - other.abs(), own.abs() * (own * other.conj()).angle()], -1)
+
+
+def _polar_axes(vectors: Tensor) -> Tensor:
+    """[T, 2, 2] whose rows are the unit vectors along vectors [T, 2], and to their left."""
+    x, y = normalize(vectors, dim=1).unbind(1)
+    return torch.stack([x, y, -y, x], 1).view(-1, 2, 2)
+
+
+def _slopes(offsets: Tensor, poles: Tensor, of_offset: Tensor, made: Tensor, first: Tensor, wall: Tensor) -> Tensor:
+    """[T, 2, L m] derivatives of each e by all coordinates, given those of the offsets [L, 2, m]. Both ends of e count
+    as equally far from the pole.
+    """
     point = offsets[first, :, None]
     reach = offsets[wall].norm(dim=1)[:, None, None]
     normal = offsets[wall, :, None] / reach
@@ -114,7 +128,8 @@ def _slopes(offsets: Tensor, of_offset: Tensor, made: Tensor, first: Tensor, wal
 
     ties = torch.arange(len(made), device=made.device)
     slopes = offsets.new_zeros((len(made), *of_offset.shape))
-    slopes[ties, made] = of_offset[made]
-    slopes[ties, first] = -by_point @ of_offset[first]
-    slopes[ties, wall] = -by_image @ of_offset[wall]
+    at_image = _polar_axes(mirrored(offsets[first], offsets[wall]) - poles[made])
+    slopes[ties, made] = _polar_axes(offsets[made] - poles[made]) @ of_offset[made]
+    slopes[ties, first] = -at_image @ by_point @ of_offset[first]
+    slopes[ties, wall] = -at_image @ by_image @ of_offset[wall]
     return slopes.transpose(1, 2).flatten(2)

@@ -14,7 +14,7 @@ from aislam.learning.births import Births
 from aislam.learning.objective import elbo, explain
 from aislam.learning.problem import Problem
 from aislam.learning.schedule import AsNeeded, Segments
-from aislam.learning.search import Search
+from aislam.learning.search import Search, Seed
 from aislam.learning.smoother import FeaturePrior, Smoother
 from aislam.learning.window import Window
 from aislam.model.features import to_sources, unpack
@@ -224,7 +224,7 @@ def test_rounds_are_eager_with_one_los_and_patient_with_several():
     assert not schedule.due(5, 0.5, 5, 2) and schedule.due(6, 0.6, 6, 2) and schedule.due(0, 0, 1, 2)
 
 
-def test_a_faint_stations_variances_are_averaged_further_than_a_loud_ones():
+def test_a_faint_features_variance_is_averaged_further_than_a_loud_ones():
     """Both were steady for 2 m, and silent in the last three steps."""
     powers = (torch.arange(23) < 20).double()[:, None, None].expand(-1, 2, 1)
     places = Places(torch.arange(23)[:, None] * tensor(0.1, 0, 0), powers, torch.ones_like(powers))
@@ -249,3 +249,15 @@ def test_a_step_after_a_gap_stays_near_where_the_filter_had_it():
             own_moves.append((track.position[-1] - own.positions[-1]).norm())
     held, loose = map(max, moves.values())
     assert held < 2.5 * scene.model.width < loose
+
+
+@pytest.mark.parametrize(("snr", "score", "is_born"), [(500, 5, False), (500, 8, True), (1, 5, True)])
+def test_a_seed_that_would_be_the_loudest_path_must_be_sure(snr, score, is_born):
+    scene = scene_of(short_corner(blockage=(0, 9))[:10])
+    atlas = scene.atlas.without(torch.tensor([[False, False, True]]))
+    variances = scene.variances * atlas.slots.used
+    evidence, residual = explain(scene.model, scene.steps, atlas.sources, variances, atlas.depth)
+    seed = Seed(0, tensor(20, 20, 0), tensor(0, 0, 0), steps=5, snr=snr, variance=1.0, score=score)
+    births = Births(search=lambda *_: [seed])
+    _, after = births(scene.model, Window(scene.steps, variances, evidence), atlas, residual)
+    assert after.slots.used[0].tolist() == [True, True, is_born]

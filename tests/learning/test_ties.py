@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from aislam.learning.objective import explain
 from aislam.learning.smoother import Smoother
-from aislam.learning.ties import Ties, _slopes, mirrored
+from aislam.learning.ties import Ties, _polar_gaps, _slopes, mirrored
 from aislam.learning.window import Window
 from aislam.model.geometry import Sources
 from aislam.simulation import FloorPlan
@@ -23,9 +23,15 @@ def test_mirroring_follows_the_wall_half_way_to_an_image():
 
 def test_slopes_are_those_of_autograd():
     offsets = 5 * draw(4, 2)
+    poles = draw(4, 2, seed=1)
     made, first, wall = torch.tensor([[3, 2], [0, 1], [1, 0]])
-    expected = torch.autograd.functional.jacobian(lambda x: x[made] - mirrored(x[first], x[wall]), offsets)
-    assert_close(_slopes(offsets, torch.eye(2).double().expand(4, 2, 2), made, first, wall), expected.flatten(2))
+    offsets[made] = mirrored(offsets[first], offsets[wall])
+
+    def errors(x):
+        return _polar_gaps(x[made], mirrored(x[first], x[wall]), poles[made])
+
+    slopes = _slopes(offsets, poles, torch.eye(2).double().expand(4, 2, 2), made, first, wall)
+    assert_close(slopes, torch.autograd.functional.jacobian(errors, offsets).flatten(2))
 
 
 def refined(recording, ties):
