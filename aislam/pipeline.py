@@ -90,7 +90,7 @@ class Pipeline:
         expected_state = prior.mobile[0].replace(position=expected)
         snapshot = self._for_factors(model, run, snapshot, received.sightings, expected_state)
         run = self._adopt_map_unit(run, snapshot, expected)
-        if self.method == "learned" and self.learner.doubts(run.knowledge):
+        if self.method == "learned" and self.learner.doubts(run.knowledge) and snapshot.heard.any():
             run = self._vetted(run, prior, snapshot, expected)
         multipath = self._multipath(run, reading.known_features, expected, prior.noise.mean(1))
         update = self.filter.step(model, prior, snapshot, multipath, self.generator)
@@ -251,7 +251,7 @@ class Pipeline:
         return run.replace(knowledge=run.knowledge.replace(atlas=atlas.replace(unit=unit)))
 
     def _vetted(self, run: RunState, prior: Belief, snapshot: Snapshot, position: Tensor) -> RunState:
-        """The state after a trial of the first step with the features that a module came with."""
+        """The state after a trial of the first heard step with the features that a module came with."""
         model = self.model_of(run)
         multipath = self._multipath(run, None, position, prior.noise.mean(1))
         update = self.filter.step(model, prior, snapshot, multipath, self.generator)
@@ -305,7 +305,7 @@ class Pipeline:
         # Hardware that contradicts the track can be calibrated only by learning from it.
         is_contradicted = self.monitor.contradicted(run.health) and self.learner.calibrator is None
         is_astray = is_contradicted or self.monitor.uncertain(self.model, run.covariance(moments))
-        if self.schedule is None or (self.protect and is_astray):
+        if self.schedule is None or (self.protect and is_astray) or self.learner.doubts(run.knowledge):
             return run
         belief = _belief(run)
         if not self.learning_particles:

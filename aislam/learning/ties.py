@@ -16,9 +16,9 @@ class Ties:
     """A radio knows lengths far better than bearings. A double bounce turns its length into the angle between walls.
 
     Count positions in the plane from the station. The wall of a feature b lies half-way to it, with the normal
-    n = b / |b|, and mirrors another feature a into a + b - 2 (a·n) n. A feature c misses that point by e, which counts
-    along and around the arc that c is known to lie on. It is tied to a and b if, at the value and the covariance Σ that e
-    has with no tie at all,
+    n = b / |b|, and mirrors another feature a into a + b - 2 (a·n) n. A feature c misses that point by e, in range and
+    round the arc that c is known to lie on. It is tied to a and b if, at the value and the covariance Σ that e has with
+    no tie at all,
 
         (share / K) N(e; 0, Σ + σ² I) > odds / (π d²),
 
@@ -30,6 +30,7 @@ class Ties:
         odds: that a tie must have over a feature that lies there by chance.
         nearest_wall: building cells. A feature nearer to its station than twice this is a floor's or a ceiling's.
         across: radians of bearing that count as much as `slack` in length, in choosing each feature's pair.
+        most_parts: of a station's features that may be a or b. Those nearest to it are taken.
     """
 
     slack: float = 0.03
@@ -37,6 +38,7 @@ class Ties:
     odds: float = 20.0
     nearest_wall: float = 0.5
     across: float = 0.01
+    most_parts: int = 32
 
     def cost(self, problem: Problem, step: Tensor, root: Tensor) -> Quadratic | None:
         """Σ |e|² / 2σ² in the free features' L m coordinates, or None if no tie holds.
@@ -78,20 +80,20 @@ class Ties:
         found = [stations.new_zeros((4, 0))]
         for station in stations.unique():
             own = (stations == station).nonzero()[:, 0]
-            points = offsets[own]
-            distances = torch.cdist(poles[own], points)  # [c, a]
-            own_distance = distances.diagonal()[:, None]
-            is_part = distances < own_distance
+            parts = own[offsets[own].norm(dim=1).argsort()[: self.most_parts]]
+            points = offsets[parts]
+            own_distance = (offsets[own] - poles[own]).norm(dim=1, keepdim=True)
+            is_part = (torch.cdist(poles[own], points) < own_distance) & (own[:, None] != parts)  # [c, a]
             is_wall = points.norm(dim=1) > 2 * self.nearest_wall * cell
-            allowed = is_part[:, :, None] & (is_part & is_wall)[:, None]  # [c, a, b]
-            allowed &= own[:, None] != own
+            allowed = is_part[:, :, None] & (is_part & is_wall)[:, None] & (parts[:, None] != parts)  # [c, a, b]
 
             images = mirrored(points[:, None], points).flatten(0, 1)
-            in_length, in_bearing = _polar_gaps(points[:, None], images, poles[own, None]).unbind(-1)
+            in_length, in_bearing = _polar_gaps(offsets[own, None], images, poles[own, None]).unbind(-1)
             gaps = (in_length / (self.slack * cell)).square() + (in_bearing / own_distance / self.across).square()
             best = gaps.where(allowed.flatten(1), torch.inf).argmin(1)
             pairs = allowed.sum((1, 2))
-            found.append(torch.stack([own, own[best // len(own)], own[best % len(own)], pairs])[:, pairs > 0])
+            triples = torch.stack([own, parts[best // len(parts)], parts[best % len(parts)], pairs])
+            found.append(triples[:, pairs > 0])
         return torch.cat(found, 1).unbind()
 
 

@@ -63,6 +63,9 @@ def test_a_trained_network_serves_a_blocked_start_frozen_or_not(corner):
     blocked = corner[42:60]
     start, following = blocked.true_positions[:2]
     blocked = dataclasses.replace(blocked, initial_position=start, initial_velocity=10 * (following - start))
+    blocked = dataclasses.replace(
+        blocked, z=blocked.z * (np.arange(18) > 1)[:, None, None, None]
+    )  # and silent at first
     for frozen in (True, False):
         own = copy.deepcopy(network)
         track, _ = aislam.run(blocked, quick(frozen=frozen), map=own)
