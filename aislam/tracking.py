@@ -142,7 +142,6 @@ def true_features(recording: Recording, step: int) -> Features:
     return Features(seen.positions, seen.variances * heard[chosen], seen.biases, seen.heights, mirrors)
 
 
-@torch.inference_mode(False)  # learning takes gradients
 def run(
     recording: Recording,
     settings: Settings | None = None,
@@ -167,7 +166,8 @@ def run(
         motion, factors: a motion model and measurements of your own, as for `Slam`.
         aiding: [K, size] for each name in their `inputs`, with NaN where a step did not measure it.
     """
-    tracker = Tracker(recording, settings or Settings(), supervised_steps, map, motion, factors, aiding, optimiser)
+    with torch.inference_mode(False):  # learning takes gradients
+        tracker = Tracker(recording, settings or Settings(), supervised_steps, map, motion, factors, aiding, optimiser)
     while tracker.done < len(recording.times):
         tracker.advance()
     if tracker.track.lost[1:].any() and (cause := likely_cause(recording, tracker.slam.settings)):

@@ -61,6 +61,7 @@ def test_code_samples_run(page, tmp_path):
         ("train_network", 15, "cm"),
         ("sparse_bayes", 0.6, "degrees"),
         ("full_slam", 12, "cm"),
+        ("train_map", 40, "cm"),
         ("own_parts", 12, "cm"),
     ],
 )

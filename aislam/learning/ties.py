@@ -61,7 +61,7 @@ class Ties:
         padded = torch.nn.functional.pad(slopes, (0, len(root) - slopes.shape[-1])).flatten(0, 1)
         white = torch.linalg.solve_triangular(root, padded.T, upper=False).T.unflatten(0, (-1, 2))
         variance = (self.slack * cell) ** 2
-        covariance = white @ white.mT + variance * torch.eye(2).to(white)
+        covariance = white @ white.mT + variance * torch.diag(white.new_ones(2))
         untied = errors + slopes @ step.flatten()
         square = (untied * torch.linalg.solve(covariance, untied)).sum(1)
         density = (-square / 2).exp() / (2 * math.pi * covariance.det().sqrt())
@@ -123,7 +123,7 @@ def _slopes(offsets: Tensor, poles: Tensor, of_offset: Tensor, made: Tensor, fir
     point = offsets[first, :, None]
     reach = offsets[wall].norm(dim=1)[:, None, None]
     normal = offsets[wall, :, None] / reach
-    identity = torch.eye(2).to(offsets)
+    identity = torch.diag(offsets.new_ones(2))
     by_point = identity - 2 * normal @ normal.mT
     by_normal = -2 * (normal @ point.mT + point.mT @ normal * identity)
     by_image = identity + by_normal @ (identity - normal @ normal.mT) / reach

@@ -106,4 +106,4 @@ class Listener:
         prior = torch.stack(deviations[: polar.size], 1).pow(-2).diag_embed()
         slopes = polar.jacobian(coordinates, atlas.sources[chosen].mirror)[:, :2]
         covariance = slopes @ torch.linalg.solve_ex(information + prior, slopes.mT).result
-        return self.optimism**2 * covariance + (self.least_deviation * cell) ** 2 * torch.eye(2).to(covariance)
+        return self.optimism**2 * covariance + (self.least_deviation * cell) ** 2 * torch.diag(covariance.new_ones(2))

@@ -50,6 +50,7 @@ def test_a_network_gets_births_and_refinement_and_holds_the_map(corner, output, 
     assert_holds_the_images(network)
 
 
+@pytest.mark.slow
 def test_a_variance_comes_back_from_deep_in_a_softplus(corner):
     network = Network()
     network.layers[2].bias.data[2::3] = -20
@@ -57,6 +58,7 @@ def test_a_variance_comes_back_from_deep_in_a_softplus(corner):
     assert_holds_the_images(network)
 
 
+@pytest.mark.slow
 def test_a_trained_network_serves_a_blocked_start_frozen_or_not(corner):
     network = Network()
     aislam.run(corner[:40], quick(), map=network)
@@ -74,6 +76,7 @@ def test_a_trained_network_serves_a_blocked_start_frozen_or_not(corner):
 
 
 @pytest.mark.parametrize("changes", [{}, {"refine": False, "segment": 15, "iterations": 150}])
+@pytest.mark.slow
 def test_the_users_optimiser_does_the_training(corner, changes):
     network = Network()
     hidden = network.layers[0].weight.clone()
@@ -102,6 +105,7 @@ def test_a_module_of_few_parameters_is_fitted_from_far_off(corner):
     assert walls.offsets.tolist() == pytest.approx([-7, 3], abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_module_with_no_heights_holds_the_lengths():
     recording = deployment("ceiling", steps=20)
     network = Network()
@@ -158,6 +162,7 @@ def test_wrong_features_that_meet_a_path_by_chance_are_not_taken_for_a_trained_m
 
 
 @pytest.mark.parametrize("dtype", [torch.half, torch.bfloat16])
+@pytest.mark.slow
 def test_a_module_of_16_bits_is_trained_and_saved(corner, dtype, tmp_path):
     network = Network().to(dtype)
     _, slam = aislam.run(corner[:30], quick(), map=network)
@@ -188,6 +193,7 @@ def test_a_module_that_needs_float64_gets_it(corner):
     assert network.layers[0].weight.dtype == torch.float64
 
 
+@pytest.mark.slow
 def test_a_built_in_map_trains_a_module(corner, tmp_path):
     aislam.run(corner[:30], quick(features=8))[1].save_map(tmp_path / "map.npz")
     network = Network()
