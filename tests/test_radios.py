@@ -140,6 +140,7 @@ def test_a_state_goes_on_with_the_same_bits(clock):
     assert_resumes_with_the_same_bits(recording, quick(clock=clock, window=6), stop=14)
 
 
+@pytest.mark.slow
 def test_a_map_keeps_its_departures_and_serves_another_clock(tmp_path):
     recording = deployment("sounder", steps=20)
     _, slam = aislam.run(recording, settings())

@@ -173,6 +173,7 @@ def test_a_mistake_gets_one_line(file, tmp_path, monkeypatch, capsys, arguments,
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_resume_gives_the_bits_of_an_unbroken_run(corner, tmp_path, capsys, number):
     corner.save(tmp_path / "a.npz")
     run, checkpoint = (

@@ -27,6 +27,7 @@ def test_the_mirror_images_are_found(corner, changes):
     assert len(slam.smoothed()[0]) == min(70, slam.settings.window or 70)
 
 
+@pytest.mark.slow
 def test_without_the_search_they_are_not(corner):
     """Now and then a random map has a feature that gradients alone can bring home."""
     runs = [aislam.run(corner[:30], quick(search=False, seed=seed))[1] for seed in range(7)]
@@ -126,6 +127,7 @@ def test_a_reflection_is_not_kept_as_the_los(corner):
 
 
 @pytest.mark.parametrize("frozen", [True, False])
+@pytest.mark.slow
 def test_a_saved_map_serves_a_run_that_starts_blocked(corner, tmp_path, frozen):
     _, first = aislam.run(corner, quick())
     first.save_map(path := tmp_path / "map.npz")
@@ -140,6 +142,7 @@ def test_a_saved_map_serves_a_run_that_starts_blocked(corner, tmp_path, frozen):
         first.save_map(path)
 
 
+@pytest.mark.slow
 def test_calibration_removes_most_of_the_added_error():
     perfect = dataclasses.replace(corner(), track=corner().track[:100])
     faulty = dataclasses.replace(perfect, phase_error=math.radians(20), ripple=0.15)

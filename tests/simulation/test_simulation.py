@@ -67,6 +67,7 @@ def test_the_sensors_have_their_bias_gaps_and_frame():
 
 
 @pytest.mark.parametrize(("kind", "sighted"), [("ceiling", 0), ("tags", 1), ("drone", 0), ("street", 0)])
+@pytest.mark.slow
 def test_deployments_repeat_start_in_sight_and_are_blocked(kind, sighted):
     first, again, other = (random_deployment(kind, seed) for seed in (1, 1, 2))
     assert np.array_equal(first.track, again.track) and not np.array_equal(first.stations, other.stations)
