@@ -16,7 +16,6 @@ from .learning.annealing import Annealing, narrowed
 from .learning.objective import elbo
 from .learning.window import Steps
 from .model.batch import join
-from .model.channel import LEAST_NOISE, signal_energy
 from .model.features import Features, to_sources
 from .model.geometry import Sources
 from .model.maps import MapModule, in_full
@@ -25,9 +24,10 @@ from .model.state import State
 from .model.system import Model
 from .model.units import GivenUnits, NaturalUnits, adopted
 from .radio import frequency_response
+from .reception import resolvable_floor
 from .settings import Settings
 from .spa.sighting import array_responses, direct_paths
-from .spectra import delayed, noise_floor, power
+from .spectra import delayed, power
 from .track import Track, angles_of
 from .tracking import Feed
 
@@ -165,7 +165,7 @@ def _steps(model: Model, recording: Recording, course: _Course) -> Steps:
     snapshot = join(snapshots)
 
     mobile = State(position, angles, torch.zeros_like(position))
-    floor = noise_floor(snapshot.z, model.radio, model.grid).maximum(LEAST_NOISE * signal_energy(snapshot.z))
+    floor = resolvable_floor(model, snapshot.z)
     noise = floor.where(snapshot.heard, 1)
     los = _los_variances(model, snapshot, mobile, noise)
     return Steps(snapshot, mobile[:, None], los[..., None], noise[..., None], visibility)

@@ -152,15 +152,15 @@ class Receiver:
         """
         screen = self.screen
         if screen is None:
-            return reception, snapshot, _floor(model, snapshot.z)
+            return reception, snapshot, resolvable_floor(model, snapshot.z)
         z = screen.tones.blanked(snapshot.z, model.radio)
-        floor = _floor(model, z)
+        floor = resolvable_floor(model, z)
         if len(reception.dead) > 1:
             odds, dead = screen.antennas(reception.dead_odds, reception.dead, z, floor, model.grid, model.radio)
             reception = reception.replace(dead_odds=odds, dead=dead)
         if reception.dead.any():  # the likelihood expects the same noise at every antenna
             pairs = reception.dead.repeat_interleave(z.shape[-1] // len(reception.dead))
-            floor = _floor(model, z[..., ~pairs])
+            floor = resolvable_floor(model, z[..., ~pairs])
             noise = torch.view_as_complex(normal(generator, *z.shape, 2).double()) * (floor / 2).sqrt()[:, None, None]
             z = torch.where(pairs, noise, z)
         excess, passes = screen.squelch(reception.excess, z, floor, model.grid, model.radio.spectrum)
@@ -187,5 +187,6 @@ class Receiver:
         return prior.replace(noise=prior.noise * rise.where(rise > self.screen.burst, 1))
 
 
-def _floor(model: Model, z: Tensor) -> Tensor:
+def resolvable_floor(model: Model, z: Tensor) -> Tensor:
+    """[...] the noise floor of samples [..., F, M], and no less than float64 resolves."""
     return noise_floor(z, model.radio, model.grid).maximum(LEAST_NOISE * signal_energy(z))

@@ -157,7 +157,7 @@ class LocalVariance:
             leverage = torch.tensordot(weights, places.leverage, 1) + self.overall_weight
             return (power + prior_weight * prior) / (leverage + prior_weight)
 
-        if unit_snr is None:
+        if unit_snr is None or not self.region_weight:
             return average(self.radius * width, overall, 0)
         regional = average(self.region * self.radius * width, overall, 0)
         weight = self.region_weight / (1 + (regional * unit_snr / self.faint) ** 4)
