@@ -10,6 +10,8 @@ import torch
 from torch import nn
 
 import aislam
+from aislam.simulation import corner as whole_corner
+from aislam.simulation import simulate
 from aislam.tracking import Tracker
 
 from ..support import deployment, errors, quick, tensor
@@ -73,6 +75,26 @@ def test_a_trained_network_serves_a_blocked_start_frozen_or_not(corner):
         track, _ = aislam.run(blocked, quick(frozen=frozen), map=own)
         assert errors(track, blocked)[5:].max() < 0.4
         assert torch.equal(own.layers[2].bias, network.layers[2].bias) == frozen
+
+
+class Crowded(nn.Module):
+    """Four features on each image, as gradient descent leaves them."""
+
+    def __init__(self):
+        super().__init__()
+        self.positions = nn.Parameter(IMAGES.repeat(4, 1))
+        self.register_buffer("variances", tensor(0.2, 0.2, 0.1).repeat(4) / 4)
+
+    def forward(self, stations):
+        return aislam.Features(stations[:, None] + self.positions, self.variances[None])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("changes", [{"frozen": True}, {"search": False}], ids=["frozen", "no search"])
+def test_several_features_on_each_path_hold_a_blocked_track(changes):
+    recording = simulate(whole_corner(), seed=1)[:140]
+    track, _ = aislam.run(recording, aislam.Settings(particles=1000, **changes), map=Crowded())
+    assert errors(track, recording)[10:].max() < 0.4
 
 
 @pytest.mark.parametrize("changes", [{}, {"refine": False, "segment": 15, "iterations": 150}])

@@ -88,6 +88,23 @@ def test_a_paths_gain_is_what_the_elbo_loses_without_it(scene):
     assert float((residual.abs().square() / scene.steps.noise[..., None]).mean()) == pytest.approx(1, abs=0.05)
 
 
+def test_a_resolved_path_weighs_twice_its_usable_snr(scene):
+    """The mean of 2 s² / (1 + s), which is the Fisher weight of a Gaussian amplitude."""
+    window, _ = explained(scene)
+    snr = scene.variances * scene.model.gains(scene.atlas.sources, scene.steps.positions) / scene.steps.noise
+    expected = 2 * snr**2 / (1 + snr)
+    assert_close(window.evidence.features.weight.mean(0), expected.mean(0), rtol=0.15, atol=0)
+
+
+def test_features_on_one_path_share_its_weight(scene):
+    whole, _ = explained(scene)
+    copies = torch.tensor([0, 0, 0, 1, 1, 2])
+    shares = tensor(0.5, 0.3, 0.2, 0.9, 0.1, 1)
+    variances = scene.variances[..., copies] * shares
+    split, _ = explain(scene.model, scene.steps, scene.atlas.sources[:, copies], variances, len(copies))
+    assert_close(split.features.weight, whole.evidence.features.weight[..., copies] * shares)
+
+
 def test_the_search_finds_the_feature_that_is_left_out(scene):
     seed = Search()(scene.model, scene.steps, explained(scene, heard=[0, 1, 1])[1])[0]
     assert (seed.position - scene.atlas.sources.position[0, 0]).norm() < 1
