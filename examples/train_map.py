@@ -8,6 +8,7 @@ import aislam
 from aislam.simulation import corner, simulate
 
 FEATURES = 16
+ITERATIONS = 100  # on each band
 
 
 class Images(nn.Module):
@@ -31,12 +32,14 @@ track, _ = aislam.run(in_sight, aislam.Settings(method="los-only", particles=100
 
 elbo = aislam.Elbo(in_sight, track)
 optimiser = torch.optim.Adam(network.parameters(), lr=0.01)
+schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, ITERATIONS * len(elbo.bandwidths))
 for bandwidth in elbo.bandwidths:  # a narrow band has a wide pulse, which draws features from far away
-    for _ in range(100):
+    for _ in range(ITERATIONS):
         loss = -elbo(network, steps=torch.randperm(75)[:25], bandwidth=bandwidth)
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()
+        schedule.step()  # at a fixed rate, features would jitter by more than the last, narrow pulse allows
     print(f"{bandwidth / 1e6:3.0f} MHz: Q is {elbo(network):.0f} nats on the whole band")
 
 blocked = simulate(corner(), seed=1)
