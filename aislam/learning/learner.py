@@ -18,6 +18,7 @@ from .calibration import Calibrator
 from .gauge import LosCheck
 from .knowledge import Knowledge, visits
 from .objective import explain
+from .pooling import pool
 from .probation import Probation
 from .smoother import Smoother
 from .tutor import Tutor
@@ -86,8 +87,7 @@ class Learner:
         """
         assert self.vetting is not None
         atlas = knowledge.atlas.with_poles(first.positions[0])
-        evidence, _ = explain(model, first, atlas.sources, atlas.overall_variances[None], atlas.depth)
-        is_trained = self.vetting.is_trained(evidence.features[0], first.snapshot.heard[0])
+        is_trained = self.vetting.is_trained(model, first, atlas)
         if self.births is not None:
             atlas = self.vetting.for_search(atlas, is_trained)
         elif not is_trained:
@@ -212,6 +212,9 @@ class Learner:
         least = least_snr * steps.noise.mean(2, keepdim=True) / model.gains(atlas.sources, steps.positions)
         variances = window.variances.maximum(least) * atlas.slots.used
         evidence, residual = explain(model, steps, atlas.sources, variances, atlas.depth)
+        if self.births is None:  # which would leave one feature on each path
+            pooled = pool(model, steps, atlas.sources, variances, evidence)
+            evidence = evidence.replace(weight=torch.cat([evidence.weight[..., :1], pooled.weight], -1))
         if self.smoother is not None:
             steps = steps.replace(noise=residual_noise(steps, evidence, residual))
         if self.frozen:  # what this run hears must not change the map's variances

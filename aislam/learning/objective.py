@@ -59,38 +59,27 @@ def explain(model: Model, steps: Steps, features: Sources, variances: Tensor, de
 
     In one path's SNR s, Q = const + s|q|²/(1 + sk) - log(1 + sk), where q and k are what the other paths leave of its
     correlation and its norm. The derivatives in s with and without the signal give both terms.
-
-    Features that lie on one path each leave nothing of the others, yet together they hold the track as that path
-    does. So the weight is not taken given the others: with S their summed SNR, each has the part s/S of the path's.
     """
     steps = mmse_points(model, steps)
     paths = paths_of(model, steps.mobile, features[:, :depth])
-    received = received_variances(steps, paths, variances[..., :depth])
-    silence = torch.zeros_like(steps.snapshot.z)
     with torch.enable_grad():
         z = steps.snapshot.z.detach().requires_grad_()
-        received = received.detach().requires_grad_()
-        no_paths = torch.zeros_like(received).requires_grad_()
+        received = received_variances(steps, paths, variances[..., :depth]).requires_grad_()
         with_signal = expected_log_likelihood(model, steps, z, paths, received)
-        in_silence = expected_log_likelihood(model, steps, silence, paths, received)
-        alone = expected_log_likelihood(model, steps, silence, paths, no_paths)
+        in_silence = expected_log_likelihood(model, steps, torch.zeros_like(z), paths, received)
     slope_in_z, slope = torch.autograd.grad(with_signal, (z, received))
     (silent_slope,) = torch.autograd.grad(in_silence, received)
-    (lone_slope,) = torch.autograd.grad(alone, no_paths)
 
     received = received.detach()[:, :, 0]
     presence = pad(steps.visibility.clamp(min=1e-6)[..., None], (0, depth), value=1)  # Q weighs the LOS by this
-    snr = -received * lone_slope[:, :, 0] / presence  # s
     leverage = (-received * silent_slope[:, :, 0] / presence).clamp(0, 1 - 1e-12)  # sk / (1 + sk)
     fit = (received * (slope - silent_slope)[:, :, 0] / presence).clamp(min=0)  # s|q|² / (1 + sk)²
     spare = 1 - leverage  # 1 / (1 + sk)
-    noise_share = (leverage / snr.clamp(min=1e-30)).clamp(max=1)  # k / (1 + sk), which is 1 / (1 + S)
-    heard_share = (fit / leverage.clamp(min=1e-30) - noise_share).clamp(min=0)  # S / (1 + S) if as loud as expected
     evidence = Evidence(
         power=fit * received / path_loss(paths.length[:, :, 0]),
         leverage=leverage,
         gain=fit / spare + spare.log(),
-        weight=2 * presence * snr * heard_share * (1 - noise_share),
+        weight=2 * presence * (fit - leverage * spare).clamp(min=0) * leverage / spare,
     )
     residual = slope_in_z * steps.noise[..., None] / -2  # η C⁻¹ z
     return each(lambda tensor: pad(tensor, (0, variances.shape[-1] - depth)), evidence), residual

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
+from ..model.system import Model
 from .atlas import Atlas
-from .window import Evidence
+from .objective import explain, paths_of
+from .pooling import pool
+from .window import Steps
 
 
 @dataclass(frozen=True)
@@ -17,7 +19,8 @@ class Vetting:
     Attributes:
         loud: the SNR from which a feature should be heard in one snapshot.
         heard: the share of its expected gain that it must then have.
-        least: loud features that a trained module has heard. They must also be more than half of them.
+        least: loud paths that a trained module has heard. They must also be more than half of them.
+        apart: pulse widths. A feature that arrives nearer the LOS always finds something, and does not count.
         silent: the variance, in the map's unit, below which a feature of a trained module is idle.
         credit: nats of gain that the others start with, so that those of other places last until they are needed.
     """
@@ -25,15 +28,22 @@ class Vetting:
     loud: float = 3.0
     heard: float = 0.25
     least: int = 2
+    apart: float = 1.0
     silent: float = 0.005
     credit: float = 40.0
 
-    def is_trained(self, evidence: Evidence, heard: Tensor) -> bool:
-        """By one step's evidence [J, D], in which the stations of the mask [J] were heard."""
-        snr = evidence.leverage / (1 - evidence.leverage)
-        is_loud = (snr > self.loud) & heard[:, None]
-        count = int((is_loud & (evidence.gain > self.heard * (snr - snr.log1p()))).sum())
-        return count >= self.least and count > int(is_loud.sum()) / 2
+    def is_trained(self, model: Model, step: Steps, atlas: Atlas) -> bool:
+        """By one step. Several features on one path count as one."""
+        variances = atlas.overall_variances[None]
+        evidence, _ = explain(model, step, atlas.sources, variances, atlas.depth)
+        paths = pool(model, step, atlas.sources, variances, evidence)
+        lengths = paths_of(model, step.mobile, atlas.sources).length[:, :, 0]
+        is_apart = (lengths[..., 1:] - lengths[..., :1]).abs() > self.apart * model.width
+        is_loud = (paths.snr > self.loud) & is_apart & step.snapshot.heard[..., None]
+        is_heard = is_loud & (paths.gain > self.heard * (paths.snr - paths.snr.log1p()))
+        loud_count = float(paths.share[is_loud].sum())
+        heard_count = float(paths.share[is_heard].sum())
+        return round(heard_count) >= self.least and heard_count > loud_count / 2
 
     def for_search(self, atlas: Atlas, is_trained: bool) -> Atlas:
         """The atlas with a trained module's features as a saved map, or else with none."""

@@ -51,7 +51,7 @@ class Evidence(Batch):
     power: Tensor  # |posterior mean of the amplitude|², as a variance at 1 m
     leverage: Tensor  # the degrees of freedom that the path uses, 0 to 1
     gain: Tensor  # nats lost without it
-    weight: Tensor  # twice its usable SNR, which scales its Fisher information; those that overlap share theirs
+    weight: Tensor  # twice its usable SNR, which scales its Fisher information
 
     @property
     def features(self) -> "Evidence":

@@ -14,7 +14,7 @@ from aislam.simulation import corner as whole_corner
 from aislam.simulation import simulate
 from aislam.tracking import Tracker
 
-from ..support import deployment, errors, quick, tensor
+from ..support import deployment, draw, errors, quick, tensor
 
 IMAGES = tensor([0, 6], [-14, 0], [-14, 6])  # from the corner's station
 OUTPUTS = {"softplus": lambda x: nn.functional.softplus(x - 6), "exp": torch.exp, "linear": lambda x: x}
@@ -95,6 +95,20 @@ def test_several_features_on_each_path_hold_a_blocked_track(changes):
     recording = simulate(whole_corner(), seed=1)[:140]
     track, _ = aislam.run(recording, aislam.Settings(particles=1000, **changes), map=Crowded())
     assert errors(track, recording)[10:].max() < 0.4
+
+
+def test_such_a_module_is_taken_for_trained(corner):
+    _, slam = aislam.run(corner[:1], quick(), map=Crowded())
+    assert (slam.features.variances > 0).sum() >= 11  # the search retires one spare feature in a round
+
+
+def test_features_about_the_station_do_not_pass_for_trained():
+    """As a new network gives them. Within a pulse of the LOS they all find something."""
+    recording = deployment("street", steps=1)
+    module = Crowded()
+    module.positions.data = 0.5 * draw(12, 2)
+    _, slam = aislam.run(recording, quick(), map=module)
+    assert (slam.features.variances > 0).sum() <= 4  # what the search has found in one step
 
 
 @pytest.mark.parametrize("changes", [{}, {"refine": False, "segment": 15, "iterations": 150}])

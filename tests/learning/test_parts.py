@@ -12,6 +12,7 @@ from aislam import Radio
 from aislam.learning.atlas import Atlas, LocalVariance, Places
 from aislam.learning.births import Births
 from aislam.learning.objective import elbo, explain
+from aislam.learning.pooling import pool
 from aislam.learning.problem import Problem
 from aislam.learning.schedule import AsNeeded, Segments
 from aislam.learning.search import Search, Seed
@@ -96,13 +97,29 @@ def test_a_resolved_path_weighs_twice_its_usable_snr(scene):
     assert_close(window.evidence.features.weight.mean(0), expected.mean(0), rtol=0.15, atol=0)
 
 
-def test_features_on_one_path_share_its_weight(scene):
-    whole, _ = explained(scene)
-    copies = torch.tensor([0, 0, 0, 1, 1, 2])
-    shares = tensor(0.5, 0.3, 0.2, 0.9, 0.1, 1)
+def pooled(scene, copies, shares):
+    """With each feature a copy of a true one, and a share of its variance."""
+    sources = scene.atlas.sources[:, copies]
     variances = scene.variances[..., copies] * shares
-    split, _ = explain(scene.model, scene.steps, scene.atlas.sources[:, copies], variances, len(copies))
-    assert_close(split.features.weight, whole.evidence.features.weight[..., copies] * shares)
+    evidence, _ = explain(scene.model, scene.steps, sources, variances, len(copies))
+    return pool(scene.model, scene.steps, sources, variances, evidence), evidence.features
+
+
+def test_a_feature_on_a_path_of_its_own_keeps_its_evidence(scene):
+    paths, own = pooled(scene, [1], 1)
+    assert_close(paths.share, torch.ones_like(paths.share))
+    assert_close(paths.gain, own.gain)
+    assert_close(paths.weight, own.weight)
+
+
+def test_features_on_one_path_share_its_weight(scene):
+    copies = [0, 0, 0, 1, 1, 2]
+    shares = tensor(0.5, 0.3, 0.2, 0.9, 0.1, 1)
+    whole, _ = pooled(scene, [0, 1, 2], 1)
+    split, _ = pooled(scene, copies, shares)
+    assert_close(split.gain, whole.gain[..., copies])
+    assert_close(split.share, whole.share[..., copies] * shares)
+    assert_close(split.weight, whole.weight[..., copies] * shares)
 
 
 def test_the_search_finds_the_feature_that_is_left_out(scene):
