@@ -15,10 +15,10 @@ from .adam import Ascent
 from .atlas import Atlas, LocalVariance
 from .births import Births
 from .calibration import Calibrator
+from .duplicates import merged, pooled
 from .gauge import LosCheck
 from .knowledge import Knowledge, visits
 from .objective import explain
-from .pooling import pool
 from .probation import Probation
 from .smoother import Smoother
 from .tutor import Tutor
@@ -87,9 +87,10 @@ class Learner:
         """
         assert self.vetting is not None
         atlas = knowledge.atlas.with_poles(first.positions[0])
-        is_trained = self.vetting.is_trained(model, first, atlas)
+        thinned = merged(atlas, first.positions[0], model.width)
+        is_trained = self.vetting.is_trained(model, first, thinned)
         if self.births is not None:
-            atlas = self.vetting.for_search(atlas, is_trained)
+            atlas = self.vetting.for_search(thinned if is_trained else atlas, is_trained)
         elif not is_trained:
             atlas = atlas.replace(variances=atlas.variances.clamp(QUIET / 2, QUIET))
             Tutor(self.ascent.iterations)(self.map, atlas, model.width, in_order=True)
@@ -212,9 +213,8 @@ class Learner:
         least = least_snr * steps.noise.mean(2, keepdim=True) / model.gains(atlas.sources, steps.positions)
         variances = window.variances.maximum(least) * atlas.slots.used
         evidence, residual = explain(model, steps, atlas.sources, variances, atlas.depth)
-        if self.births is None:  # which would leave one feature on each path
-            pooled = pool(model, steps, atlas.sources, variances, evidence)
-            evidence = evidence.replace(weight=torch.cat([evidence.weight[..., :1], pooled.weight], -1))
+        if self.births is None:  # so nothing keeps the map to one feature a path
+            evidence = pooled(model, steps, atlas.sources, variances, evidence)
         if self.smoother is not None:
             steps = steps.replace(noise=residual_noise(steps, evidence, residual))
         if self.frozen:  # what this run hears must not change the map's variances

@@ -7,7 +7,6 @@ import torch
 from ..model.system import Model
 from .atlas import Atlas
 from .objective import explain, paths_of
-from .pooling import pool
 from .window import Steps
 
 
@@ -19,8 +18,8 @@ class Vetting:
     Attributes:
         loud: the SNR from which a feature should be heard in one snapshot.
         heard: the share of its expected gain that it must then have.
-        least: loud paths that a trained module has heard. They must also be more than half of them.
-        apart: pulse widths. A feature that arrives nearer the LOS always finds something, and does not count.
+        least: loud features that a trained module has heard. It must also have more than half of them heard.
+        apart: pulse widths from the LOS that those few must keep. A feature that is nearer always finds something.
         silent: the variance, in the map's unit, below which a feature of a trained module is idle.
         credit: nats of gain that the others start with, so that those of other places last until they are needed.
     """
@@ -33,17 +32,15 @@ class Vetting:
     credit: float = 40.0
 
     def is_trained(self, model: Model, step: Steps, atlas: Atlas) -> bool:
-        """By one step. Several features on one path count as one."""
-        variances = atlas.overall_variances[None]
-        evidence, _ = explain(model, step, atlas.sources, variances, atlas.depth)
-        paths = pool(model, step, atlas.sources, variances, evidence)
+        """By one step, for an atlas with one feature on each path."""
+        evidence, _ = explain(model, step, atlas.sources, atlas.overall_variances[None], atlas.depth)
+        own = evidence.features
+        snr = own.leverage / (1 - own.leverage)
+        is_loud = (snr > self.loud) & step.snapshot.heard[..., None]
+        is_heard = is_loud & (own.gain > self.heard * (snr - snr.log1p()))
         lengths = paths_of(model, step.mobile, atlas.sources).length[:, :, 0]
         is_apart = (lengths[..., 1:] - lengths[..., :1]).abs() > self.apart * model.width
-        is_loud = (paths.snr > self.loud) & is_apart & step.snapshot.heard[..., None]
-        is_heard = is_loud & (paths.gain > self.heard * (paths.snr - paths.snr.log1p()))
-        loud_count = float(paths.share[is_loud].sum())
-        heard_count = float(paths.share[is_heard].sum())
-        return round(heard_count) >= self.least and heard_count > loud_count / 2
+        return bool((is_heard & is_apart).sum() >= self.least and is_heard.sum() > is_loud.sum() / 2)
 
     def for_search(self, atlas: Atlas, is_trained: bool) -> Atlas:
         """The atlas with a trained module's features as a saved map, or else with none."""

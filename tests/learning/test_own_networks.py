@@ -83,10 +83,10 @@ class Crowded(nn.Module):
     def __init__(self):
         super().__init__()
         self.positions = nn.Parameter(IMAGES.repeat(4, 1))
-        self.register_buffer("variances", tensor(0.2, 0.2, 0.1).repeat(4) / 4)
+        self.levels = nn.Parameter((tensor(0.2, 0.2, 0.1).repeat(4) / 4).log())
 
     def forward(self, stations):
-        return aislam.Features(stations[:, None] + self.positions, self.variances[None])
+        return aislam.Features(stations[:, None] + self.positions, self.levels.exp()[None])
 
 
 @pytest.mark.slow
@@ -97,18 +97,24 @@ def test_several_features_on_each_path_hold_a_blocked_track(changes):
     assert errors(track, recording)[10:].max() < 0.4
 
 
-def test_such_a_module_is_taken_for_trained(corner):
-    _, slam = aislam.run(corner[:1], quick(), map=Crowded())
-    assert (slam.features.variances > 0).sum() >= 11  # the search retires one spare feature in a round
+def test_the_search_takes_over_one_feature_for_each_path():
+    """The LOS goes after 0.65 s, long before it could have retired the others."""
+    recording = simulate(dataclasses.replace(whole_corner(), blockage=(0.65, 5)), seed=4)[:45]
+    _, slam = aislam.run(recording[:1], quick(), map=Crowded())
+    assert (slam.features.variances > 0).sum() == 3
+    track, _ = aislam.run(recording, quick(), map=Crowded())
+    assert errors(track, recording)[5:].max() < 0.4
 
 
-def test_features_about_the_station_do_not_pass_for_trained():
+@pytest.mark.parametrize("kind", ["ceiling", "street", "uplink"])
+def test_features_about_the_station_do_not_pass_for_trained(kind):
     """As a new network gives them. Within a pulse of the LOS they all find something."""
-    recording = deployment("street", steps=1)
+    recording = deployment(kind, steps=1, clock="synchronised")
     module = Crowded()
     module.positions.data = 0.5 * draw(12, 2)
     _, slam = aislam.run(recording, quick(), map=module)
-    assert (slam.features.variances > 0).sum() <= 4  # what the search has found in one step
+    _, anew = aislam.run(recording, quick(features=12))
+    assert torch.equal((slam.features.variances > 0).sum(1), (anew.features.variances > 0).sum(1))
 
 
 @pytest.mark.parametrize("changes", [{}, {"refine": False, "segment": 15, "iterations": 150}])

@@ -11,8 +11,8 @@ from torch.testing import assert_close
 from aislam import Radio
 from aislam.learning.atlas import Atlas, LocalVariance, Places
 from aislam.learning.births import Births
+from aislam.learning.duplicates import merged, pooled
 from aislam.learning.objective import elbo, explain
-from aislam.learning.pooling import pool
 from aislam.learning.problem import Problem
 from aislam.learning.schedule import AsNeeded, Segments
 from aislam.learning.search import Search, Seed
@@ -97,29 +97,34 @@ def test_a_resolved_path_weighs_twice_its_usable_snr(scene):
     assert_close(window.evidence.features.weight.mean(0), expected.mean(0), rtol=0.15, atol=0)
 
 
-def pooled(scene, copies, shares):
-    """With each feature a copy of a true one, and a share of its variance."""
+def weights_of(scene, copies, shares):
+    """Pooled, and given the others, with each feature a copy of a true one that has a share of its variance."""
     sources = scene.atlas.sources[:, copies]
     variances = scene.variances[..., copies] * shares
     evidence, _ = explain(scene.model, scene.steps, sources, variances, len(copies))
-    return pool(scene.model, scene.steps, sources, variances, evidence), evidence.features
+    return pooled(scene.model, scene.steps, sources, variances, evidence).weight, evidence.weight
 
 
-def test_a_feature_on_a_path_of_its_own_keeps_its_evidence(scene):
-    paths, own = pooled(scene, [1], 1)
-    assert_close(paths.share, torch.ones_like(paths.share))
-    assert_close(paths.gain, own.gain)
-    assert_close(paths.weight, own.weight)
+def test_a_feature_on_a_path_of_its_own_keeps_its_weight(scene):
+    assert_close(*weights_of(scene, [1], 1))
 
 
 def test_features_on_one_path_share_its_weight(scene):
     copies = [0, 0, 0, 1, 1, 2]
     shares = tensor(0.5, 0.3, 0.2, 0.9, 0.1, 1)
-    whole, _ = pooled(scene, [0, 1, 2], 1)
-    split, _ = pooled(scene, copies, shares)
-    assert_close(split.gain, whole.gain[..., copies])
-    assert_close(split.share, whole.share[..., copies] * shares)
-    assert_close(split.weight, whole.weight[..., copies] * shares)
+    whole, _ = weights_of(scene, [0, 1, 2], 1)
+    split, _ = weights_of(scene, copies, shares)
+    assert_close(split[..., 1:], whole[..., 1:][..., copies] * shares)
+
+
+def test_features_of_one_length_and_bearing_are_merged(scene):
+    """The first two straddle a path. The next has their length alone, then one their bearing, and the last neither."""
+    positions = tensor([10, 0.6, 0], [10, -0.2, 0], [0, 10, 0], [11, 0, 0], [0, 0, 0])[None]
+    atlas = Atlas.blank(Sources.at(positions), tensor([0.1, 0.3, 0.2, 0.1, 0.05]), scene.atlas.polar, 0, used=True)
+    thinned = merged(atlas, tensor(0, 0, 0), width=0.4)
+    assert_close(thinned.variances, tensor([0, 0.4, 0.2, 0.1, 0.05]))
+    assert_close(thinned.sources.position[0, 1], tensor(10, 0, 0))
+    assert_close(thinned.sources.position[0, 2:], positions[0, 2:])
 
 
 def test_the_search_finds_the_feature_that_is_left_out(scene):
