@@ -8,7 +8,7 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import normalize, pad
 
 from ..model.geometry import Sources
 from ..model.system import Model
@@ -48,8 +48,8 @@ def merged(atlas: Atlas, position: Tensor, width: float) -> Atlas:
     return atlas.replace(sources=sources, variances=total)
 
 
-def pooled(model: Model, steps: Steps, features: Sources, variances: Tensor, evidence: Evidence) -> Evidence:
-    """What `explain` gave for features [J, D] with variances γ [W, J, D], with each path's weight shared among them.
+def pooled(model: Model, steps: Steps, atlas: Atlas, variances: Tensor, evidence: Evidence) -> Evidence:
+    """What `explain` gave for the atlas with variances γ [W, J, D], with each path's weight shared among them.
 
     If the SNRs s of the features on a path sum to S, each has the leverage s / (1 + S), which tells S. The path is
     r = power / (leverage γ) times as loud as expected, noise included. Each feature gets the part s / S of its weight:
@@ -60,7 +60,9 @@ def pooled(model: Model, steps: Steps, features: Sources, variances: Tensor, evi
     too, which overrates them, so this does not suit a map that a search keeps to one feature a path.
     """
     own = evidence.features
-    snr = _lone_snrs(model, mmse_points(model, steps), features, variances)
+    depth = atlas.depth
+    snr = _lone_snrs(model, mmse_points(model, steps), atlas.sources[:, :depth], variances[..., :depth])
+    snr = pad(snr, (0, variances.shape[-1] - depth))
     path_snr = (snr / own.leverage.clamp(min=TINY) - 1).maximum(snr)
     loudness = own.power / (own.leverage * variances).clamp(min=TINY)
     weight = 2 * snr * (loudness - 1 / (1 + path_snr)).clamp(min=0) * path_snr / (1 + path_snr)

@@ -214,7 +214,7 @@ class Learner:
         variances = window.variances.maximum(least) * atlas.slots.used
         evidence, residual = explain(model, steps, atlas.sources, variances, atlas.depth)
         if self.births is None:  # so nothing keeps the map to one feature a path
-            evidence = pooled(model, steps, atlas.sources, variances, evidence)
+            evidence = pooled(model, steps, atlas, variances, evidence)
         if self.smoother is not None:
             steps = steps.replace(noise=residual_noise(steps, evidence, residual))
         if self.frozen:  # what this run hears must not change the map's variances

@@ -18,8 +18,8 @@ class Vetting:
     Attributes:
         loud: the SNR from which a feature should be heard in one snapshot.
         heard: the share of its expected gain that it must then have.
-        least: loud features that a trained module has heard. It must also have more than half of them heard.
-        apart: pulse widths from the LOS that those few must keep. A feature that is nearer always finds something.
+        least: loud features that must be heard `apart` from the LOS. More than half of all loud ones must be heard too.
+        apart: pulse widths. A feature that arrives nearer the LOS always finds something.
         silent: the variance, in the map's unit, below which a feature of a trained module is idle.
         credit: nats of gain that the others start with, so that those of other places last until they are needed.
     """

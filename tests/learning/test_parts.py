@@ -102,7 +102,8 @@ def weights_of(scene, copies, shares):
     sources = scene.atlas.sources[:, copies]
     variances = scene.variances[..., copies] * shares
     evidence, _ = explain(scene.model, scene.steps, sources, variances, len(copies))
-    return pooled(scene.model, scene.steps, sources, variances, evidence).weight, evidence.weight
+    atlas = Atlas.blank(sources, variances[0], scene.atlas.polar, 0, used=True)
+    return pooled(scene.model, scene.steps, atlas, variances, evidence).weight, evidence.weight
 
 
 def test_a_feature_on_a_path_of_its_own_keeps_its_weight(scene):
