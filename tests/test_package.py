@@ -25,7 +25,7 @@ def test_imports_point_up_the_layers():
 
 
 def test_no_module_or_benchmark_reaches_into_the_private_state_of_another():
-    layer = ["model", "spa", "learning", "formats", "commands", "evaluation", "signs", "walls"]
+    layer = ["radio", "model", "spa", "learning", "formats", "commands", "evaluation", "signs", "walls"]
     paths = [*(ROOT / "aislam").glob("*.py"), *(ROOT / "bench").glob("*.py"), *(ROOT / "examples").glob("*.py")]
     paths.remove(ROOT / "bench" / "gpu_kernels.py")  # which drives Triton's compiler by hand
     paths.remove(ROOT / "aislam" / "tensor_checks.py")  # which, like ops/, marks a function for torch's

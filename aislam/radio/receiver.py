@@ -1,15 +1,15 @@
-"""The receiver: its band, pulse and antenna array."""
+"""The receiver, and its response to a path."""
 
 import math
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .axes import Axis, find_station_axis, kronecker, phasor
-from .patterns import pattern_gains
-from .tensor_checks import broadcast, check_real, check_responses, describe
+from ..axes import Axis, find_station_axis, kronecker, phasor
+from ..patterns import pattern_gains
+from ..tensor_checks import broadcast, check_real, check_responses, describe
 
 SPEED_OF_LIGHT = 299_792_458.0
 COORDINATES = ("frequencies", "antenna_positions", "station_antenna_positions", "symbol_times")
@@ -340,88 +340,3 @@ def beamform(radio: Radio, directions: Tensor, samples: Tensor) -> Tensor:
     positions = (radio.antenna_positions / radio.wavelength).to(directions.dtype)
     gains = (radio.antenna_gains / radio.antenna_gains.norm()).to(samples.dtype)
     return (phasor(directions @ -positions.T) * samples) @ gains.conj()
-
-
-def energy(radio: Radio) -> Tensor:
-    """|h|², which is the same for every path. With patterns it is the mean over azimuth."""
-    gains = radio.antenna_gains
-    if radio.antenna_patterns is not None:
-        gains = gains[:, None] * radio.antenna_patterns / radio.antenna_patterns.shape[1] ** 0.5
-    norm = radio.spectrum.norm() * gains.norm()
-    if radio.station_antenna_gains is not None:
-        norm = norm * radio.station_antenna_gains.norm()
-    return norm.square()
-
-
-def rms_bandwidth(radio: Radio) -> float:
-    """The standard deviation of frequency under |spectrum|², in Hz."""
-    power = radio.spectrum.detach().abs().double().square()
-    power, frequencies = power / power.sum(), radio.frequencies.double()
-    return float((power * (frequencies - (power * frequencies).sum()).square()).sum().sqrt())
-
-
-def pulse_width(radio: Radio) -> float:
-    """c over the width of the flat band with the same RMS bandwidth, in metres."""
-    return SPEED_OF_LIGHT / (math.sqrt(12) * rms_bandwidth(radio))
-
-
-def unambiguous_range(radio: Radio) -> float:
-    """c over the usual spacing of the frequencies, in metres."""
-    return SPEED_OF_LIGHT / float(radio.frequencies.unique().diff().double().median())
-
-
-class Calibration(nn.Module):
-    """Learnable corrections χ to a radio. Calling it gives the corrected `Radio`.
-
-        spectrum'[f] = spectrum[f] exp(w[f] - j2π frequencies[f] delay)
-        antenna_gains'[a] = antenna_gains[a] exp(g[a])
-        antenna_positions'[a] = antenna_positions[a] + λ offsets[a]
-
-    The gauge is fixed: w, g and the offsets have zero mean, since a common gain belongs to the path variances and a
-    common phase or shift changes no covariance. w has no phase slope, which is `delay`. The offsets hold no rotation
-    of the whole array, and `delay` stays as it is, unless `supervised`: without known positions both trade against
-    the track.
-
-    Args:
-        radio: the nominal radio.
-        supervised: whether the delay and the array's rotation are free.
-        knots: w is piecewise linear over the band, with at most this many knots.
-    """
-
-    def __init__(self, radio: Radio, supervised: bool = False, knots: int = 24) -> None:
-        super().__init__()
-        self.radio, self.supervised = radio, supervised
-        frequencies, array = radio.frequencies.double(), radio.antenna_positions.double()
-        knots = max(2, min(knots, len(frequencies)))
-        place = (frequencies - frequencies.min()) / (frequencies.max() - frequencies.min()) * (knots - 1)
-        self._hats = (1 - (place[:, None] - torch.arange(knots, device=place.device)).abs()).clamp(min=0)
-        self._width = pulse_width(radio) / SPEED_OF_LIGHT
-        self.weights = nn.Parameter(array.new_zeros(knots, 2))  # log magnitude, phase
-        self.gains = nn.Parameter(array.new_zeros(len(array), 2))  # log magnitude, phase
-        self.offsets = nn.Parameter(torch.zeros_like(array))  # wavelengths
-        self.lag = nn.Parameter(array.new_zeros(()), requires_grad=supervised)  # pulse widths
-
-    @property
-    def delay(self) -> Tensor:
-        """The delay that the hardware adds to every path, in seconds."""
-        return self.lag * self._width
-
-    def forward(self) -> Radio:
-        radio = self.radio
-        frequencies, array = radio.frequencies.double(), radio.antenna_positions.double()
-        power = radio.spectrum.abs().double().square()
-        power = power / power.sum()
-        centred = frequencies - power @ frequencies
-        weights = self._hats @ self.weights
-        magnitude, phase = (weights - power @ weights).unbind(-1)
-        phase = phase - centred * ((power * centred) @ phase) / (power @ centred.square())
-        spectrum = radio.spectrum * torch.complex(magnitude, phase - 2 * math.pi * centred * self.delay).exp()
-        gains = radio.antenna_gains * torch.view_as_complex(self.gains - self.gains.mean(0)).exp()
-        offsets = self.offsets - self.offsets.mean(0)
-        if not self.supervised and len(array) > 1:
-            x, y = (array - array.mean(0)).unbind(-1)[:2]
-            turn = torch.stack([-y, x, 0 * x][: array.shape[1]], -1)
-            turn = turn / turn.norm().clamp(min=1e-12)
-            offsets = offsets - turn * (turn * offsets).sum()
-        positions = array + radio.wavelength * offsets
-        return changed(radio, antenna_positions=positions, spectrum=spectrum, antenna_gains=gains)
