@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from .inputs import Inputs, Outputs, Sizes
+from .inputs import Geometry, Inputs, Outputs, Sizes
 from .precision import LOUDEST, warn_of_loud_signal
 
 
@@ -41,8 +41,8 @@ def unavailable(device: torch.device) -> str | None:
     return None
 
 
-def run(x: Inputs, sizes: Sizes, outputs: Outputs, geometry: Any = None) -> None:
-    """Fills the outputs. With a `traced.Geometry`, the kernel makes the paths itself, and those of x are None.
+def run(x: Inputs, sizes: Sizes, outputs: Outputs, geometry: Geometry | None = None) -> None:
+    """Fills the outputs. With a geometry, the kernel makes the paths itself, and those of x are None.
 
     AISLAM_WAY, for tests and benchmarks, forces one of its ways: "particles", "factored" or "formed".
     """

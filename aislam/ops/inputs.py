@@ -76,6 +76,39 @@ class Sizes(NamedTuple):
     sharing: int = 1  # consecutive models with the same paths, which are then [B P / sharing, R, ...]; only on `cpu`
 
 
+class Geometry(NamedTuple):
+    """What a backend makes the paths from, as `model.geometry.trace` does, so that they never reach memory.
+
+    It goes with a band call that has a LOS, S = 1 and plane waves alone: the mobile's array, and a station's if there
+    are mirrors. The variances and every axis's paths are then None. With o = source - place and d = √(|o|² + 10⁻¹²),
+
+        length = d + excess length,    delay = (length + lateness) / c,    arrival = R(angles)ᵀ o / d,
+        variance = (los_variance or the source's) / max(length, near_field)²,    departure = mirror (-o / d).
+
+    Tensors are contiguous, and in the precision of z. An array with d = 2 sees the first two parts of a direction.
+    """
+
+    places: Tensor  # [N, P, 3] metres
+    angles: Tensor  # [N, P, 3] yaw, pitch and roll
+    sources: Tensor  # [B, R, 5] as (x, y, z, excess length, variance); the first is the station, whose variance is idle
+    los_variances: Tensor  # [B, P]
+    lateness: Tensor | None  # [B, P] metres
+    mirrors: Tensor | None  # [B, R, 3] as (turn, parity, flip)
+    stations: int  # B / N: item b is heard at the poses b // stations
+    near_field: float  # metres
+
+
+class GeometryGradients(NamedTuple):
+    """Those of a `Geometry`, for each item on its own. The last two start at zero, and the others start unset."""
+
+    places: Tensor  # [B, P, 3]
+    angles: Tensor  # [B, P, 3]
+    los_variances: Tensor  # [B, P]
+    lateness: Tensor  # [B, P], even if there is none
+    sources: Tensor | None  # [B, R, 5] summed over the particles, or None if it is not wanted
+    mirrors: Tensor | None  # [B, R, 3] likewise. It is wanted with `sources`, if there are mirrors
+
+
 class Outputs(NamedTuple):
     """What a backend is to write: the value, the amplitudes, or the gradients under `d_value`. All are contiguous.
 
@@ -91,3 +124,5 @@ class Outputs(NamedTuple):
     # zero, and the others start unset.
     gradients: Inputs | None = None
     saved: Tensor | None = None  # what the value may leave for the gradients; see `batching.room_to_save`
+    # With a `Geometry` this stands for the gradients of the variances and the paths, which are then None.
+    d_geometry: GeometryGradients | None = None

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..axes import Axis
 from . import cpu
-from .inputs import PROJECTED, UNPROJECTED, AxisSizes, Inputs, Outputs, Sizes
+from .inputs import PROJECTED, UNPROJECTED, AxisSizes, Geometry, Inputs, Outputs, Sizes
 from .library import LIBRARY
 from .precision import precision
 
@@ -30,19 +30,6 @@ class Scene(NamedTuple):
     mirrors: Tensor | None = None  # [B, R, 3] as (turn, parity, flip); it and the next two come together
     station_gains: Tensor | None = None  # [E]
     station_positions: Tensor | None = None  # [B, E, d] wavelengths
-
-
-class Geometry(NamedTuple):
-    """What the kernel makes the paths from."""
-
-    places: Tensor
-    angles: Tensor
-    sources: Tensor
-    los_variances: Tensor
-    lateness: Tensor | None
-    mirrors: Tensor | None
-    stations: int  # B / N
-    near_field: float  # metres
 
 
 def _run(*arguments: Any) -> Tensor:
