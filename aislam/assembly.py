@@ -31,15 +31,15 @@ from .learning.ties import Ties
 from .learning.tutor import Tutor
 from .learning.vetting import Vetting
 from .model.bounces import SingleBounces
-from .model.channel import AdaptiveNoise, LineOfSight, Mismatch, PublishedNoise
+from .model.channel import AdaptiveNoise, LineOfSight, Mismatch, Precision, PublishedNoise
 from .model.clock import DRIFT, OFFSET, Clock
 from .model.clutter import Clutter
 from .model.custom import Checked, declared_extras, declared_inputs
+from .model.devices import HOST
 from .model.diffuse import DiffuseTail
 from .model.distributions import Tails
 from .model.first_path import FirstPath
-from .model.likelihood import Precision
-from .model.maps import MapModule, NeuralMap, PointMap, Ring
+from .model.maps import MapModule, NeuralMap, PointMap, Ring, is_built_in
 from .model.motion import COMPASS_BIAS, Attitude, ConstantVelocity, Odometry
 from .model.observability import rests_on_bounces, unlocatable, untrackable
 from .model.polar import Polar
@@ -179,10 +179,10 @@ def make_model(setup: Setup, site: Site) -> Model:
     """The system model."""
     settings = setup.settings
     device = usable_device(settings.device)
-    radio = _fitted_radio(setup.radio.to(device), len(site.stations))
+    radio = _fitted_radio(setup.radio.to(HOST), len(site.stations))
     backends.choose(settings.backend, device, backends.within_limits(1 + settings.features))
 
-    stations = torch.tensor(site.stations, dtype=torch.float64, device=device)
+    stations = torch.tensor(site.stations, dtype=torch.float64, device=HOST)
     grid = DelayGrid(radio)
     width = pulse_width(radio)
     channels = math.prod(radio.snapshot_shape[1:])
@@ -216,7 +216,7 @@ def make_model(setup: Setup, site: Site) -> Model:
         width=width,
         grid=grid,
         stations=stations,
-        space=Space(site.level, extras, device),
+        space=Space(site.level, extras, HOST),
         start=start,
         attitude=attitude,
         odometry=Odometry(motion, settings.odometry_noise),
@@ -233,6 +233,8 @@ def make_model(setup: Setup, site: Site) -> Model:
         mismatch=Mismatch(settings.mismatch, most=Clutter.most_exponent if ranges_only else 1),
         surprise=Surprise() if settings.mismatch and clock is not None and not ranges_only else None,
         clutter=Clutter() if ranges_only and grid.even else None,
+        device=device,
+        least_paths=0 if device.type == "cpu" or settings.method == "los-only" else 1 + settings.features,
     )
 
 
@@ -310,7 +312,7 @@ def _map(setup: Setup, model: Model, generator: torch.Generator) -> MapModule:
     if setup.map is None:
         module = _built_in_map(setup.settings, model, stations - origin, generator)
         return MapModule(module, stations, origin, model.arrays_at)
-    map = MapModule(setup.map.to(stations.device), stations, origin, model.arrays_at, setup.optimiser)
+    map = MapModule(setup.map.to(model.device), stations, origin, model.arrays_at, setup.optimiser, device=model.device)
     if map.needs_double():
         warnings.warn("map runs in float64 only, so it was converted to that", stacklevel=2)
         map.module.double()
@@ -358,6 +360,7 @@ def _learner(settings: Settings, model: Model, map: MapModule) -> Learner:
             ties=Ties() if settings.ties else None,
             leaps_late=not _turns_freely(settings, model),
         )
+        parts["leads"] = is_built_in(map.module)
         if model.clock is None:  # a free clock keeps the LOS from coming after the first path by itself
             parts["los_check"] = LosCheck()
     if settings.protect and "births" in parts and "smoother" in parts and Probation().serves(model):

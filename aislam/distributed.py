@@ -73,14 +73,3 @@ def alone() -> Iterator[None]:
         yield
     finally:
         _ALONE.reset(token)
-
-
-@contextlib.contextmanager
-def one_thread() -> Iterator[None]:
-    """Sums round differently on more threads, and a particle filter amplifies that. Ranks would not agree."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)

@@ -16,6 +16,7 @@ from .learning.annealing import Annealing, narrowed
 from .learning.objective import elbo
 from .learning.window import Steps
 from .model.batch import join
+from .model.devices import sent
 from .model.features import Features, to_sources
 from .model.geometry import Sources
 from .model.maps import MapModule, in_full
@@ -60,10 +61,11 @@ class Elbo:
         settings = setup.settings
         if settings.clock != "synchronised" and not isinstance(track, Track):
             raise ValueError(f"the clock {settings.clock!r} needs a Track, which holds its offsets")
-        setup = dataclasses.replace(setup, settings=dataclasses.replace(settings, clock="synchronised"))
+        exact = dataclasses.replace(settings, clock="synchronised", precision="float64")
+        setup = dataclasses.replace(setup, settings=exact)
         self._model = model = make_model(setup, setup.site(recording.angles))
         self._origin = map_origin(settings, model)
-        self._steps = steps = _steps(model, recording, _Course.of(track, recording, model))
+        steps = _steps(model, recording, _Course.of(track, recording, model))
         if not steps.snapshot.heard.any():
             raise ValueError("track has no step with a pose in which it is not lost and a station is heard")
 
@@ -72,6 +74,7 @@ class Elbo:
         for first in steps.snapshot.heard.int().argmax(0).unique().tolist():
             snapshot = steps.snapshot[first]
             self._unit = adopted(self._unit, units.map_unit(model, snapshot, steps.positions[first]), snapshot.heard)
+        self._steps = sent(steps, model.device)
         self.bandwidths = [*Annealing().bandwidths(model), float(np.ptp(recording.frequencies))]
 
     def __call__(self, map: nn.Module | Features, steps: Any = None, bandwidth: float | None = None) -> Tensor:
@@ -101,7 +104,8 @@ class Elbo:
         """The sources [J, D], and their variances at 1 m in the units of |z|²."""
         model = self._model
         if isinstance(map, nn.Module):
-            sources, variances = MapModule(map, model.stations, self._origin, model.arrays_at, evaluates=False).read()
+            own = MapModule(map, model.stations, self._origin, model.arrays_at, evaluates=False, device=model.device)
+            sources, variances = own.read()
             return sources, variances * self._unit[:, None]
         if not isinstance(map, Features):
             raise TypeError(f"map must be a torch.nn.Module or aislam.Features, not {type(map).__name__}")
@@ -165,7 +169,7 @@ def _steps(model: Model, recording: Recording, course: _Course) -> Steps:
     snapshot = join(snapshots)
 
     mobile = State(position, angles, torch.zeros_like(position))
-    floor = resolvable_floor(model, snapshot.z)
+    floor = torch.stack([resolvable_floor(model.profiles(z)) for z in snapshot.z])
     noise = floor.where(snapshot.heard, 1)
     los = _los_variances(model, snapshot, mobile, noise)
     return Steps(snapshot, mobile[:, None], los[..., None], noise[..., None], visibility)

@@ -1,9 +1,10 @@
-"""Checks what is given to `Slam`, and brings it to the device in double precision."""
+"""Checks what is given to `Slam`, and brings it to the host in double precision."""
 
 import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,9 @@ from torch import Tensor
 
 from .data.recording import check_delay_offsets
 from .heights import Heights, at_height
-from .model.channel import signal_energy
+from .model.devices import HOST
 from .model.features import Features
-from .model.snapshot import Aiding, Snapshot
+from .model.snapshot import Aiding, Snapshot, signal_energy
 from .model.system import Model
 from .radio import as_tensor
 from .spectra import delayed
@@ -30,7 +31,7 @@ def usable_device(name: str) -> torch.device:
 
 def numbers(name: str, value: Any, *shapes: tuple[int, ...], gaps: bool = False) -> np.ndarray:
     """Real numbers of one of the shapes, in which -1 stands for the count of stations. With `gaps`, NaN may stand."""
-    tensor = as_tensor(name, value, torch.device("cpu")).detach().cpu()
+    tensor = as_tensor(name, value, HOST).detach().cpu()
 
     def fits(shape: tuple[int, ...]) -> bool:
         return tensor.dim() == len(shape) and all(n in (-1, m) and m for n, m in zip(shape, tensor.shape, strict=True))
@@ -57,8 +58,8 @@ def checked_heights(stations: Any, position: Any, velocity: Any, mobile_height: 
 def _warn_of_climbing(model: Model, known_position: np.ndarray, odometry: np.ndarray) -> None:
     """Says when a step's heights [3] contradict the level. If all heights are zero, none may have been given."""
     level = model.space.level or 0
-    has_heights = level != 0 or model.stations[:, 2].any()
-    if has_heights and abs(known_position[2] - level) > model.start.position_spread:
+    is_off = abs(known_position[2] - level) > model.start.position_spread
+    if is_off and (level != 0 or model.stations[:, 2].any()):
         message = f"known positions are not at the mobile_height of {level:g} m, and their heights are ignored"
         warnings.warn(f"{message}; correct mobile_height, or use --space 3d", stacklevel=2)
     if abs(odometry[2]) > 10 * model.odometry.noise:
@@ -78,7 +79,7 @@ class Reading:
     aiding: Mapping[str, Any] | None = None
     delay_offsets: Any = None
 
-    @property
+    @cached_property
     def angles(self) -> np.ndarray:
         """[0], [1] or [3]: the orientation's numbers."""
         if self.orientation is None:
@@ -87,25 +88,24 @@ class Reading:
 
     def snapshot(self, model: Model, inputs: Mapping[str, int], step: int, last_time: float) -> Snapshot:
         """The checked snapshot, with z at the user's scale. `inputs` gives the size of each name in `aiding`."""
-        device = model.stations.device
         shape = (len(model.stations), *model.radio.snapshot_shape)
-        z = as_tensor("z", self.z, device).detach()
+        z = as_tensor("z", self.z, HOST).detach()
         if z.shape != shape or not z.is_complex():
             axes = ", ".join("JFAB"[: len(shape)])
             raise ValueError(f"z must be complex of shape [{axes}] = {list(shape)}, not {z.dtype} {list(z.shape)}")
-        z = z.to(device, torch.complex128).resolve_conj().flatten(2)
+        z = z.to(HOST, torch.complex128).resolve_conj().flatten(2)
         if self.delay_offsets is not None:  # NaN makes the station unheard
             seconds = numbers("delay_offsets", self.delay_offsets, (len(z),), gaps=True)
             check_delay_offsets(seconds)
-            z = delayed(z, model.radio.frequencies, torch.tensor(seconds, device=device))
-        energy = signal_energy(z)
-        heard = energy.isfinite() & (energy > 0)
+            z = delayed(z, model.radio.frequencies, torch.from_numpy(seconds))
+        energy = signal_energy(z).numpy()
+        heard = np.isfinite(energy) & (energy > 0)
         time = float(self.time)
         if not last_time < time < math.inf:
             raise ValueError(f"time must be finite and after the last step's, not {self.time}")
 
         def tensor(values: Any) -> Tensor:
-            return torch.tensor(values, dtype=torch.float64, device=device)
+            return torch.from_numpy(np.array(values, np.float64))
 
         known_position = self._vector("known_position", gaps=False)
         odometry = self._vector("odometry", gaps=True)
@@ -122,8 +122,9 @@ class Reading:
             first_path=tensor([math.nan] * len(z)),
             extra={name: tensor(values) for name, values in self._extra(inputs).items()},
         )
-        z = torch.where(heard[:, None, None], z, 0)
-        return Snapshot(torch.tensor(step, device=device), tensor(time), z, heard, aiding)
+        is_heard = torch.from_numpy(heard)
+        z = z if heard.all() else torch.where(is_heard[:, None, None], z, 0)
+        return Snapshot(torch.from_numpy(np.array(step, np.int64)), tensor(time), z, is_heard, aiding)
 
     def _vector(self, name: str, gaps: bool) -> np.ndarray:
         """[3] with NaN for what was not given."""

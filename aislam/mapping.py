@@ -13,7 +13,7 @@ from .assembly import Setup, assemble
 from .charting import echoes_of
 from .data import Recording
 from .data.storage import Pathlike, fresh_file
-from .distributed import add_up, barrier, gathered, one_thread, ranks
+from .distributed import add_up, barrier, gathered, ranks
 from .learning.atlas import Atlas
 from .learning.information import Quadratic
 from .learning.objective import explain
@@ -22,6 +22,7 @@ from .learning.window import Steps, Window
 from .model.batch import Batch, each, join
 from .model.clock import OFFSET
 from .model.geometry import Sources
+from .ops.threads import one_thread
 from .pipeline import Pipeline
 from .radio import changed
 from .run_state import RunState

@@ -1,11 +1,10 @@
 """The order in which the parts run. Each function turns one `RunState` into the next."""
 
 import contextlib
-import copy
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -13,22 +12,24 @@ from torch import Tensor
 from .estimate import Estimate
 from .heights import Site
 from .intake import Reading
+from .learning.backup import Backup
 from .learning.learner import Learner
 from .learning.objective import mmse_points
 from .learning.schedule import Segments
 from .learning.window import Steps
 from .model.batch import each, join
 from .model.clock import turned_back
+from .model.devices import HOST, fetched, sent
 from .model.features import Features, to_features, to_sources
 from .model.geometry import with_stations
-from .model.snapshot import Snapshot
-from .model.space import Moments
+from .model.snapshot import Snapshot, is_measured
 from .model.state import State
 from .model.system import Model, Multipath
-from .model.units import GivenUnits, adopted
-from .reception import Receiver
+from .model.units import GivenUnits, Scale, adopted
+from .ops.threads import one_thread
+from .reception import Receiver, Screened
 from .run_state import RunState
-from .spa.belief import Belief, select
+from .spa.belief import Belief, Summary, select
 from .spa.filter import Filter
 from .spa.recovery import Monitor, Standing
 from .spa.sighting import Sightings, direct_paths
@@ -72,10 +73,10 @@ class Pipeline:
         """The state and the estimate after one more snapshot."""
         if (reading.known_features is None) == (self.method == "genie"):
             raise ValueError('known_features must be given if, and only if, the method is "genie"')
-        run, snapshot, noise = self._take(run, reading)
-        run = self._find_lag(run, snapshot)
+        run, screened = self._take(run, reading)
+        run = self._find_lag(run, screened.snapshot)
         model = self.model_of(run)
-        received = self.receiver.received(model, run.reception, self._turned_back(run, snapshot), noise)
+        received = self.receiver.received(model, run.reception, self._turned_back(run, screened))
         snapshot = received.snapshot
         prior = run.belief
         if prior is None:
@@ -84,45 +85,57 @@ class Pipeline:
                 return run, run.no_estimate
             prior = self.filter.start(model, mobile, snapshot, self.generator)
             run = run.replace(progress=run.progress.begun())
-        prior = self.receiver.following(prior, noise)
+        prior = self.receiver.following(prior, screened.noise)
 
-        expected = (prior.mobile.position + snapshot.aiding.interval.nan_to_num(0) * prior.mobile.velocity).mean(0)
-        expected_state = prior.mobile[0].replace(position=expected)
-        snapshot = self._for_factors(model, run, snapshot, received.sightings, expected_state)
+        last = prior.summary.moments.mean
+        expected = torch.addcmul(last.position, snapshot.aiding.interval.nan_to_num(0), last.velocity)
+        snapshot = self._for_factors(model, run, snapshot, received.sightings, last.replace(position=expected))
         run = self._adopt_map_unit(run, snapshot, expected)
         if self.method == "learned" and self.learner.doubts(run.knowledge) and snapshot.heard.any():
             run = self._vetted(run, prior, snapshot, expected)
-        multipath = self._multipath(run, reading.known_features, expected, prior.noise.mean(1))
+        multipath = self._multipath(model, run, reading.known_features, expected, prior.summary.noise)
         update = self.filter.step(model, prior, snapshot, multipath, self.generator)
         run = self._pinned(run.replace(belief=update.belief), snapshot)
-        moments = model.space.moments(_belief(run).mobile)
+        summary = run.summary
         if (whitening := received.whitening) is not None:
-            reception = whitening.learned(model, run.reception, snapshot, multipath, _belief(run), moments.mean)
-            run = run.replace(reception=reception)
+            run = run.replace(reception=whitening.learned(model, run.reception, snapshot, multipath, summary))
 
-        standing = Standing(update.predicted, moments, run.knowledge.atlas.covariance, update.belief.visibility)
+        standing = Standing(update.predicted, summary.moments, run.knowledge.atlas.covariance, summary.visibility)
         assessment = self.monitor.assess(model, run.health, snapshot, received.sightings, standing)
         run = run.replace(health=assessment.health)
         if assessment.rival is not None:
             run = self._restarted(run, standing, assessment.rival, snapshot)
-            moments = model.space.moments(_belief(run).mobile)
-        run = self._queue(run, moments, update.used)
+        run = self._queue(run, update.used)
         if self._round_is_due(run):
             run = self.learn(run)
-            moments = model.space.moments(_belief(run).mobile)
-        return run, run.estimate(moments, assessment.fit, update.log_evidence)
+        return run, run.estimate(assessment.fit, update.log_evidence)
 
     def learn(self, run: RunState) -> RunState:
         """The state after a round of learning from the waiting steps. The particles follow the last refined step."""
         if run.belief is None or not run.waiting:
             return run
-        knowledge, change = self.learner.learn(self.model_of(run), run.knowledge, join(run.waiting))
-        belief = run.belief.replace(mobile=self.model.space.plus(run.belief.mobile, change))
+        self.backup.keep()
+        model = self.model_of(run)
+        knowledge, change = self.learner.learn(model, run.knowledge, join(run.waiting))
+        belief = run.belief.replace(mobile=model.on_device.space.plus(run.belief.mobile, sent(change, model.device)))
         return run.replace(knowledge=knowledge, belief=belief, waiting=())
 
     def model_of(self, run: RunState) -> Model:
-        """The model, with the radio as it is calibrated by now, and with what is known of dead antennas and tails."""
-        return self.model.replace(dead=run.reception.dead, tailed=run.reception.tailed).with_radio(run.knowledge.radio)
+        """The model, with the radio as it is calibrated by now, and with what is known of dead antennas and tails.
+
+        The last one is kept while it serves, since it holds what follows from the radio.
+        """
+        reception = run.reception
+        key = run.knowledge.radio, *reception.dead.tolist(), *reception.tailed.tolist()
+        if key not in self._models:
+            self._models.clear()
+            model = self.model.replace(dead=reception.dead, tailed=reception.tailed)
+            self._models[key] = model.with_radio(run.knowledge.radio)
+        return self._models[key]
+
+    @cached_property
+    def _models(self) -> dict[tuple[object, ...], Model]:
+        return {}
 
     def features(self, run: RunState) -> Features:
         """The map as the user sees it."""
@@ -130,101 +143,111 @@ class Pipeline:
         return to_features(atlas.sources, run.scale.variances_outwards(atlas.overall_variances), self.plane)
 
     def smoothed(self, run: RunState) -> tuple[Tensor, State]:
-        """The steps [W] in the learner's window and their refined states, as copies on the host."""
+        """The steps [W] in the learner's window and their refined states, as copies."""
         if (window := run.knowledge.window) is None:
-            nothing = self.model.stations[:0].cpu()
+            nothing = self.model.stations[:0]
             return nothing[:, 0].long(), State(nothing, nothing, nothing)
         mobile = mmse_points(self.model, window.steps).mobile[:, 0]
-        mobile = each(lambda field: field.to("cpu", copy=True), mobile.replace(angles=run.angles_of(mobile)))
-        return window.steps.snapshot.step.to("cpu", copy=True), mobile
+        mobile = each(torch.clone, mobile.replace(angles=run.angles_of(mobile)))
+        return window.steps.snapshot.step.clone(), mobile
 
     @property
     def plane(self) -> Tensor:
         """[3] the point from which the user's `Features` count."""
         return self.model.stations.new_tensor([0, 0, self.site.level or 0])
 
+    @cached_property
+    def backup(self) -> Backup:
+        """For `all_or_nothing`. The steps keep one before they change a module."""
+        return Backup(self.learner.map, self.learner.calibration)
+
     @contextlib.contextmanager
-    def all_or_nothing(self) -> Iterator[None]:
-        """Puts the generator, the modules and any optimiser back as they were, if the block raises."""
-        calibration = self.learner.calibration
-        module = self.learner.map.module
-        tensors = [*calibration.parameters(), *module.parameters(), *module.buffers()]
-        copies = [tensor.detach().clone() for tensor in tensors]
-        optimiser = self.learner.map.optimiser
-        optimiser_state = {} if optimiser is None else copy.deepcopy(optimiser.state_dict())
-        supervised = calibration.supervised
+    def all_or_nothing(self, is_step: bool = False) -> Iterator[None]:
+        """Runs a block on one thread. If it raises, the generator, the modules and any optimiser are as they were.
+
+        `is_step`: it changes the modules only through this pipeline's `step` and `learn`.
+        """
         random_state = self.generator.get_state()
+        self.backup.forget()
         try:
-            with torch.inference_mode(False), torch.no_grad():
+            with one_thread(), torch.inference_mode(False), torch.no_grad():
+                if not is_step:
+                    self.backup.keep()
                 yield
         except BaseException:
-            for tensor, saved in zip(tensors, copies, strict=True):
-                tensor.data.copy_(saved)
-            if optimiser is not None:
-                optimiser.load_state_dict(optimiser_state)
-            calibration.supervised = supervised
+            self.backup.restore()
             self.generator.set_state(random_state)
             raise
+        finally:
+            self.backup.forget()
 
-    def _take(self, run: RunState, reading: Reading) -> tuple[RunState, Snapshot, Tensor]:
-        """Counts the step, screens its samples, and brings them and their noise variances [J] to the filter's units."""
+    def _take(self, run: RunState, reading: Reading) -> tuple[RunState, Screened]:
+        """Counts the step, brings its samples to the filter's units, and screens them."""
         before = run.progress
         snapshot = reading.snapshot(self.model, self.inputs, before.step + 1, before.time)
-        time = float(reading.time)
-        unmeasured = torch.cat([snapshot.aiding.orientation, snapshot.aiding.odometry]).isnan().all()
-        progress = before.replace(
-            step=before.step + 1,
-            time=time,
-            oriented=before.oriented or len(self.model.radio.antenna_gains) > 1 or not unmeasured,
-        )
+        aiding = snapshot.aiding
+        has_array = self.model.radio.antenna_gains.shape[0] > 1
+        oriented = before.oriented or has_array or is_measured(aiding.orientation) or is_measured(aiding.odometry)
+        progress = before.replace(step=before.step + 1, time=float(reading.time), oriented=oriented)
+        model = self.model_of(run)
+        snapshot = snapshot.replace(z=run.scale.samples_inwards(snapshot.z))
         expected = None if run.belief is None else partial(self._loudest, run, reading.known_features)
-        reception, snapshot, noise = self.receiver.screened(
-            self.model, run.reception, snapshot, self.generator, expected
-        )
-        if self.receiver.screen is not None and not torch.equal(reception.dead, run.reception.dead):
-            for antenna in (reception.dead & ~run.reception.dead).nonzero()[:, 0].tolist():
-                warnings.warn(f"antenna {antenna} hears nothing, and is left out while that lasts", stacklevel=2)
-            run = self._closed(run, before.step - self.receiver.screen.hindsight)  # a window holds steps of one array
-        scale = run.scale
-        if not scale.amplitude.all():
-            proposed = self.units.amplitude(self.model, snapshot)
-            scale = scale.replace(amplitude=adopted(scale.amplitude, proposed, snapshot.heard))
-        run = run.replace(progress=progress, scale=scale, reception=reception)
-        return run, snapshot.replace(z=scale.samples_inwards(snapshot.z)), scale.variances_inwards(noise[:, None])[:, 0]
+        reception, screened = self.receiver.screened(model, run.reception, snapshot, self.generator, expected)
+        if reception.dead is not run.reception.dead:
+            run = self._with_antennas(run, reception.dead)
+        run = run.replace(progress=progress, reception=reception)
+        return (run, screened) if run.scale.is_settled else self._adopt_scale(run, screened)
+
+    def _with_antennas(self, run: RunState, dead: Tensor) -> RunState:
+        """The state before a step in which these antennas [A] hear nothing. A window holds steps of one array."""
+        if self.receiver.screen is None or torch.equal(dead, run.reception.dead):
+            return run
+        for antenna in (dead & ~run.reception.dead).nonzero()[:, 0].tolist():
+            warnings.warn(f"antenna {antenna} hears nothing, and is left out while that lasts", stacklevel=2)
+        return self._closed(run, run.progress.step - self.receiver.screen.hindsight)
+
+    def _adopt_scale(self, run: RunState, screened: Screened) -> tuple[RunState, Screened]:
+        """Stations that are heard for the first time get their units, and their samples are brought to those."""
+        snapshot = screened.snapshot
+        amplitude = adopted(run.scale.amplitude, self.units.amplitude(self.model, snapshot), snapshot.heard)
+        new = Scale(amplitude * (run.scale.amplitude == 0))
+        snapshot = snapshot.replace(z=new.samples_inwards(snapshot.z))
+        noise = new.variances_inwards(screened.noise[:, None])[:, 0]
+        return run.replace(scale=Scale(amplitude)), screened.replace(snapshot=snapshot, noise=noise)
 
     def _loudest(self, run: RunState, known: Features | None) -> tuple[Tensor, Tensor]:
-        """[J] the SNR of each station's loudest path, if all of its map is heard, and the noise in the user's units."""
-        belief = _belief(run)
-        position = belief.mobile.position.mean(0)
-        noise = belief.noise.double().mean(1, keepdim=True)
+        """[J] the SNR of each station's loudest path, if all of its map is heard, and its noise, or zero if unknown."""
+        summary = run.summary
+        position = summary.moments.mean.position
         atlas = run.knowledge.atlas
         multipath = Multipath(atlas.sources, atlas.overall_variances)
         if self.method != "learned":
-            multipath = self._multipath(run, known, position, noise[:, 0])
-        los = belief.los.double().mean(1) * (belief.visibility > 0.5)
+            multipath = self._multipath(self.model, run, known, position, summary.noise)
+        los = summary.los * (summary.visibility > 0.5)
         variances = torch.cat([los[:, None], multipath.variances], 1)
         energies = variances * self.model.gains(with_stations(self.model.stations, multipath.sources), position)
-        return (energies / noise).amax(1), run.scale.variances_outwards(noise)[:, 0]
+        return energies.amax(1) / summary.noise, summary.noise * (run.scale.amplitude > 0)
 
-    def _turned_back(self, run: RunState, snapshot: Snapshot) -> Snapshot:
+    def _turned_back(self, run: RunState, screened: Screened) -> Screened:
         """The snapshot without the offsets that a free clock is expected to have."""
         clock = self.model.clock
         if clock is None:
-            return snapshot
+            return screened
         expected = self.model.stations.new_zeros(clock.count)
         if run.belief is not None:
-            expected = clock.expected(run.belief.mobile, snapshot.aiding.interval).mean(0)
-        return turned_back(snapshot, expected, self.model.radio.frequencies)
+            expected = clock.expected(run.summary.moments.mean, screened.snapshot.aiding.interval)
+        return screened.replace(snapshot=turned_back(screened.snapshot, expected, self.model.radio.frequencies))
 
     def _find_lag(self, run: RunState, snapshot: Snapshot) -> RunState:
         """The first known position tells the hardware's delay. The track then starts again."""
         calibrator = self.learner.calibrator
         calibration = self.learner.calibration
-        known = self.model.space.on_level(snapshot.aiding.known_position)
         if calibrator is None or calibration.supervised or self.model.clock is not None:  # a free clock takes it up
             return run
+        known = self.model.space.on_level(snapshot.aiding.known_position)
         if known.isnan().any() or not snapshot.heard.any():
             return run
+        self.backup.keep()
         calibrator.find_lag(calibration, snapshot.z, self.model.los_lengths(known))
         return run.replace(knowledge=run.knowledge.replace(radio=calibration()), belief=None)
 
@@ -232,6 +255,8 @@ class Pipeline:
         self, model: Model, run: RunState, snapshot: Snapshot, sightings: Sightings, expected: State
     ) -> Snapshot:
         """The snapshot with what the factors read of it, as seen from the expected pose."""
+        if not model.bounded and self.receiver.rays is None:
+            return snapshot
         aiding = snapshot.aiding
         if model.bounded:  # a track that has strayed would otherwise call a returning LOS blocked
             paths = direct_paths(model, expected)
@@ -252,27 +277,31 @@ class Pipeline:
 
     def _vetted(self, run: RunState, prior: Belief, snapshot: Snapshot, position: Tensor) -> RunState:
         """The state after a trial of the first heard step with the features that a module came with."""
+        self.backup.keep()
         model = self.model_of(run)
-        multipath = self._multipath(run, None, position, prior.noise.mean(1))
+        multipath = self._multipath(model, run, None, position, prior.summary.noise)
         update = self.filter.step(model, prior, snapshot, multipath, self.generator)
-        trial = _mmse_step(update.used, update.belief, model.space.moments(update.belief.mobile))
+        trial = _mmse_step(update.used, update.belief.summary)
         return run.replace(knowledge=self.learner.vetted(model, run.knowledge, trial))
 
-    def _multipath(self, run: RunState, known: Features | None, position: Tensor, noise: Tensor) -> Multipath:
+    def _multipath(
+        self, model: Model, run: RunState, known: Features | None, position: Tensor, noise: Tensor
+    ) -> Multipath:
         if known is not None:
-            sources, variances = to_sources(known, self.plane, self.model.arrays_at)
+            sources, variances = to_sources(known, self.plane, model.arrays_at)
             return Multipath(sources, run.scale.variances_inwards(variances))
         if self.method == "los-only":
-            return self.model.no_multipath
-        return self.learner.multipath(self.model_of(run), run.knowledge, position, noise, run.last_los)
+            return model.no_multipath
+        return self.learner.multipath(model, run.knowledge, position, noise, run.last_los)
 
     def _pinned(self, run: RunState, snapshot: Snapshot) -> RunState:
         """The state with its particles on the step's known position, if it has one."""
-        if snapshot.aiding.known_position.isnan().all():
+        if not is_measured(snapshot.aiding.known_position):
             return run
         belief = _belief(run)
         progress = run.progress
-        mobile = self.model.supervision.pin(belief.mobile, snapshot.aiding, progress.pinned == progress.step - 1)
+        aiding = sent(snapshot.aiding, self.model.device)
+        mobile = self.model.supervision.pin(belief.mobile, aiding, progress.pinned == progress.step - 1)
         return run.replace(belief=belief.replace(mobile=mobile), progress=progress.replace(pinned=progress.step))
 
     def _restarted(self, run: RunState, standing: Standing, position: Tensor, snapshot: Snapshot) -> RunState:
@@ -300,36 +329,35 @@ class Pipeline:
         knowledge = self.learner.retire(self.model_of(run), self.learner.forget(run.knowledge, step))
         return run.replace(knowledge=knowledge, waiting=())
 
-    def _queue(self, run: RunState, moments: Moments, snapshot: Snapshot) -> RunState:
+    def _queue(self, run: RunState, snapshot: Snapshot) -> RunState:
         """Hands the step to the learner, as its MMSE point or as P₀ of its particles."""
+        if self.schedule is None or self.learner.doubts(run.knowledge):
+            return run
         # Hardware that contradicts the track can be calibrated only by learning from it.
         is_contradicted = self.monitor.contradicted(run.health) and self.learner.calibrator is None
-        is_astray = is_contradicted or self.monitor.uncertain(self.model, run.covariance(moments))
-        if self.schedule is None or (self.protect and is_astray) or self.learner.doubts(run.knowledge):
+        if self.protect and (is_contradicted or self.monitor.uncertain(self.model, run.covariance.trace())):
             return run
-        belief = _belief(run)
         if not self.learning_particles:
-            return run.replace(waiting=(*run.waiting, _mmse_step(snapshot, belief, moments)))
-        order = torch.randperm(belief.los.shape[1], generator=self.generator, device=belief.los.device)
-        chosen = order[: self.learning_particles]
-        los = belief.los[:, chosen].double()
-        noise = belief.noise[:, chosen].double()
-        row = Steps(snapshot, select(belief.mobile, chosen), los, noise, belief.visibility.double())[None]
+            return run.replace(waiting=(*run.waiting, _mmse_step(snapshot, run.summary)))
+        belief = _belief(run)
+        order = torch.randperm(belief.size, generator=self.generator, device=HOST)
+        chosen = sent(order[: self.learning_particles], self.model.device)
+        particles = select(belief.mobile, chosen), belief.los[:, chosen].double(), belief.noise[:, chosen].double()
+        row = Steps(snapshot, *fetched(particles, self.model.device), run.summary.visibility)[None]
         return run.replace(waiting=(*run.waiting, row))
 
     def _round_is_due(self, run: RunState) -> bool:
         if self.schedule is None:
             return False
         progress = run.progress
-        sighted = int((_belief(run).visibility > 0.5).sum())
+        sighted = sum(visibility > 0.5 for visibility in run.summary.visibility.tolist())
         return self.schedule.due(progress.step, progress.time - progress.first_time, len(run.waiting), sighted)
 
 
-def _mmse_step(snapshot: Snapshot, belief: Belief, moments: Moments) -> Steps:
+def _mmse_step(snapshot: Snapshot, belief: Summary) -> Steps:
     """[1] a step with the means of its belief."""
-    los = belief.los.double().mean(1, keepdim=True)
-    noise = belief.noise.double().mean(1, keepdim=True)
-    return Steps(snapshot, moments.mean[None], los, noise, belief.visibility.double())[None]
+    particles = belief.moments.mean[None], belief.los[:, None], belief.noise[:, None]
+    return Steps(snapshot, *particles, belief.visibility)[None]
 
 
 def _belief(run: RunState) -> Belief:

@@ -13,12 +13,11 @@ from .learning.window import Steps
 from .model.batch import Value
 from .model.clock import OFFSET
 from .model.motion import COMPASS_BIAS
-from .model.space import Moments
 from .model.state import State, rotation_matrix, wrap
 from .model.units import Scale
 from .radio import SPEED_OF_LIGHT
 from .reception import Reception
-from .spa.belief import Belief
+from .spa.belief import Belief, Summary
 from .spa.recovery import Health
 from .walls.plan import Plan
 
@@ -58,43 +57,51 @@ class RunState(Value):
 
     def angles_of(self, state: State) -> Tensor:
         """[..., 3] the angles to report. A heading that nothing has told of is given as zero."""
-        return wrap(state.angles) * self.progress.oriented
+        return wrap(state.angles) if self.progress.oriented else torch.zeros_like(state.angles)
 
     def clock_offsets(self, state: State) -> np.ndarray:
         """[..., J] seconds."""
-        offsets = state.extra.get(OFFSET, torch.zeros_like(state.position[..., :1]))
-        return _array(offsets.expand(*offsets.shape[:-1], len(self.scale.amplitude))) / SPEED_OF_LIGHT
+        none = np.zeros((*state.position.shape[:-1], *self.scale.amplitude.shape))
+        return none + state.extra[OFFSET].numpy() / SPEED_OF_LIGHT if OFFSET in state.extra else none
 
-    def covariance(self, moments: Moments) -> Tensor:
-        """[3, 3] m² of the position: the particles' spread, and what the map's uncertainty adds."""
-        return moments.position_covariance + self.knowledge.atlas.covariance
-
-    def estimate(self, moments: Moments, fit: Tensor, log_evidence: Tensor) -> Estimate:
-        """What the user is told, given the moments of the belief, and the step's fit [J] and evidence."""
+    @property
+    def summary(self) -> Summary:
+        """Of the belief, which there must be."""
         assert self.belief is not None
-        mean = moments.mean
+        return self.belief.summary
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """[3, 3] m² of the position: the particles' spread, and what the map's uncertainty adds."""
+        return self.summary.moments.position_covariance.numpy() + self.knowledge.atlas.covariance.numpy()
+
+    def estimate(self, fit: np.ndarray, log_evidence: float) -> Estimate:
+        """What the user is told, given the step's fit [J] and evidence."""
+        summary = self.summary
+        mean = summary.moments.mean
         angles = self.angles_of(mean)
         position = _array(mean.position)
         velocity = _array(mean.velocity)
-        covariance = _array(self.covariance(moments) + self.health.widening)
+        covariance = self.covariance + self.health.widening
+        los, noise = self.scale.variances_outwards(torch.stack([summary.los, summary.noise], 1)).numpy().T
         return Estimate(
             time=self.progress.time,
             position=position[:2],
             velocity=velocity[:2],
-            orientation=float(angles[0]),
+            orientation=angles.tolist()[0],
             covariance=covariance[:2, :2],
-            visibility=_array(self.belief.visibility),
-            los_variance=_array(self.scale.variances_outwards(self.belief.los.mean(1, keepdim=True))[:, 0]),
-            noise_variance=_array(self.scale.variances_outwards(self.belief.noise.mean(1, keepdim=True))[:, 0]),
+            visibility=_array(summary.visibility),
+            los_variance=los.copy(),
+            noise_variance=noise.copy(),
             lost=self.health.lost,
             height=float(position[2]),
             vertical_velocity=float(velocity[2]),
             height_variance=float(covariance[2, 2]),
-            rotation=_array(rotation_matrix(angles)),
+            rotation=rotation_matrix(angles).numpy(),
             compass_bias=float(mean.extra.get(COMPASS_BIAS, 0)),
             clock_offsets=self.clock_offsets(mean),
-            log_evidence=float(log_evidence),
-            fit=_array(fit),
+            log_evidence=log_evidence,
+            fit=fit,
         )
 
     @property
@@ -104,7 +111,7 @@ class RunState(Value):
 
 
 def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.double().cpu().numpy().copy()
+    return tensor.numpy().copy()
 
 
 def _unknown(time: float, stations: int) -> Estimate:

@@ -14,8 +14,10 @@ from .data.storage import Pathlike
 from .estimate import Estimate
 from .intake import Reading, checked_heights
 from .model import Factor, Process
+from .model.devices import sent
 from .model.features import Features
 from .model.state import rotation_matrix
+from .ops.threads import one_thread
 from .pipeline import Pipeline
 from .radio import Radio
 from .run_state import RunState
@@ -74,12 +76,13 @@ class Slam:
     @property
     def radio(self) -> Radio:
         """The radio in use, with any calibration learned so far."""
-        return self._run.knowledge.radio
+        device = self._pipeline.model.device
+        return self._run.knowledge.radio if device.type == "cpu" else self._run.knowledge.radio.to(device)
 
     @property
     def features(self) -> Features:
         """The map, in the stations' coordinates and the units of |z|². Idle features have zero variance."""
-        return self._pipeline.features(self._run)
+        return sent(self._pipeline.features(self._run), self._pipeline.model.device)
 
     @property
     def walls(self) -> np.ndarray:
@@ -137,7 +140,7 @@ class Slam:
             aiding: this step's measurements for your own `motion` and `factors`, by name.
         """
         reading = Reading(z, time, orientation, odometry, known_position, known_features, aiding, delay_offsets)
-        with self._pipeline.all_or_nothing():
+        with self._pipeline.all_or_nothing(is_step=self._run.progress.step >= 0):  # the first may be wired anew
             pipeline, run = self._wired_for(len(reading.angles))
             run, estimate = pipeline.step(run, reading)
             self._commit(pipeline, run)
@@ -150,7 +153,8 @@ class Slam:
 
     def save_map(self, path: Pathlike, overwrite: bool = False) -> None:
         """Writes the map, where its features were heard, the walls and the calibration, to an .npz."""
-        formats.write_map(path, overwrite, self._pipeline, self._run, self._floor_plan())
+        with one_thread():
+            formats.write_map(path, overwrite, self._pipeline, self._run, self._floor_plan())
 
     def load_map(self, path: Pathlike) -> None:
         """Starts from a saved map, which stays as it is under `Settings.frozen`.
@@ -192,7 +196,8 @@ class Slam:
 
     def _floor_plan(self) -> Plan:
         if self._charted[0] is not self._run:
-            self._charted = self._run, floor_plan(self._pipeline, self._run)
+            with one_thread():
+                self._charted = self._run, floor_plan(self._pipeline, self._run)
         return self._charted[1]
 
     def _commit(self, pipeline: Pipeline, run: RunState) -> None:

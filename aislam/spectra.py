@@ -1,5 +1,7 @@
 """Delay profiles of raw snapshots."""
 
+import copy
+import functools
 import math
 from statistics import NormalDist
 
@@ -24,7 +26,7 @@ class DelayGrid:
 
     Attributes:
         lengths: [T] metres.
-        reach: the unambiguous range in metres.
+        reach, step: the unambiguous range and the spacing of the lengths, in metres.
         even: whether the frequencies lie on an even grid, which may have gaps.
     """
 
@@ -36,16 +38,27 @@ class DelayGrid:
         whole = max(count, math.ceil(GUARD * float(places.max() + 1)))
         self.even = bool((places - places.round()).abs().max() < 1e-2) and whole <= MOST_OVERSAMPLING * len(frequencies)
         count = _quick_length(whole) if self.even else min(count, MOST_DIRECT)
-        self.lengths = torch.arange(count, dtype=torch.float64, device=frequencies.device) * (self.reach / count)
+        self.step = self.reach / count
+        self.lengths = torch.arange(count, dtype=torch.float64, device=frequencies.device) * self.step
         self._bins = places.round().long() % count
+        self._in_order = torch.equal(self._bins, torch.arange(len(frequencies), device=frequencies.device))
+        self._kernels: dict[float, Tensor] = {}
         self._phasors = None if self.even else phasor(self.lengths[:, None] / SPEED_OF_LIGHT * frequencies)
+
+    def to(self, device: torch.device) -> "DelayGrid":
+        """The same grid on a device."""
+        moved = copy.copy(self)
+        vars(moved).update({name: own.to(device) for name, own in vars(self).items() if isinstance(own, Tensor)})
+        vars(moved).update(_kernels={})
+        return moved
 
     def correlate(self, z: Tensor, spectrum: Tensor) -> Tensor:
         """[..., T, A] Σ_f conj(s[f]) exp(+j2π f τ) z[f, a] / |s|, up to a phase that all antennas share."""
-        matched = z * (spectrum.conj() / spectrum.norm()).to(z.dtype)[:, None]
-        if self._phasors is not None:
-            return self._phasors.to(z.dtype) @ matched
-        return self._taps(matched)
+        return self.filtered(z * matched_weights(spectrum).to(z.dtype)[:, None])
+
+    def filtered(self, z: Tensor) -> Tensor:
+        """[..., T, A] the same of samples that have been multiplied by their filter's weights."""
+        return self._taps(z) if self._phasors is None else self._phasors.to(z.dtype) @ z
 
     def weighted(self, z: Tensor, weights: Tensor) -> Tensor:
         """z [..., F, A] with what arrives at each length multiplied by its weight [..., T]. The grid must be even."""
@@ -53,16 +66,20 @@ class DelayGrid:
 
     def profile(self, z: Tensor, spectrum: Tensor) -> Tensor:
         """[..., T] matched-filter power of z [..., F, A], averaged over antennas. White noise gives its variance."""
-        return power(self.correlate(z, spectrum)).mean(-1)
+        return mean_power(self.correlate(z, spectrum))
 
     def blurred(self, values: Tensor, spread: float) -> Tensor:
         """values [..., T] convolved, round the unambiguous range, with a Gaussian of this spread in metres."""
-        kernel = (-0.5 * (self.gaps(self.lengths, 0) / spread).square()).exp()
-        return torch.fft.irfft(torch.fft.rfft(values) * torch.fft.rfft(kernel / kernel.sum()), len(kernel))
+        if spread not in self._kernels:
+            kernel = (-0.5 * (self.gaps(self.lengths, 0) / spread).square()).exp()
+            self._kernels[spread] = torch.fft.rfft(kernel / kernel.sum())
+        return torch.fft.irfft(torch.fft.rfft(values) * self._kernels[spread], values.shape[-1])
 
     def _taps(self, z: Tensor) -> Tensor:
-        padded = z.new_zeros((*z.shape[:-2], len(self.lengths), z.shape[-1])).index_add_(-2, self._bins, z)
-        return torch.fft.ifft(padded, dim=-2, norm="forward")
+        count = self.lengths.shape[0]
+        if not self._in_order:
+            z = z.new_zeros((*z.shape[:-2], count, z.shape[-1])).index_add_(-2, self._bins, z)
+        return torch.fft.ifft(z, count, dim=-2, norm="forward")
 
     def nearest(self, lengths: Tensor) -> Tensor:
         """The index on the grid of each length in metres, which may lie past the unambiguous range."""
@@ -91,17 +108,29 @@ def delayed(z: Tensor, frequencies: Tensor, seconds: Tensor) -> Tensor:
 
 def power(values: Tensor) -> Tensor:
     """|values|², without the root that `abs` takes."""
-    return values.real.square() + values.imag.square()
+    real, imaginary = torch.view_as_real(values.resolve_conj()).unbind(-1)
+    return torch.addcmul(real * real, imaginary, imaginary)
+
+
+def mean_power(values: Tensor) -> Tensor:
+    """[...] the mean of |values|² over their last axis."""
+    return power(values).mean(-1)
+
+
+def matched_weights(spectrum: Tensor) -> Tensor:
+    """[F] conj(s) / |s|."""
+    return spectrum.conj() / torch.linalg.vector_norm(spectrum)
 
 
 def peaks(profile: Tensor) -> Tensor:
     """[..., T] whether each length is a local maximum of a delay profile."""
-    return (profile >= profile.roll(1, -1)) & (profile >= profile.roll(-1, -1))
+    return profile >= torch.maximum(profile.roll(1, -1), profile.roll(-1, -1))
 
 
 def top(profile: Tensor, cell: Tensor) -> Tensor:
     """[...] in cells: the top of a parabola through the logarithms of profiles [..., T] about peaks [...]."""
-    before, at, after = (profile.roll(shift, -1).gather(-1, cell[..., None])[..., 0].log() for shift in (1, 0, -1))
+    about = (cell[..., None] + torch.arange(-1, 2, device=cell.device)) % profile.shape[-1]
+    before, at, after = profile.gather(-1, about).log().unbind(-1)
     curvature = (before - 2 * at + after).clamp(max=-1e-9)  # a flat top stays where it is
     return cell + (before - after) / (2 * curvature)
 
@@ -122,23 +151,32 @@ def equaliser(radio: Radio, grid: DelayGrid) -> Tensor | None:
     return weights if sidelobe(spectrum * weights) < sidelobe(spectrum) / 2 else None
 
 
+@functools.lru_cache(maxsize=64)
 def gamma_peak(count: float, probability: float) -> float:
     """What the mean of `count` unit exponentials exceeds with this probability, by Wilson and Hilferty's cube."""
     variance = 1 / (9 * count)
     return (1 - variance + NormalDist().inv_cdf(1 - probability) * math.sqrt(variance)) ** 3
 
 
-def tapered_profile(z: Tensor, radio: Radio, grid: DelayGrid) -> Tensor:
-    """[..., T] the delay profile of z [..., F, A] under a Hann taper, which has wider peaks and no far sidelobes."""
+def taper(radio: Radio) -> Tensor:
+    """[F] Hann's window over the band, which gives wider peaks and no far sidelobes."""
     frequencies = radio.frequencies.double()
     count = len(frequencies)
     place = (frequencies - frequencies.min()) / (frequencies.max() - frequencies.min())
-    return grid.profile(z, (torch.pi * (place * (count - 1) + 1) / (count + 1)).sin().square())
+    return (torch.pi * (place * (count - 1) + 1) / (count + 1)).sin().square()
+
+
+def tapered_profile(z: Tensor, radio: Radio, grid: DelayGrid) -> Tensor:
+    """[..., T] the delay profile of z [..., F, A] under that taper."""
+    return grid.profile(z, taper(radio))
+
+
+def floor_of(tapered: Tensor, antennas: int) -> Tensor:
+    """[...] noise variance per sample, from the quiet quarter of tapered profiles [..., T] over so many antennas."""
+    quartile = gamma_peak(antennas, 3 / 4)
+    return tapered.kthvalue(1 + tapered.shape[-1] // 4).values / quartile
 
 
 def noise_floor(z: Tensor, radio: Radio, grid: DelayGrid) -> Tensor:
-    """[...] noise variance per sample, from the quiet quarter of the tapered delay profile of z [..., F, A]."""
-    profile = tapered_profile(z, radio, grid)
-    shape = 9 * z.shape[-1]
-    quartile = (1 - 1 / shape - 0.6745 / shape**0.5) ** 3  # of a mean of A unit exponentials, by Wilson and Hilferty
-    return profile.kthvalue(1 + profile.shape[-1] // 4).values / quartile
+    """[...] that of samples z [..., F, A]."""
+    return floor_of(tapered_profile(z, radio, grid), z.shape[-1])

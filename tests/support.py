@@ -15,6 +15,7 @@ from aislam.heights import at_height
 from aislam.learning.window import Steps
 from aislam.model import Aiding, State
 from aislam.model.batch import join
+from aislam.model.snapshot import Snapshot
 from aislam.simulation import corner, random_deployment, simulate
 from aislam.tracking import Feed, Tracker
 
@@ -58,6 +59,11 @@ def aiding(interval=0.1, **given):
     """What one step measures, with NaN for all that is not given."""
     names = ("orientation", "odometry", "known_position", "rough_position", "rough_velocity", "first_path")
     return Aiding(tensor(interval), **{name: tensor(*given.get(name, [np.nan] * 3)) for name in names})
+
+
+def snapshot_of(z):
+    """Of samples [J, F, M] that are all heard."""
+    return Snapshot(torch.tensor(0), tensor(0)[0], z, torch.ones(len(z), dtype=torch.bool), aiding())
 
 
 def parts(recording, **changes):

@@ -6,6 +6,7 @@ import torch
 
 import aislam
 from aislam.evaluation import scores
+from aislam.ops import traced
 from aislam.simulation import corner as full_corner
 from aislam.simulation import random_room, simulate
 
@@ -66,8 +67,8 @@ def test_uneven_steps_and_lost_snapshots(corner):
 
 def test_very_high_snr_moves_to_double_precision(monkeypatch):
     seen = set()
-    real = aislam.model.system.pose_log_likelihood
-    monkeypatch.setattr("aislam.model.system.pose_log_likelihood", lambda z, *rest: seen.add(z.dtype) or real(z, *rest))
+    real = traced.value
+    monkeypatch.setattr(traced, "value", lambda scene, tracing: seen.add(scene.z.dtype) or real(scene, tracing))
     recording = short_corner(snr_db=90)[:30]
     assert errors(aislam.run(recording, quick(method="genie", reacquire=False))[0], recording)[10:].max() < 0.02
     assert torch.complex128 in seen

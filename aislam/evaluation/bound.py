@@ -17,8 +17,7 @@ from ..model.batch import join
 from ..model.clock import OFFSET, turned_back
 from ..model.custom import declared_inputs
 from ..model.features import to_sources
-from ..model.geometry import Sources, path_loss, trace, with_stations
-from ..model.likelihood import on_array, on_station
+from ..model.geometry import Sources, on_array, on_station, path_loss, trace, with_stations
 from ..model.linearisation import linearise
 from ..model.system import Model
 from ..radio import SPEED_OF_LIGHT

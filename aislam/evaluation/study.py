@@ -11,8 +11,9 @@ from typing import Any
 from tqdm import tqdm
 
 from ..data.storage import Pathlike, atomic, read_arrays, writable_folder, write_arrays, write_json
-from ..distributed import alone, barrier, join_ranks, one_thread, ranks
+from ..distributed import alone, barrier, join_ranks, ranks
 from ..intake import usable_device
+from ..ops.threads import one_thread
 from ..settings import Settings
 from .cases import Source, cases_of
 from .fingerprints import plain

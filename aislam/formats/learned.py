@@ -7,7 +7,7 @@ from torch import nn
 from ..learning.atlas import Atlas, Places, Retired, Slots
 from ..learning.information import Quadratic
 from ..model.geometry import Sources
-from ..model.maps import NeuralMap, PointMap
+from ..model.maps import is_built_in
 from ..model.polar import Polar
 from ..pipeline import Pipeline
 from ..radio import Calibration
@@ -104,11 +104,6 @@ def restore_calibration(stored: Reader, calibration: Calibration) -> None:
     for name, parameter in _calibration_parameters(calibration).items():
         parameter.copy_(stored[name])
     calibration.supervised = bool(stored["calibration.supervised"])
-
-
-def is_built_in(module: nn.Module) -> bool:
-    """Whether this is one of aislam's own maps."""
-    return isinstance(module, NeuralMap | PointMap)
 
 
 def _stored_names(module: nn.Module) -> dict[str, str]:

@@ -56,7 +56,7 @@ def encode_map(pipeline: Pipeline, run: RunState, walls: Plan) -> SavedMap:
         "usual_los": run.health.testimony.usual,
     }
     arrays = typed(schema.MAP, values) | learned.encode_atlas(atlas) | learned.encode_calibration(learner.calibration)
-    arrays |= encode_walls(walls) | learned.encode_module(learner.map.module)
+    arrays |= encode_walls(walls) | learned.encode_module(learner.stored_module(atlas))
     return SavedMap("the loaded map", VERSIONS["map"], arrays)
 
 

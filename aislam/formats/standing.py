@@ -5,7 +5,7 @@ import numpy as np
 from ..reception import Reception
 from ..spa.misfit import Residuals
 from ..spa.recovery import Health
-from ..spa.referee import Testimony
+from ..spa.testimony import Testimony, Witness
 from . import schema
 from .schema import Reader, typed
 
@@ -39,16 +39,21 @@ RECEPTION = {
 
 def encode_standing(health: Health, reception: Reception) -> dict[str, np.ndarray]:
     """The arrays of `schema.HEALTH` and `schema.RECEPTION`."""
-    parts = (health.testimony, TESTIMONY), (health.residuals, RESIDUALS), (health, SCALARS), (reception, RECEPTION)
+    parts = (health.residuals, RESIDUALS), (health, SCALARS), (reception, RECEPTION)
     values = {name: getattr(part, own) for part, names in parts for name, own in names.items()}
+    for name, own in TESTIMONY.items():
+        values[name] = [getattr(witness, own) for witness in health.testimony.witnesses]
     return typed(schema.HEALTH | schema.RECEPTION, values | {"widening": health.widening})
 
 
 def decode_standing(stored: Reader) -> tuple[Health, Reception]:
     """The inverse of `encode_standing`."""
     stored.check(schema.HEALTH | schema.RECEPTION)
-    testimony = Testimony(**{own: stored[name] for name, own in TESTIMONY.items()})
-    residuals = Residuals(**{own: stored[name] for name, own in RESIDUALS.items()})
-    scalars = {own: stored.arrays[name].item() for name, own in SCALARS.items()}
+    arrays = stored.arrays
+    stations = range(len(arrays["usual_los"]))
+    witnesses = [Witness(**{own: arrays[name][j].item() for name, own in TESTIMONY.items()}) for j in stations]
+    residuals = Residuals(**{own: arrays[name].copy() for name, own in RESIDUALS.items()})
+    residuals = residuals.replace(unsighted=float(residuals.unsighted))
+    scalars = {own: arrays[name].item() for name, own in SCALARS.items()}
     reception = Reception(**{own: stored[name] for name, own in RECEPTION.items()})
-    return Health(testimony, residuals, stored["widening"], **scalars), reception
+    return Health(Testimony(tuple(witnesses)), residuals, arrays["widening"].copy(), **scalars), reception

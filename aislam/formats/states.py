@@ -9,6 +9,7 @@ from ..data.storage import VERSIONS, Stored, check_version
 from ..learning.knowledge import Knowledge
 from ..learning.window import Evidence, Steps, Window
 from ..model.batch import join
+from ..model.devices import sent
 from ..model.snapshot import Aiding, Rays, Snapshot
 from ..model.state import State
 from ..model.units import Scale
@@ -22,6 +23,7 @@ from .standing import decode_standing, encode_standing
 from .walls import decode_walls, encode_walls
 
 
+@torch.no_grad()
 def encode_state(pipeline: Pipeline, run: RunState) -> dict[str, np.ndarray]:
     """Everything that the run's next step depends on."""
     level = pipeline.site.level
@@ -42,7 +44,7 @@ def encode_state(pipeline: Pipeline, run: RunState) -> dict[str, np.ndarray]:
     arrays |= learned.encode_atlas(run.knowledge.atlas)
     arrays |= encode_walls(run.given_walls)
     arrays |= learned.encode_calibration(pipeline.learner.calibration)
-    arrays |= learned.encode_module(pipeline.learner.map.module)
+    arrays |= learned.encode_module(pipeline.learner.stored_module(run.knowledge.atlas))
     if run.belief is not None:
         arrays |= _encode_belief(run.belief)
     if run.knowledge.window is not None:
@@ -87,6 +89,7 @@ def decode_state(state: Arrays, pipeline: Pipeline) -> RunState:
     health, reception = decode_standing(stored)
     walls = decode_walls(stored)
     belief = _decode_belief(stored, pipeline) if "belief.positions" in arrays else None
+    belief = sent(belief, model.device)
     window = _decode_window(stored, pipeline) if "window.steps" in arrays else None
     waiting = _decode_steps(stored, pipeline, "waiting") if "waiting.steps" in arrays else None
     learned.restore_module(stored, learner.map.module)

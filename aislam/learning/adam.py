@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..model.devices import sent
 from ..model.maps import MapModule
 from ..model.system import Model
 from .annealing import Annealing, narrowed
@@ -71,10 +72,11 @@ class Ascent:
         in_each = self.iterations // (len(bandwidths) + 1)
         with map.training():
             for bandwidth in bandwidths:
-                parts = [(*narrowed(model, steps, bandwidth), factor) for steps, factor in tracks]
+                narrow = [(*narrowed(model, steps, bandwidth), factor) for steps, factor in tracks]
+                parts = [(own, sent(steps, model.device), factor) for own, steps, factor in narrow]
                 for _ in range(in_each):
                     optimiser.step(partial(loss, parts, is_whole=False))
-            parts = [(model, steps, factor) for steps, factor in tracks]
+            parts = [(model, sent(steps, model.device), factor) for steps, factor in tracks]
             for _ in range(self.iterations - in_each * len(bandwidths)):
                 optimiser.step(partial(loss, parts, is_whole=True))
 

@@ -1,11 +1,14 @@
 """The map as the learner holds it, in a size that does not grow with the track."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..model.batch import Batch, Value, each, join
+from ..model.batch import Batch, Value
 from ..model.geometry import Sources
 from ..model.polar import Polar
 from .information import Quadratic
@@ -80,17 +83,17 @@ class Atlas(Value):
         retired = Retired(zeros(constants), zeros((stations, count, polar.size)), cost, zeros(()))
         return Atlas(sources, variances, zeros(stations), polar, slots, places, retired, zeros((3, 3)))
 
-    @property
+    @cached_property
     def overall_variances(self) -> Tensor:
         """[J, D] in the units of the snapshots. Idle features have zero."""
         return self.variances * self.unit[:, None] * self.slots.used
 
-    @property
+    @cached_property
     def coordinates(self) -> Tensor:
         """[J, D, m] of the features, or zero for one that has no pole."""
         return self.polar.coordinates(self.sources, self.slots.pole).nan_to_num(0)
 
-    @property
+    @cached_property
     def depth(self) -> int:
         """How many slots of each station it takes to cover all that are used."""
         used = self.slots.used.any(0)
@@ -98,6 +101,8 @@ class Atlas(Value):
 
     def with_poles(self, position: Tensor) -> "Atlas":
         """This position [3] becomes the pole of every feature that has none."""
+        if not self.slots.pole.isnan().any():
+            return self
         return self.replace(slots=self.slots.replace(pole=self.slots.pole.where(~self.slots.pole.isnan(), position)))
 
     def with_geometry(self, sources: Sources, variances: Tensor) -> "Atlas":
@@ -150,28 +155,38 @@ class LocalVariance:
         that it gives. A variance of one has the SNR `unit_snr` [n, J, D]; without that there is no such prior.
         """
         squares = (at[:, None] - places.position).square().sum(-1)
-
-        def average(radius: float, prior: Tensor, prior_weight: Tensor | float) -> Tensor:
-            weights = (squares / (-2 * radius**2)).clamp(min=-50).exp()
-            power = torch.tensordot(weights, places.power, 1) + self.overall_weight * overall
-            leverage = torch.tensordot(weights, places.leverage, 1) + self.overall_weight
-            return (power + prior_weight * prior) / (leverage + prior_weight)
-
+        radius = self.radius * width
+        scales = squares.new_tensor([-0.5 / radius**2, -0.5 / (self.region * radius) ** 2])
+        weights = (scales[:, None, None] * squares).clamp_(min=-50).exp_()  # [2, n, N] near, and over the region
+        shape = (2, -1, *overall.shape)
+        powers = (weights @ places.power.flatten(1)).view(shape).add_(overall, alpha=self.overall_weight)
+        leverages = (weights @ places.leverage.flatten(1)).view(shape).add_(self.overall_weight)
+        power, regional_power = powers.unbind()
+        leverage, regional_leverage = leverages.unbind()
         if unit_snr is None or not self.region_weight:
-            return average(self.radius * width, overall, 0)
-        regional = average(self.region * self.radius * width, overall, 0)
-        weight = self.region_weight / (1 + (regional * unit_snr / self.faint) ** 4)
-        return average(self.radius * width, regional, weight)
+            return power / leverage
+        regional = regional_power / regional_leverage
+        weight = self.region_weight / (1 + (regional * unit_snr / self.faint).square().square())
+        return torch.addcmul(power, weight, regional) / (leverage + weight)
 
     def visit(self, places: Places, visits: Places, width: float) -> Places:
         """The places, with each visit added to the nearest one if that is within half the radius, or else as new."""
-        places = each(torch.clone, places)
-        for index, position in enumerate(visits.position):
-            distances = (places.position - position).norm(dim=1)
-            if len(distances) and distances.min() <= self.radius * width / 2:
-                nearest = distances.argmin()
-                places.power[nearest] += visits.power[index]
-                places.leverage[nearest] += visits.leverage[index]
+        positions = np.concatenate([places.position.numpy(), visits.position.numpy()])
+        known = count = len(places.position)
+        targets = []
+        for position in visits.position.numpy():
+            squares = np.square(positions[:count] - position).sum(1)
+            if count and squares.min() <= (self.radius * width / 2) ** 2:
+                targets.append(squares.argmin())
             else:
-                places = join([places, visits[index : index + 1]])
-        return places[-self.most_places :]
+                positions[count] = position
+                targets.append(count)
+                count += 1
+
+        def summed(earlier: Tensor, visiting: Tensor) -> Tensor:
+            index = torch.from_numpy(np.array(targets, np.int64))
+            return pad(earlier, (0, 0, 0, 0, 0, count - known)).index_add_(0, index, visiting)
+
+        power = summed(places.power, visits.power)
+        leverage = summed(places.leverage, visits.leverage)
+        return Places(torch.from_numpy(positions[:count]), power, leverage)[-self.most_places :]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..model.likelihood import on_station
+from ..model.geometry import on_station
 from ..radio import Radio, station_axis_of
 
 PHASE_ERROR = 0.25  # radians at the array's edge, by which a departure may be off its beam

@@ -8,7 +8,6 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from ..axes import phasor
-from ..model.channel import signal_energy
 from ..model.system import Model
 from ..radio import SPEED_OF_LIGHT, Calibration, pulse_width
 from ..spectra import DelayGrid
@@ -68,8 +67,7 @@ class Calibrator:
 
     def fit(self, calibration: Calibration, model: Model, steps: Steps, atlas: Atlas, variances: Tensor) -> None:
         """One round, for the features' variances [W, J, D]. The retired steps hold χ where it is."""
-        z = steps.snapshot.z
-        snr = signal_energy(z) / steps.noise.mean(2) - z[0, 0].numel()
+        snr = steps.snapshot.energy / steps.mean_noise - steps.snapshot.samples
         weight = 2 * float(snr.clamp(min=0).sum())  # the window's summed path weight, which scales the Hessian
         retired_weight = float(atlas.retired.weight)
 
@@ -97,7 +95,8 @@ class Calibrator:
                 value = -elbo(calibrated, steps, atlas.sources[:, :depth], variances[..., :depth])
                 gradient = parameters_to_vector(g.contiguous() for g in torch.autograd.grad(value, parameters))
             hold = retired_weight * curvature * (x - start)
-            return float(value.detach() + (precision * x @ x + hold @ (x - start)) / 2), gradient + precision * x + hold
+            prior = float(precision * x @ x + hold @ (x - start)) / 2
+            return float(value.detach()) + prior, gradient + precision * x + hold
 
         diagonal = (weight + retired_weight) * curvature + precision
         place(minimise(cost, start, cost(start), lambda gradient: gradient / diagonal, self.calls, self.enough))

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from ..model.devices import fetched
 from ..model.geometry import Sources
 from ..model.system import Model
 from .atlas import Atlas
-from .objective import expected_log_likelihood, mmse_points, paths_of, received_variances
+from .objective import mmse_points, scene_of, shares_of, silent_slopes
 from .window import Evidence, Steps
 
 SAME_LENGTH = 0.5  # pulse widths
@@ -71,10 +72,6 @@ def pooled(model: Model, steps: Steps, atlas: Atlas, variances: Tensor, evidence
 
 def _lone_snrs(model: Model, steps: Steps, features: Sources, variances: Tensor) -> Tensor:
     """[W, J, D] s = γ hᴴC⁻¹h, where C holds the noise and the LOS alone. With no signal, that is -γ ∂Q/∂γ."""
-    paths = paths_of(model, steps.mobile, features)
-    received = received_variances(steps, paths, variances)
-    with torch.enable_grad():
-        los_alone = received_variances(steps, paths, torch.zeros_like(variances)).requires_grad_()
-        in_silence = expected_log_likelihood(model, steps, torch.zeros_like(steps.snapshot.z), paths, los_alone)
-    (slope,) = torch.autograd.grad(in_silence, los_alone)
-    return (-received * slope)[:, :, 0, 1:].clamp(min=0)
+    los_alone = scene_of(model, steps, features, torch.zeros_like(variances))
+    slopes = silent_slopes(model, los_alone, shares_of(model, steps), variances.shape[-1])
+    return (-variances * fetched(slopes, model.device)[..., 1:]).clamp(min=0)

@@ -40,7 +40,7 @@ class FeaturePrior:
         model = problem.model
         polar = problem.atlas.polar
         sources = problem.sources
-        stations = model.stations[problem.free.nonzero()[:, 0]]
+        stations = model.stations[problem.slots[0]]
         offset, height = (sources.position - stations).split([2, 1], 1)
         of_offset, of_height, of_excess_length, of_turn = problem.source_jacobian.split(
             [2, 1, 1, int(polar.departs)], 1

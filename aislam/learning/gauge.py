@@ -11,10 +11,9 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from ..model.batch import each
-from ..model.geometry import distance
+from ..model.geometry import distance, with_stations
 from ..model.system import Model
 from .atlas import Atlas
-from .objective import paths_of
 from .window import Window
 
 
@@ -69,7 +68,7 @@ class LosCheck:
             return None
         j = int(seen.any(0).int().argmax())
         station = model.stations[j]
-        lengths = paths_of(model, steps.mobile, atlas.sources).length[:, j, 0]
+        lengths = model.lengths(with_stations(model.stations, atlas.sources), steps.positions)[:, j]
         weights = window.evidence.features.leverage[:, j] * seen[:, j, None]
         weights = weights / weights.sum(0).clamp(min=1e-9)
         lead = (weights * (lengths[:, :1] - lengths[:, 1:])).sum(0)

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..model.batch import each, join
-from ..model.channel import LEAST_NOISE, signal_energy
+from ..model.batch import join
+from ..model.channel import LEAST_NOISE
 from ..model.maps import QUIET, MapModule
 from ..model.polar import Polar
+from ..model.snapshot import signal_energy
 from ..model.system import Model, Multipath
 from ..radio import Calibration
 from .adam import Ascent
@@ -42,6 +43,8 @@ class Learner:
         least_snr: that a feature is given where it is not heard, so that it can come back. None leaves the variances
             to `ascent`, and takes no evidence.
         audible_snr: below which the filter leaves a feature out.
+        leads: the smoother holds the features, so the module is written only when it is stored.
+        retiring_share: of the window, that leaves it at once. Steps that retire together keep the motion between them.
         most_new_steps: in a round with births and refinement. The search sees only recent steps, so a long segment is
             taken in parts.
     """
@@ -61,6 +64,8 @@ class Learner:
     probation: Probation | None = None
     least_snr: float | None = 0.3
     audible_snr: float | None = 0.5
+    leads: bool = False
+    retiring_share: float = 0.25
     most_new_steps: int = 8
 
     def begin(self, model: Model, polar: Polar) -> Knowledge:
@@ -98,17 +103,23 @@ class Learner:
 
     def as_held(self, atlas: Atlas) -> Atlas:
         """The atlas with the features that the module gives, unless that is only trained to follow it, or doubted."""
-        if (self.tutor is not None and self.smoother is not None) or self.vetting is not None:
+        if self.leads or (self.tutor is not None and self.smoother is not None) or self.vetting is not None:
             return atlas
         return atlas.with_geometry(*self.map.read())
 
+    def stored_module(self, atlas: Atlas) -> nn.Module:
+        """The map's module, or a copy that gives the atlas's features if it has fallen behind them."""
+        return self.map.holding(atlas.sources, atlas.variances) if self.leads else self.map.module
+
     def variances(self, model: Model, knowledge: Knowledge, positions: Tensor, noise: Tensor) -> Tensor:
         """[n, J, D] of the features at 1 m, for a mobile at positions [n, 3] under noise variances [n, J]."""
+        return self._variances(model, knowledge, positions, _unit_snrs(model, knowledge.atlas, positions, noise))
+
+    def _variances(self, model: Model, knowledge: Knowledge, positions: Tensor, unit_snr: Tensor) -> Tensor:
         atlas = knowledge.atlas
         overall = atlas.overall_variances
         if self.local_variance is None:
             return overall.expand(len(positions), -1, -1)
-        unit_snr = model.gains(atlas.sources, positions) / noise[..., None]
         return self.local_variance(positions, knowledge.places, overall, model.width, unit_snr) * atlas.slots.used
 
     def multipath(
@@ -118,22 +129,31 @@ class Learner:
 
         `last_los` is the last step that had a LOS, or None while that lasts.
         """
-        variances = self.variances(model, knowledge, position[None], noise[None])[0]
-        everything = Multipath(knowledge.atlas.sources, variances)
+        atlas = knowledge.atlas
+        unit_snr = _unit_snrs(model, atlas, position, noise)
+        variances = self._variances(model, knowledge, position[None], unit_snr)[0]
         if self.audible_snr is None:
-            return everything
-        snr = everything.variances * model.gains(everything.sources, position) / noise[:, None]
+            return Multipath(atlas.sources, variances)
+        snr = variances * unit_snr
         if self.probation is not None and last_los is not None:
-            shares = self.probation.shares(model, knowledge.atlas, position, snr, last_los)
-            everything = everything.replace(variances=everything.variances * shares)
-        loudest = snr.topk(int((snr > self.audible_snr).sum(1).max()), 1).indices
-        return everything[torch.arange(len(snr), device=snr.device)[:, None], loudest]
+            variances = variances * self.probation.shares(model, atlas, position, snr, last_los)
+
+        # With the loudest first, a station's idle paths come last, where they cost the CPU's kernel nothing.
+        is_audible = snr > self.audible_snr
+        loudest = snr.topk(int(is_audible.sum(1).max()), 1).indices
+        stations = torch.arange(snr.shape[0], device=snr.device)
+        return Multipath(atlas.sources, variances * is_audible)[stations[:, None], loudest]
 
     def learn(self, model: Model, knowledge: Knowledge, new: Steps) -> tuple[Knowledge, Tensor]:
-        """The knowledge after these steps, and the change [size] that it makes to the last one's state."""
+        """The knowledge after these steps, and the change [size] that it makes to the last one's state.
+
+        The model has the knowledge's radio.
+        """
         size = self.most_new_steps if self.births and self.smoother else len(new)
         for start in range(0, len(new), size):
-            knowledge = self._round(model.with_radio(knowledge.radio), knowledge, new[start : start + size])
+            if start and self.calibrator is not None:
+                model = model.with_radio(knowledge.radio)
+            knowledge = self._round(model, knowledge, new[start : start + size] if size < len(new) else new)
         assert knowledge.window is not None
         return knowledge, model.space.minus(knowledge.window.steps.mobile[-1, 0], new.mobile[-1, 0])
 
@@ -169,8 +189,9 @@ class Learner:
         return Knowledge(atlas, window or None, knowledge.radio)
 
     def _round(self, model: Model, knowledge: Knowledge, new: Steps) -> Knowledge:
-        if self.window is not None and knowledge.window is not None:
-            knowledge = self.retire(model, knowledge, len(knowledge.window) + len(new) - self.window)
+        if self.window is not None and (excess := len(knowledge.window or ()) + len(new) - self.window) > 0:
+            least = 0 if self.smoother is None else int(self.retiring_share * self.window)
+            knowledge = self.retire(model, knowledge, max(excess, least))
         window = self._extended(model, knowledge, new)
         atlas = knowledge.atlas.with_poles(window.steps.positions.mean(0))
         calibrator = None if self.frozen else self.calibrator
@@ -197,7 +218,7 @@ class Learner:
 
     def _extended(self, model: Model, knowledge: Knowledge, new: Steps) -> Window:
         """The window with the new steps at its end. They take on its constants, and have no evidence yet."""
-        variances = self.variances(model, knowledge, new.positions, new.noise.mean(2))
+        variances = self.variances(model, knowledge, new.positions, new.mean_noise)
         nothing = torch.nn.functional.pad(torch.zeros_like(variances), (1, 0))
         added = Window(new, variances, Evidence(nothing, nothing, nothing, nothing))
         if knowledge.window is None:
@@ -210,7 +231,7 @@ class Learner:
     def _review(self, model: Model, window: Window, atlas: Atlas, least_snr: float) -> tuple[Window, Atlas, Tensor]:
         """Takes each path's evidence, and from it the noise, the births and the variances. Last comes the residual."""
         steps = window.steps
-        least = least_snr * steps.noise.mean(2, keepdim=True) / model.gains(atlas.sources, steps.positions)
+        least = least_snr / _unit_snrs(model, atlas, steps.positions, steps.mean_noise)
         variances = window.variances.maximum(least) * atlas.slots.used
         evidence, residual = explain(model, steps, atlas.sources, variances, atlas.depth)
         if self.births is None:  # so nothing keeps the map to one feature a path
@@ -225,12 +246,11 @@ class Learner:
             window, atlas = self.births(model, window, atlas, residual)
         knowledge = Knowledge(atlas, window, model.radio)
         if self._holds:
-            total = each(lambda field: field.sum(0), knowledge.places)
-            overall = total.power / (total.leverage * atlas.unit[:, None]).clamp(min=1e-30)  # MacKay's update
-            knowledge = knowledge.replace(
-                atlas=atlas.replace(variances=overall.where(total.leverage > 0, atlas.variances))
-            )
-        variances = self.variances(model, knowledge, steps.positions, steps.noise.mean(2))
+            power = knowledge.places.power.sum(0)
+            leverage = knowledge.places.leverage.sum(0)
+            overall = power / (leverage * atlas.unit[:, None]).clamp(min=1e-30)  # MacKay's update
+            knowledge = knowledge.replace(atlas=atlas.replace(variances=overall.where(leverage > 0, atlas.variances)))
+        variances = self.variances(model, knowledge, steps.positions, steps.mean_noise)
         return window.replace(variances=variances), knowledge.atlas, residual
 
     def _refine(
@@ -256,6 +276,8 @@ class Learner:
 
     def _train(self, model: Model, window: Window, atlas: Atlas) -> Atlas:
         """Brings the map's module up to date, and returns the atlas with what that then gives."""
+        if self.leads:
+            return atlas
         if self.tutor is not None:
             self.tutor(self.map, atlas, model.width, in_order=self.smoother is None)
         elif self.map.editable and self.least_snr is not None:
@@ -272,8 +294,13 @@ class Learner:
         return atlas.replace(sources=sources, variances=variances)
 
 
+def _unit_snrs(model: Model, atlas: Atlas, positions: Tensor, noise: Tensor) -> Tensor:
+    """[..., J, D] of the features for a variance of one, at positions [..., 3] under noise variances [..., J]."""
+    return model.gains(atlas.sources, positions) / noise[..., None]
+
+
 def residual_noise(steps: Steps, evidence: Evidence, residual: Tensor) -> Tensor:
     """[W, J, 1] η = |residual|² over the degrees of freedom that the paths leave."""
-    spare = (residual[0, 0].numel() - evidence.leverage.sum(2)).clamp(min=1)
-    noise = (signal_energy(residual) / spare).maximum(LEAST_NOISE * signal_energy(steps.snapshot.z))
+    spare = (steps.snapshot.samples - evidence.leverage.sum(2)).clamp(min=1)
+    noise = (signal_energy(residual) / spare).maximum(LEAST_NOISE * steps.snapshot.energy)
     return torch.where(steps.snapshot.heard, noise, 1)[..., None]

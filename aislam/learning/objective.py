@@ -5,44 +5,42 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..model.batch import each
-from ..model.geometry import Paths, Sources, path_loss, trace, with_stations
-from ..model.likelihood import paths_log_likelihood
+from ..model.devices import fetched, sent
+from ..model.geometry import Sources
 from ..model.state import Pose
-from ..model.system import Model
+from ..model.system import Model, Multipath
+from ..ops.traced import Scene
 from .window import Evidence, Steps
 
-
-def paths_of(model: Model, pose: Pose, features: Sources) -> Paths:
-    """[W, J, P, 1 + D] for poses [W, P] and features [J, D], with the LOS first."""
-    sources = with_stations(model.stations, features)
-    flat = each(lambda field: field.flatten(0, 1), sources)
-    paths = trace(pose, flat)
-    return each(lambda tensor: tensor.unflatten(2, sources.excess_length.shape).transpose(1, 2), paths)
+VARIANCES = ("los_variances", "sources")  # the tensors of a scene that hold them
 
 
-def received_variances(steps: Steps, paths: Paths, variances: Tensor) -> Tensor:
-    """[W, J, P, 1 + D] each path's variance at the mobile, for the features' variances [W, J, D] at 1 m."""
-    features = variances[:, :, None].expand(-1, -1, steps.los.shape[2], -1)
-    return torch.cat([steps.los[..., None], features], -1) * path_loss(paths.length)
+def scene_of(model: Model, steps: Steps, features: Sources, variances: Tensor) -> Scene:
+    """[W] the steps with features [J, D] of the variances [W, J, D] at 1 m, on the model's device."""
+    z = model.precision(steps.snapshot, steps.mean_noise)
+    pose = Pose(steps.mobile.position, steps.mobile.angles)
+    given = z, pose, Multipath(features, variances), steps.los, steps.noise, steps.lateness
+    return model.on_device.scene(*sent(given, model.device))
 
 
-def expected_log_likelihood(
-    model: Model, steps: Steps, z: Tensor, paths: Paths, received: Tensor, exponent: Tensor | float = 1.0
-) -> Tensor:
-    """Q = Σ_k Σ_j β mean_p [ v log f(z | visible) + (1 - v) log f(z | blocked) ].
+def shares_of(model: Model, steps: Steps, exponent: Tensor | float = 1.0) -> Tensor:
+    """[W, J, P, 2] on the model's device, what each log-likelihood counts for in the expected one:
+
+        Q = Σ_k Σ_j β mean_p [ v log f(z | visible) + (1 - v) log f(z | blocked) ].
 
     v is the LOS visibility, and β the exponent [W, J].
     """
-    late = steps.lateness
-    value = paths_log_likelihood(z, paths, received, steps.noise, model.radio, model.project_los, model.backend, late)
-    weights = torch.stack([1 - steps.visibility, steps.visibility], -1) * (exponent * steps.snapshot.heard)[..., None]
-    return (value.double().mean(2) * weights).sum()
+    particles = steps.los.shape[2]
+    counts = steps.snapshot.heard.double() * exponent / particles
+    visible = counts * steps.visibility
+    shares = torch.stack([counts - visible, visible], -1)[:, :, None]
+    return sent(shares, model.device).expand(-1, -1, particles, -1)
 
 
 def elbo(model: Model, steps: Steps, features: Sources, variances: Tensor) -> Tensor:
-    """Q along the steps' track, for features [J, D] with variances [W, J, D] at 1 m."""
-    paths = paths_of(model, steps.mobile, features)
-    return expected_log_likelihood(model, steps, steps.snapshot.z, paths, received_variances(steps, paths, variances))
+    """Q along the steps' track, for features [J, D] with variances [W, J, D] at 1 m. It is on the model's device."""
+    values = model.on_device.likelihood(scene_of(model, steps, features, variances))
+    return (values.double() * shares_of(model, steps)).sum()
 
 
 def mmse_points(model: Model, steps: Steps) -> Steps:
@@ -61,25 +59,36 @@ def explain(model: Model, steps: Steps, features: Sources, variances: Tensor, de
     correlation and its norm. The derivatives in s with and without the signal give both terms.
     """
     steps = mmse_points(model, steps)
-    paths = paths_of(model, steps.mobile, features[:, :depth])
-    with torch.enable_grad():
-        z = steps.snapshot.z.detach().requires_grad_()
-        received = received_variances(steps, paths, variances[..., :depth]).requires_grad_()
-        with_signal = expected_log_likelihood(model, steps, z, paths, received)
-        in_silence = expected_log_likelihood(model, steps, torch.zeros_like(z), paths, received)
-    slope_in_z, slope = torch.autograd.grad(with_signal, (z, received))
-    (silent_slope,) = torch.autograd.grad(in_silence, received)
+    likelihood = model.on_device.likelihood
+    scene = scene_of(model, steps, features[:, :depth], variances[..., :depth])
+    shares = shares_of(model, steps)
+    with_signal = likelihood.slopes(scene, shares, ("z", *VARIANCES))
+    slopes = with_signal.z, _by_variances(with_signal, depth), silent_slopes(model, scene, shares, depth)
+    slope_in_z, slope, silent_slope = fetched(slopes, model.device)
 
-    received = received.detach()[:, :, 0]
+    own = torch.cat([steps.los, variances[..., :depth]], -1)
     presence = pad(steps.visibility.clamp(min=1e-6)[..., None], (0, depth), value=1)  # Q weighs the LOS by this
-    leverage = (-received * silent_slope[:, :, 0] / presence).clamp(0, 1 - 1e-12)  # sk / (1 + sk)
-    fit = (received * (slope - silent_slope)[:, :, 0] / presence).clamp(min=0)  # s|q|² / (1 + sk)²
+    per_slope = own / presence
+    least_spare = max(1e-12, 8 * torch.finfo(slope.dtype).eps)  # that the kernel's rounding leaves
+    leverage = (per_slope * -silent_slope).clamp(0, 1 - least_spare)  # sk / (1 + sk)
+    fit = (per_slope * (slope - silent_slope)).clamp(min=0)  # s|q|² / (1 + sk)²
     spare = 1 - leverage  # 1 / (1 + sk)
     evidence = Evidence(
-        power=fit * received / path_loss(paths.length[:, :, 0]),
+        power=fit * own,
         leverage=leverage,
         gain=fit / spare + spare.log(),
         weight=2 * presence * (fit - leverage * spare).clamp(min=0) * leverage / spare,
     )
-    residual = slope_in_z * steps.noise[..., None] / -2  # η C⁻¹ z
-    return each(lambda tensor: pad(tensor, (0, variances.shape[-1] - depth)), evidence), residual
+    residual = slope_in_z * (steps.noise[..., None] / -2).to(slope.dtype)  # η C⁻¹ z
+    idle = variances.shape[-1] - depth
+    return each(lambda tensor: pad(tensor, (0, idle)), evidence) if idle else evidence, residual
+
+
+def silent_slopes(model: Model, scene: Scene, shares: Tensor, depth: int) -> Tensor:
+    """[W, J, 1 + depth] ∂Q/∂γ of the LOS and so many features, if the snapshots of a scene of MMSE points were zero."""
+    silence = scene._replace(z=torch.zeros_like(scene.z))
+    return _by_variances(model.on_device.likelihood.slopes(silence, shares, VARIANCES), depth)
+
+
+def _by_variances(slopes: Scene, depth: int) -> Tensor:
+    return torch.cat([slopes.los_variances, slopes.sources[..., 1 : 1 + depth, 4]], -1)

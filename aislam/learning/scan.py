@@ -9,12 +9,13 @@ from torch import Tensor
 from ..model import mirrors
 from ..model.batch import each
 from ..model.directions import column, ring, sphere
-from ..model.geometry import Paths, Sources, trace
-from ..model.likelihood import on_array
+from ..model.geometry import Paths, Sources, on_array, trace
 from ..model.state import Pose
 from ..model.system import Model
+from ..ops import backends
+from ..ops.beams import beam_powers
 from ..radio import array_response, beamform
-from ..spectra import power
+from ..spectra import matched_weights, power
 from .beams import station_response, steered
 from .window import Steps
 
@@ -70,31 +71,30 @@ class Scanner:
         lengths = model.grid.lengths[cells]
         points = self.points(model, centre, lengths, model.stations[j])
 
-        mobile = recent.mobile[:, 0]
+        mobile = Pose(recent.mobile.position, recent.mobile.angles)[:, 0]
         pose = Pose((mobile.position - centre).float(), mobile.angles.float())
         offsets = (points - centre).float()
-        paths = trace(pose, Sources.at(offsets.flatten(0, 1)))
-        paths = each(lambda field: field.unflatten(1, (len(lengths), 1, -1)), paths)  # [n, N, 1, G]
-        cell_of_path = model.grid.nearest(paths.length)
         if model.arrays_at is None:
             trials = Sources.at(points[:, None])
-            samples = correlations[torch.arange(len(ages), device=ages.device)[:, None, None, None], cell_of_path]
+            beams = _beams(model, pose, correlations, offsets)[:, :, None]  # [n, N, K, G]
         else:
             departure = _strongest_departure(model, j, latest[:, cells], centre, lengths, self._count(model))
             mirror = self._mirrors(points, model.stations[j], centre, departure)
             trials = Sources.at(points[:, None].expand_as(mirror)).replace(mirror=mirror)
+            paths = _paths_to(pose, offsets)[:, :, None]
             outwards = (pose.position[:, None, None, None] - offsets[:, None]) / paths.length[..., None]
-            samples = steered(model.radio, j, correlations, cell_of_path, mirrors.depart(mirror.float(), outwards))
-        beams = power(beamform(model.radio, on_array(paths.arrival, model.radio), samples))  # [n, N, K, G]
+            departures = mirrors.depart(mirror.float(), outwards)
+            samples = steered(model.radio, j, correlations, model.grid.nearest(paths.length), departures)
+            beams = power(beamform(model.radio, on_array(paths.arrival, model.radio), samples))
 
         summed = ((ages < ages.new_tensor(self.spans)[:, None]) & recent.snapshot.heard[:, j]).float()
-        terms = summed.sum(1).clamp(min=1)[:, None, None, None]
-        scores = torch.tensordot(summed, beams.log1p() - NOISE_MEAN, 1) / (NOISE_DEVIATION * terms.sqrt())
+        terms = summed.sum(1, keepdim=True).clamp(min=1)
+        flat = beams.flatten(1)
+        scores = summed / (NOISE_DEVIATION * terms.sqrt()) @ (flat + 1).log_().sub_(NOISE_MEAN)
         score, span = scores.max(0, keepdim=True)
-        snr = (torch.tensordot(summed, beams - 1, 1) / terms).gather(0, span)
-        return Scan(
-            centre, lengths, Pose(mobile.position, mobile.angles), trials, summed.bool(), span[0], score[0], snr[0]
-        )
+        snr = (summed / terms @ (flat - 1)).gather(0, span)
+        of_trials = [values.view(beams.shape[1:]) for values in (span, score, snr)]
+        return Scan(centre, lengths, mobile, trials, summed.bool(), *of_trials)
 
     def points(self, model: Model, centre: Tensor, lengths: Tensor, station: Tensor) -> Tensor:
         """[N, G, 3]. On a level, those round the centre are as high as the station, like its images in walls."""
@@ -117,6 +117,32 @@ class Scanner:
         for parity in self.parities:
             kinds.append(mirrors.of_walls(departure[:, None] - parity * mirrors.azimuth(centre - points), parity))
         return torch.stack(kinds, 1)
+
+
+def _paths_to(poses: Pose, points: Tensor) -> Paths:
+    """[n, N, G] from points [N, G, 3] to poses [n]."""
+    paths = trace(poses, Sources.at(points.flatten(0, 1)))
+    return each(lambda field: field.unflatten(1, points.shape[:2]), paths)
+
+
+def _beams(model: Model, poses: Pose, correlations: Tensor, points: Tensor) -> Tensor:
+    """[n, N, G] |aᴴx|² / |a|² of the path from each point [N, G, 3], in the correlations [n, T, A] of poses [n]."""
+    radio = model.radio
+    if radio.antenna_patterns is not None or backends.unavailable("cpu", correlations.device):
+        return unfused_beams(model, poses, correlations, points)
+    array = (radio.antenna_positions / radio.wavelength).float()
+    antennas_at = array @ poses.rotation.mT[:, : array.shape[1]]
+    weighted = correlations * matched_weights(radio.antenna_gains).to(correlations.dtype)
+    powers = beam_powers(weighted, poses.position, antennas_at, points.flatten(0, 1), 1 / model.grid.step)
+    return powers.unflatten(1, points.shape[:2])
+
+
+def unfused_beams(model: Model, poses: Pose, correlations: Tensor, points: Tensor) -> Tensor:
+    """The same in plain torch."""
+    paths = _paths_to(poses, points)
+    steps = torch.arange(len(correlations), device=correlations.device)
+    samples = correlations[steps[:, None, None], model.grid.nearest(paths.length)]
+    return power(beamform(model.radio, on_array(paths.arrival, model.radio), samples))
 
 
 def likeness(model: Model, j: int, paths: Paths, own: Paths) -> Tensor:

@@ -83,8 +83,9 @@ class Search:
     def __call__(self, model: Model, steps: Steps, residual: Tensor) -> list[Seed]:
         """Seeds for the residual [W, J, F, A] of MMSE steps. Each station's strongest comes first."""
         ages = self._ages(steps.positions, model.width)
-        recent = steps[-1 - ages]
-        whitened = (residual[-1 - ages] / recent.noise[..., None].sqrt()).to(torch.cfloat)
+        index = len(steps) - 1 - ages
+        recent, residual = each(lambda field: field.index_select(0, index), (steps, residual))
+        whitened = (residual * recent.noise[..., None].rsqrt().to(residual.real.dtype)).to(torch.cfloat)
         if (lateness := recent.lateness) is not None:
             whitened = delayed(whitened, model.radio.frequencies, lateness[..., 0] / -SPEED_OF_LIGHT)
         correlations = model.grid.correlate(whitened, model.radio.spectrum)
@@ -108,6 +109,8 @@ class Search:
         return ages[(near | (ages < self.scanner.spans[0])) & ((ages < self.every) | (ages % 2 == 1))]
 
     def _peaks(self, model: Model, recent: Steps, ages: Tensor, j: int, scan: Scan, young: bool) -> Iterator[Seed]:
+        if not scan.score.max() > self.threshold:
+            return
         station = model.stations[j]
         centre = scan.centre
         los_length = float(distance(station - centre))

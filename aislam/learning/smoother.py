@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..model.batch import each
 from ..model.geometry import Sources
 from ..model.state import State
 from ..model.system import Model
+from .arrow import Arrow, Eliminated, cholesky, solve_by
 from .atlas import Atlas, Retired
 from .descent import minimise
 from .feature_prior import FeaturePrior, cauchy_weights
@@ -18,12 +20,6 @@ from .ties import Ties
 from .window import Window
 
 PINNED = 1e12  # precision of a variable that must not move
-
-
-def _cholesky(hessian: Tensor) -> Tensor | None:
-    hessian.diagonal().mul_(1 + 1e-9)
-    root, failed = torch.linalg.cholesky_ex(hessian)
-    return None if failed else root
 
 
 def _constant_scales(problem: Problem) -> Tensor:
@@ -38,49 +34,65 @@ def _constant_precisions(problem: Problem, at: Tensor) -> Tensor:
     return cauchy_weights((at / scales).square()) / scales.square()
 
 
-def _leaping_constants(problem: Problem, root: Tensor, gradient: Tensor) -> Tensor | None:
-    """[C] the constants, with those that the data want far out in their prior's tail put there. None if none are.
+def _leap(problem: Problem, root: Tensor, gradient: Tensor) -> Quadratic | None:
+    """What the constants' prior changes by, if the data want some far out in its tail. None if they do not.
 
-    Reweighting alone would take many rounds to leave the prior's peak, and the track would bend meanwhile.
+    Reweighting alone would take many rounds to leave the prior's peak, and the track would bend meanwhile. The root
+    and the gradient are those of the border alone.
     """
-    rows = problem.rows.constants
-    units = problem.zero.new_zeros((problem.size, len(rows)))
-    units[rows] = torch.eye(len(rows), dtype=units.dtype, device=units.device)
+    units = torch.eye(problem.border_size, len(problem.constants), dtype=root.dtype, device=root.device)
     white = torch.linalg.solve_triangular(root, torch.cat([gradient[:, None], units], 1), upper=False)
     held = problem.constants - white[:, 0] @ white[:, 1:]  # where Newton's step would end
 
     # Taking the prior's precision back out gives the data's own, and the value that the data alone would choose.
     total = white[:, 1:].square().sum(0).reciprocal()
-    precision = (total - _constant_precisions(problem, problem.constants)).clamp(min=1e-12)
+    present = _constant_precisions(problem, problem.constants)
+    precision = (total - present).clamp(min=1e-12)
     free = held * total / precision
     scales = _constant_scales(problem)
     saved = precision * (free - held).square() / 2
     spent = (free / scales).square().log1p() - (held / scales).square().log1p()
     leaps = saved > spent + 1  # by a nat, so that small steps are left to the reweighting
-    return torch.where(leaps, free, problem.constants) if leaps.any() else None
+    if not leaps.any():
+        return None
+    change = _constant_precisions(problem, torch.where(leaps, free, problem.constants)) - present
+    return Quadratic(change.diag(), change * problem.constants)
 
 
-def _tied(
-    ties: Ties, problem: Problem, prior: Quadratic, root: Tensor, radio_gradient: Tensor
-) -> tuple[Quadratic, Tensor | None]:
-    """The prior and the Hessian's Cholesky factor, with the ties that hold.
+class _Expansion:
+    """A round's cost to second order: its prior, and the factors of its Hessian. Terms can be added to the border.
 
-    From the features on, that factor is the one of their marginal precision. Ties change no other part of it.
+    Attributes:
+        root: the Cholesky factor of the border's precision, with the track minimised over.
+        reduced: [m] the gradient that goes with it.
     """
-    rows = problem.rows.features.flatten()
-    first = int(rows[0])
-    marginal = root[first:, first:]
-    white = torch.linalg.solve_triangular(root, (radio_gradient + prior.gradient)[:, None], upper=False)
-    step = -torch.linalg.solve_triangular(marginal.T, white[first:], upper=True)[: len(rows), 0]
-    cost = ties.cost(problem, step.view_as(problem.coordinates), marginal)
-    if cost is None:
-        return prior, root
-    precision = marginal @ marginal.T
-    precision[: len(rows), : len(rows)] += cost.hessian
-    if (tied := _cholesky(precision)) is None:
-        return prior, root
-    root[first:, first:] = tied
-    return prior.plus(rows, cost), root
+
+    def __init__(self, prior: Arrow, prior_gradient: Tensor, whole: Eliminated, root: Tensor, gradient: Tensor) -> None:
+        self.prior = prior
+        self.prior_gradient = prior_gradient
+        self.whole = whole
+        self.root = root
+        self.reduced = whole.reduced(gradient[:, None])[1][:, 0]
+        self._precision = whole.schur
+
+    def add(self, cost: Quadratic | None, first: int) -> None:
+        """A cost of the border's variables from this one on, unless the Hessian would fail with it."""
+        if cost is None:
+            return
+        rows = slice(first, first + len(cost.gradient))
+        precision = self._precision.clone()
+        precision[rows, rows] += cost.hessian
+        if (root := cholesky(precision)) is None:
+            return
+        self.root = root
+        self._precision = precision
+        self.reduced[rows] += cost.gradient
+        self.prior.corner[rows, rows] += cost.hessian
+        self.prior_gradient[len(self.prior.coupling) :][rows] += cost.gradient
+
+    def solve(self, vector: Tensor) -> Tensor:
+        """H⁻¹ v."""
+        return self.whole.solve(vector, self.root)
 
 
 @dataclass(frozen=True)
@@ -141,53 +153,64 @@ class Smoother:
         `residual` is as in `Problem`.
         """
         problem = Problem(model, window, atlas, free, slope_precision is not None, residual)
-        radio_cost, radio_gradient = problem.radio_cost(problem.zero)
-        prior = self._prior(problem, radio_gradient, slope_precision or 0)
-        information = problem.radio_information()
-        root = _cholesky(information + prior.hessian)
-        may_leap = self.leaps_late or not atlas.retired.cost.hessian[: len(problem.constants)].any()
-        leap = None
-        if root is not None and may_leap:
-            leap = _leaping_constants(problem, root, radio_gradient + prior.gradient)
-        if leap is not None:
-            prior = self._prior(problem, radio_gradient, slope_precision or 0, leap)
-            root = _cholesky(information + prior.hessian)
-        if root is not None and self.ties is not None and len(problem.coordinates):
-            prior, root = _tied(self.ties, problem, prior, root, radio_gradient)
-        if root is None:
+        radio_cost, radio_gradient = problem.radio_cost()
+        if (expansion := self._expansion(problem, radio_gradient, slope_precision or 0)) is None:
             return None
+        prior = expansion.prior
+        prior_gradient = expansion.prior_gradient
 
         def cost(change: Tensor) -> tuple[float, Tensor]:
             value, gradient = problem.radio_cost(change)
-            pull = prior.hessian @ change
-            return float(value + (prior.gradient + pull / 2) @ change), gradient + prior.gradient + pull
+            pull = prior.times(change)
+            return value + float(prior_gradient.add(pull, alpha=0.5) @ change), gradient + prior_gradient + pull
 
-        def whiten(vectors: Tensor) -> Tensor:
-            return torch.linalg.solve_triangular(root, vectors, upper=False)
+        first = radio_cost, radio_gradient + prior_gradient
+        best = problem.split(minimise(cost, problem.zero, first, expansion.solve, self.calls, self.enough))
 
-        def solve(vector: Tensor) -> Tensor:
-            return torch.linalg.solve_triangular(root.T, whiten(vector[:, None]), upper=True)[:, 0]
-
-        first = float(radio_cost), radio_gradient + prior.gradient
-        best = problem.split(minimise(cost, problem.zero, first, solve, self.calls, self.enough))
-
-        # With the track's variables first, the later rows of L⁻¹e hold the variance that comes through the others.
+        # The variance of the last position that comes through the border.
+        space = model.space
         last_position = problem.zero.new_zeros((problem.size, 3))
-        last_position[problem.rows.track[-1, : model.space.pose_size]] = model.space.pose_embedding[:, :3]
-        through_map = whiten(last_position)[problem.rows.track.numel() :]
+        last = (len(window) - 1) * space.step_size
+        last_position[last : last + space.pose_size] = space.pose_embedding[:, :3]
+        _, reduced = expansion.whole.reduced(last_position)
+        through_map = torch.linalg.solve_triangular(expansion.root, reduced, upper=False)
         covariance = through_map.T @ through_map
         return Refined(problem.moved_track(best), problem.moved_sources(best), best.phase_slope, covariance)
 
+    def _expansion(self, problem: Problem, radio_gradient: Tensor, slope_precision: float) -> _Expansion | None:
+        """With any leap of the constants, and the ties that hold. None if the Hessian fails."""
+        prior, prior_gradient = self._prior(problem, radio_gradient, slope_precision)
+        hessian = each(torch.clone, prior)
+        problem.add_radio_information(hessian)
+        whole = Eliminated.of(hessian)
+        if whole is None or (root := cholesky(whole.schur)) is None:
+            return None
+        expansion = _Expansion(prior, prior_gradient, whole, root, radio_gradient + prior_gradient)
+
+        count = len(problem.constants)
+        if count and (self.leaps_late or not problem.atlas.retired.cost.hessian[:count].any()):
+            expansion.add(_leap(problem, expansion.root, expansion.reduced), 0)
+        if self.ties is not None and len(problem.coordinates):
+            step = -solve_by(expansion.root, expansion.reduced[:, None])[problem.feature_rows]
+            marginal = expansion.root[count:, count:]
+            expansion.add(self.ties.cost(problem, step.view_as(problem.coordinates), marginal), count)
+        return expansion
+
     def condense(self, model: Model, window: Window, atlas: Atlas, free: Tensor) -> Quadratic:
-        """The window's cost in the constants and the free features, with the track minimised over."""
+        """The window's cost in the constants and the free features, with the track minimised over.
+
+        It is zero if the Hessian fails.
+        """
         audible = window.evidence.features.weight > self.least_weight
         problem = Problem(model, window.replace(variances=window.variances * audible), atlas, free)
-        _, radio_gradient = problem.radio_cost(problem.zero)
-        own = problem.track_cost()
-        hessian = problem.radio_information().add_(own.hessian)
-        problem.split(hessian.diagonal()).track.add_(self.track_stride**-2)
-        cost = Quadratic(hessian, own.gradient + radio_gradient)
-        return cost.minimised_over(problem.rows.track.flatten()).part(problem.lasting_rows)
+        _, radio_gradient = problem.radio_cost()
+        hessian, gradient = problem.track_cost()
+        problem.add_radio_information(hessian)
+        hessian.diagonal.diagonal(0, 1, 2).add_(self.track_stride**-2)
+        if (whole := Eliminated.of(hessian)) is None:
+            return Quadratic(torch.zeros_like(hessian.corner), problem.zero[: problem.border_size])
+        _, reduced = whole.reduced((gradient + radio_gradient)[:, None])
+        return Quadratic((whole.schur + whole.schur.T) / 2, reduced[:, 0])
 
     def retire(self, model: Model, window: Window, atlas: Atlas, free: Tensor) -> Retired:
         """What the retired steps know, with this window among them."""
@@ -195,40 +218,40 @@ class Smoother:
         retired = atlas.retired.about(constants, atlas.coordinates)
         return retired.replace(cost=retired.cost.plus(retired.rows(free), self.condense(model, window, atlas, free)))
 
-    def _prior(
-        self, problem: Problem, radio_gradient: Tensor, slope_precision: float, leap: Tensor | None = None
-    ) -> Quadratic:
-        """Every cost but the radio's in this window, and the damping. `leap` [C] is where the constants are headed."""
-        prior = problem.track_cost()  # new, so its parts may be added to in place
-        diagonal = problem.split(prior.hessian.diagonal())
-        gradient = problem.split(prior.gradient)
+    def _prior(self, problem: Problem, radio_gradient: Tensor, slope_precision: float) -> tuple[Arrow, Tensor]:
+        """The Hessian and the gradient of every cost but the radio's in this window, and of the damping."""
+        hessian, whole_gradient = problem.track_cost()  # new, so its parts may be added to in place
+        gradient = problem.split(whole_gradient)
+        count = len(problem.constants)
+        lasting = slice(problem.feature_rows.stop)
 
-        retired = problem.atlas.retired.about(problem.constants, problem.all_coordinates)
+        retired = problem.atlas.retired.about(problem.constants, problem.atlas.coordinates)
         earlier = retired.cost.part(retired.rows(problem.free))
-        lasting = problem.lasting_rows
-        prior.hessian[lasting[:, None], lasting] += earlier.hessian
-        prior.gradient[lasting] += earlier.gradient
+        hessian.corner[lasting, lasting] += earlier.hessian
+        whole_gradient[len(hessian.coupling) :][lasting] += earlier.gradient
 
-        precisions = _constant_precisions(problem, problem.constants if leap is None else leap)
-        diagonal.constants.add_(precisions)
-        gradient.constants.add_(precisions * problem.constants)
+        border = hessian.corner.diagonal()
+        precisions = _constant_precisions(problem, problem.constants)
+        border[:count] += precisions
+        gradient.constants.addcmul_(precisions, problem.constants)
+        border[lasting.stop :] += slope_precision
 
         hessians, gradients = self.feature_prior.cost(problem)
-        features = problem.rows.features
-        prior.hessian[features[:, :, None], features[:, None]] += hessians
+        problem.feature_blocks(hessian).add_(hessians)
         gradient.features.add_(gradients)
 
         # A coordinate that lies at its bound, and that the cost pushes further, stays there.
         pushed = gradient.features + problem.split(radio_gradient).features > 0
-        pinned = pushed & (problem.coordinates <= problem.atlas.polar.lowest(pushed.double()) + 1e-8)
-        diagonal.features.add_(torch.where(pinned, PINNED, self._strides(problem) ** -2))
-        diagonal.track.add_(self.track_stride**-2)
+        pinned = pushed & (problem.coordinates <= problem.lowest + 1e-8)
+        border[problem.feature_rows] += torch.where(pinned, PINNED, self._strides(problem) ** -2).flatten()
+
         space = problem.model.space
-        diagonal.track[:, space.heard_size : space.heard_size + space.axes] += self.speed_stride**-2
+        track = hessian.diagonal.diagonal(0, 1, 2)
+        track += self.track_stride**-2
+        track[:, space.heard_size : space.heard_size + space.axes] += self.speed_stride**-2
         follows_gap = problem.window.steps.snapshot.step.diff() > 1
-        diagonal.track[1:, : space.axes] += follows_gap[:, None] * (self.gap_stride * problem.model.width) ** -2
-        diagonal.phase_slope.add_(slope_precision)
-        return prior
+        track[1:, : space.axes] += follows_gap[:, None] * (self.gap_stride * problem.model.width) ** -2
+        return hessian, whole_gradient
 
     def _strides(self, problem: Problem) -> Tensor:
         """[L, m] how far each coordinate is expected to move in a round."""

@@ -47,7 +47,7 @@ class Ties:
             step: [L, m] the Newton step that they would take with no ties.
             root: [n, n] the Cholesky factor of their precision then. They come first among its variables.
         """
-        stations = problem.free.nonzero()[:, 0]
+        stations, _ = problem.slots
         cell = problem.model.building_cell
         origin = problem.model.stations[stations, :2]
         offsets = problem.sources.position[:, :2] - origin
@@ -78,23 +78,36 @@ class Ties:
         Each bounce makes a path longer, so a and b are nearer than c to where that was heard.
         """
         found = [stations.new_zeros((4, 0))]
-        for station in stations.unique():
-            own = (stations == station).nonzero()[:, 0]
-            parts = own[offsets[own].norm(dim=1).argsort()[: self.most_parts]]
-            points = offsets[parts]
-            own_distance = (offsets[own] - poles[own]).norm(dim=1, keepdim=True)
-            is_part = (torch.cdist(poles[own], points) < own_distance) & (own[:, None] != parts)  # [c, a]
-            is_wall = points.norm(dim=1) > 2 * self.nearest_wall * cell
-            allowed = is_part[:, :, None] & (is_part & is_wall)[:, None] & (parts[:, None] != parts)  # [c, a, b]
-
-            images = mirrored(points[:, None], points).flatten(0, 1)
-            in_length, in_bearing = _polar_gaps(offsets[own, None], images, poles[own, None]).unbind(-1)
-            gaps = (in_length / (self.slack * cell)).square() + (in_bearing / own_distance / self.across).square()
-            best = gaps.where(allowed.flatten(1), torch.inf).argmin(1)
-            pairs = allowed.sum((1, 2))
-            triples = torch.stack([own, parts[best // len(parts)], parts[best % len(parts)], pairs])
-            found.append(triples[:, pairs > 0])
+        first = 0
+        for count in stations.bincount().tolist():  # the features come station by station
+            if count > 2:
+                own = slice(first, first + count)
+                triples = self._triples(offsets[own], poles[own], cell)
+                triples[:3] += first
+                found.append(triples)
+            first += count
         return torch.cat(found, 1).unbind()
+
+    def _triples(self, offsets: Tensor, poles: Tensor, cell: float) -> Tensor:
+        """[4, T] the same for one station."""
+        reaches, parts = offsets.norm(dim=1).topk(min(self.most_parts, len(offsets)), largest=False)
+        points = offsets[parts]
+        made = torch.arange(len(offsets), device=parts.device)
+        outwards = offsets - poles
+        own_distance = outwards.norm(dim=1, keepdim=True)
+        is_part = (torch.cdist(poles, points) < own_distance) & (made[:, None] != parts)  # [c, a]
+        is_wall = is_part & (reaches > 2 * self.nearest_wall * cell)
+        allowed = (is_part[:, :, None] & is_wall[:, None] & (parts[:, None] != parts)).flatten(1)  # [c, a b]
+
+        # For a small angle θ between c and an image, as seen from c's pole, θ² = 2 (1 - cos θ).
+        images = mirrored(points[:, None], points).flatten(0, 1)
+        distances = torch.cdist(poles, images)
+        bearings = outwards / own_distance
+        cosines = torch.addmm(-(bearings * poles).sum(1, keepdim=True), bearings, images.T).div_(distances)
+        gaps = (distances - own_distance).div_(self.slack * cell).square_().sub_(cosines, alpha=2 / self.across**2)
+        best = gaps.masked_fill_(~allowed, torch.inf).argmin(1)
+        pairs = allowed.sum(1)
+        return torch.stack([made, parts[best // len(parts)], parts[best % len(parts)], pairs])[:, pairs > 0]
 
 
 def mirrored(points: Tensor, images: Tensor) -> Tensor:

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import torch
 
+from ..model.geometry import with_stations
 from ..model.system import Model
 from .atlas import Atlas
-from .objective import explain, paths_of
+from .objective import explain
 from .window import Steps
 
 
@@ -38,7 +39,7 @@ class Vetting:
         snr = own.leverage / (1 - own.leverage)
         is_loud = (snr > self.loud) & step.snapshot.heard[..., None]
         is_heard = is_loud & (own.gain > self.heard * (snr - snr.log1p()))
-        lengths = paths_of(model, step.mobile, atlas.sources).length[:, :, 0]
+        lengths = model.lengths(with_stations(model.stations, atlas.sources), step.positions)
         is_apart = (lengths[..., 1:] - lengths[..., :1]).abs() > self.apart * model.width
         return bool((is_heard & is_apart).sum() >= self.least and is_heard.sum() > is_loud.sum() / 2)
 

@@ -1,6 +1,7 @@
 """The steps that a round of learning sees."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -22,9 +23,14 @@ class Steps(Batch):
     visibility: Tensor  # [W, J]
 
     def __len__(self) -> int:
-        return len(self.visibility)
+        return self.visibility.shape[0]
 
-    @property
+    @cached_property
+    def mean_noise(self) -> Tensor:
+        """[W, J] of each step."""
+        return self.noise.mean(2)
+
+    @cached_property
     def positions(self) -> Tensor:
         """[W, 3] the mean of each step."""
         return self.mobile.position.mean(1)
@@ -53,7 +59,7 @@ class Evidence(Batch):
     gain: Tensor  # nats lost without it
     weight: Tensor  # twice its usable SNR, which scales its Fisher information
 
-    @property
+    @cached_property
     def features(self) -> "Evidence":
         """[W, J, D] without the LOS."""
         return self[..., 1:]

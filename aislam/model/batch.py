@@ -1,6 +1,5 @@
 """Values with named fields that are indexed and joined as one."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -11,11 +10,18 @@ from torch import Tensor
 
 @dataclass(frozen=True, eq=False)
 class Value:
-    """A dataclass that never changes. Neither do its tensors, so an old value stays good when a new one is made."""
+    """A dataclass that never changes. Neither do its tensors, so an old value stays good when a new one is made.
+
+    What follows from the fields alone may therefore be a `cached_property`.
+    """
 
     def replace(self, **changes: Any) -> Self:
         """A copy with these fields changed."""
-        return dataclasses.replace(self, **changes)
+        own = vars(self)
+        fields = {name: own[name] for name in self.__dataclass_fields__}
+        if not changes.keys() <= fields.keys():
+            raise TypeError(f"{type(self).__name__} has no field {min(changes.keys() - fields.keys())!r}")
+        return type(self)(**fields | changes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,18 +34,25 @@ class Batch(Value):
 
 
 def each(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
-    """A batch like the first, of `function` applied to the batches' corresponding tensors."""
+    """A value like the first, of `function` applied to the values' corresponding tensors.
+
+    A value is a tensor or None, or else a dataclass, a dict or a tuple of values.
+    """
     if isinstance(first, Tensor):
         return function(first, *others)
     if first is None:
         return None
     if isinstance(first, dict):
         return {name: each(function, value, *[other[name] for other in others]) for name, value in first.items()}
+    if isinstance(first, tuple):
+        parts = [each(function, *values) for values in zip(first, *others, strict=True)]
+        return tuple(parts) if type(first) is tuple else type(first)(*parts)
     if not others:  # the common case, and worth its speed
-        return type(first)(*[each(function, value) for value in vars(first).values()])
-    return type(first)(**each(function, vars(first), *map(vars, others)))
+        return type(first)(*[each(function, getattr(first, name)) for name in first.__dataclass_fields__])
+    columns = [[getattr(own, name) for own in (first, *others)] for name in first.__dataclass_fields__]
+    return type(first)(*[each(function, *column) for column in columns])
 
 
 def join(batches: Sequence[Any]) -> Any:
     """One batch after the other, along the first axis."""
-    return each(lambda *tensors: torch.cat(tensors), *batches)
+    return batches[0] if len(batches) == 1 else each(lambda *tensors: torch.cat(tensors), *batches)

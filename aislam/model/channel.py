@@ -1,5 +1,6 @@
 """How each station's line of sight (LOS) and noise change between steps."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -11,9 +12,29 @@ from .snapshot import Snapshot
 LEAST_NOISE = 1e-11  # of |z|², which float64 still resolves
 
 
-def signal_energy(z: Tensor) -> Tensor:
-    """[...] |z|² of samples [..., F, A]."""
-    return torch.view_as_real(z).square().sum((-1, -2, -3))
+@dataclass(frozen=True)
+class Precision:
+    """Which floating-point type the likelihood is computed in.
+
+    Attributes:
+        choice: "float32", "float64", or "auto".
+        single_limit: the |z|²/η up to which "auto" takes float32, which then errs by up to 0.05 nats.
+    """
+
+    choice: str = "auto"
+    single_limit: float = 1e5
+
+    @property
+    def types(self) -> list[torch.dtype]:
+        """Those that the samples may come in."""
+        named = {"float32": torch.complex64, "float64": torch.complex128}
+        return [dtype for name, dtype in named.items() if self.choice in (name, "auto")]
+
+    def __call__(self, snapshot: Snapshot, noise: Tensor) -> Tensor:
+        """The samples [..., F, M] in that type, for noise variances [...]."""
+        types = self.types
+        is_loud = len(types) > 1 and not float((snapshot.energy / noise).max()) <= self.single_limit
+        return snapshot.z.to(types[-1] if is_loud else types[0])
 
 
 @dataclass(frozen=True)
@@ -43,12 +64,12 @@ class LineOfSight:
         """Draws from f(γ_k | γ_{k-1}) = G(c_γ, γ_{k-1} / c_γ)."""
         return gamma_walk(variances, self.shape, generator)
 
-    def born(self, count: int, z: Tensor, gain: Tensor, generator: torch.Generator) -> Tensor:
-        """[J, count] draws from f_a(γ). A LOS of γ = 1 would bring the energy `gain` [J] to z [J, F, A]."""
-        draws = uniform(generator, len(z), count)
+    def born(self, count: int, snapshot: Snapshot, gain: Tensor, generator: torch.Generator) -> Tensor:
+        """[J, count] draws from f_a(γ). A LOS of γ = 1 would bring the energy `gain` [J] to the snapshot."""
+        draws = uniform(generator, gain.shape[0], count)
         if self.ceiling is not None:
             return self.ceiling * draws
-        energy = signal_energy(z).clamp(min=z[0].numel())  # that of the noise floor, at the least
+        energy = snapshot.energy.clamp(min=snapshot.samples)  # that of the noise floor, at the least
         return (2 * energy / gain).float()[:, None] * draws
 
 
@@ -71,11 +92,10 @@ class Mismatch:
     least: float = 0.1
     most: float = 1.0
 
-    def exponent(self, z: Tensor, noise: Tensor) -> Tensor:
+    def exponent(self, snapshot: Snapshot, noise: Tensor) -> Tensor:
         """[...] β for samples [..., F, A] under noise variances [...]."""
-        bins, antennas = z.shape[-2:]
-        snr = (signal_energy(z) / noise - bins * antennas).clamp(min=0)
-        return (1 + self.share * snr / antennas).reciprocal().clamp(self.least, self.most)
+        snr = (snapshot.energy / noise - snapshot.samples).clamp(min=0)
+        return (1 + self.share / snapshot.z.shape[-1] * snr).reciprocal().clamp(self.least, self.most)
 
 
 @dataclass(frozen=True)
@@ -110,7 +130,7 @@ class AdaptiveNoise:
 
     def initial(self, count: int, snapshot: Snapshot, generator: torch.Generator) -> Tensor:
         """[J, count] log-uniform draws, from half the floor to the whole snapshot's power."""
-        power = (signal_energy(snapshot.z) / snapshot.z[0].numel()).clamp(min=2).float()
+        power = (snapshot.energy / snapshot.samples).clamp(min=2).float()
         return 0.5 * (2 * power[:, None]) ** uniform(generator, len(power), count)
 
     def walk(self, variances: Tensor, snapshot: Snapshot, generator: torch.Generator) -> Tensor:
@@ -119,6 +139,8 @@ class AdaptiveNoise:
         # Stacking passes each station's spread of variances on to the mobile's weights. Keep the sum bounded.
         walked = gamma_walk(variances, max(self.shape, snapshot.z.numel() / 2), generator)
         jumps = max(1, round(self.jump_share * count))
-        walked[:, -jumps:] *= self.jump ** (2 * uniform(generator, stations, jumps) - 1)
-        least = LEAST_NOISE * signal_energy(snapshot.z).float()
+        reach = math.log(self.jump)
+        leaps = walked.new_empty((stations, jumps)).uniform_(-reach, reach, generator=generator).exp_()
+        walked[:, -jumps:].mul_(leaps)
+        least = (LEAST_NOISE * snapshot.energy).float()
         return torch.where(snapshot.heard[:, None], walked.maximum(least[:, None]), variances)

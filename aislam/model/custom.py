@@ -28,7 +28,8 @@ class Checked:
 
     def sample(self, state: State, aiding: Aiding, generator: torch.Generator) -> State:
         """As in `Process`."""
-        drawn = self.part.sample(each(torch.clone, state), each(torch.clone, aiding), generator)
+        device = state.position.device
+        drawn = self.part.sample(*each(lambda own: own.to(device, copy=True), (state, aiding)), generator)
         name = f"{type(self.part).__name__}.sample"
         if not isinstance(drawn, State) or drawn.extra.keys() != state.extra.keys():
             raise TypeError(f"{name} must return a State with every extra that it was given; use state.replace(...)")
@@ -36,11 +37,12 @@ class Checked:
         def checked(new: Tensor, old: Tensor) -> Tensor:
             if new.shape != old.shape:
                 raise ValueError(f"{name} changed a field's shape from {list(old.shape)} to {list(new.shape)}")
-            if not new.isfinite().all():
-                raise ValueError(f"{name} gave NaN or infinity; an input that was not measured is NaN")
             return new.double()
 
-        return each(checked, drawn, state)
+        drawn = each(checked, drawn, state)
+        if not torch.cat([drawn.position, drawn.angles, drawn.velocity, *drawn.extra.values()], 1).isfinite().all():
+            raise ValueError(f"{name} gave NaN or infinity; an input that was not measured is NaN")
+        return drawn
 
     def residual(self, *arguments: Any) -> Tensor:
         """As in `Process` and `Factor`."""

@@ -1,12 +1,15 @@
 """Dense multipath, learned as noise that is stronger at some delays than at others."""
 
+import functools
+import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d, pad
+from torch.nn.functional import max_pool1d
 
-from ..spectra import tapered_profile
+from .profiles import Profiles
 from .system import Model
 
 
@@ -39,28 +42,34 @@ class DiffuseTail:
     harmless: float = 0.18
     share_weight: float = 0.03
 
-    def observed(self, model: Model, z: Tensor, noise: Tensor) -> Tensor:
-        """[J, T] log(P / η) of samples or residuals z [J, F, M], under noise variances [J]. Noise gives about 0."""
-        profile = tapered_profile(z.to(torch.cfloat), model.radio, model.grid) / noise[:, None]
-        pairs = noise.new_tensor(z.shape[-1])
-        return (profile.log() - pairs.digamma() + pairs.log()).nan_to_num(0, 0, 0)  # E log(mean of M) = ψ(M) - log M
+    def observed(self, profiles: Profiles, noise: Tensor) -> Tensor:
+        """[J, T] log(P / η) of samples or residuals, under noise variances [J]. Noise gives about 0."""
+        logs = (profiles.tapered / noise[:, None]).log()
+        return (logs - _mean_log(profiles.z.shape[-1])).nan_to_num(0, 0, 0)
 
     def updated(self, tail: Tensor, observed: Tensor, heard: Tensor) -> Tensor:
         """[J, T] the running mean, for the stations [J] that were heard."""
         return torch.where(heard[:, None], tail.lerp(observed, self.weight), tail)
 
     def level(self, model: Model, tail: Tensor) -> Tensor:
-        """[J, T] L."""
+        """[n, T] L of tails [n, T]."""
         grid = model.grid
-        half = min(round(self.lone * model.width / float(grid.lengths[1])), tail.shape[1] // 2)
+        half = min(round(self.lone * model.width / grid.step), tail.shape[1] // 2)
 
-        def widened(values: Tensor) -> Tensor:
-            return max_pool1d(pad(values[None], (half, half), "circular"), 2 * half + 1, 1)[0]
-
-        opened = widened(-widened(-tail))
+        # Each of the opening's two passes takes `half` cells off either end.
+        count = tail.shape[1]
+        wrapped = torch.cat([tail[:, count - 2 * half :], tail, tail[:, : 2 * half]], 1)
+        eroded = -max_pool1d(-wrapped, 2 * half + 1, 1)
+        opened = max_pool1d(eroded, 2 * half + 1, 1)
         return (grid.blurred(opened, self.blur * model.width).exp() - self.slack).clamp(min=1)
 
     @staticmethod
     def share(level: Tensor, observed: Tensor) -> Tensor:
-        """[J] what tails of this level [J, T] hold of the signal energy in samples of this `observed` profile."""
-        return ((level - 1).sum(1) / observed.expm1().clamp(min=0).sum(1)).nan_to_num(0).clamp(max=1)
+        """[..., J] what tails of these levels [..., J, T] hold of the signal in samples of this `observed` profile."""
+        return ((level - 1).sum(-1) / observed.expm1().clamp(min=0).sum(-1)).nan_to_num(0).clamp(max=1)
+
+
+@functools.cache
+def _mean_log(count: int) -> float:
+    """E log(the mean of M unit exponentials) = ψ(M) - log M, with ψ(M) = -γ + Σ_{n<M} 1/n for Euler's γ."""
+    return sum(1 / n for n in range(1, count)) - np.euler_gamma - math.log(count)

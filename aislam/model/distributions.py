@@ -19,8 +19,9 @@ def uniform(generator: torch.Generator, *shape: int) -> Tensor:
 
 def gamma_walk(values: Tensor, shape: float, generator: torch.Generator) -> Tensor:
     """Draws from G(c, value / c), by Wilson and Hilferty's cube of a normal, which is close for a shape c ≥ 10."""
-    root = 1 - 1 / (9 * shape) + normal(generator, *values.shape) / (3 * math.sqrt(shape))
-    return values * root.clamp(min=0.1) ** 3
+    root = torch.empty_like(values, memory_format=torch.contiguous_format)
+    root.normal_(1 - 1 / (9 * shape), 1 / (3 * math.sqrt(shape)), generator=generator)
+    return root.clamp_(min=0.1).pow_(3).mul_(values)
 
 
 def cauchy_residual(errors: Tensor) -> Tensor:
@@ -48,4 +49,5 @@ class Tails:
 
     def scales(self, count: int, generator: torch.Generator) -> Tensor:
         """[count, 1] each draw's standard deviation, over the nominal one."""
-        return torch.where(uniform(generator, count, 1) <= self.share, self.wide, self.narrow)
+        draws = torch.rand((count, 1), generator=generator, device=generator.device, dtype=torch.float32)
+        return torch.full_like(draws, self.narrow).masked_fill_(draws < self.share, self.wide)

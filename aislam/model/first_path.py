@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..radio import SPEED_OF_LIGHT, Radio
-from ..spectra import DelayGrid, delayed, peaks, top, wrapped
+from ..radio import Radio
+from ..spectra import DelayGrid, peaks, top, wrapped
 from .clock import lateness
 from .distributions import heavy_tailed
 from .geometry import distance
+from .profiles import Profiles
 from .snapshot import Aiding
 from .state import State
 
@@ -47,24 +48,26 @@ class FirstPath:
     lag_outlier: float = 3.0
     earliest: float = 0.3
 
-    def measure(self, z: Tensor, grid: DelayGrid, radio: Radio) -> Tensor:
-        """[J] metres: the length of the first path in z [J, F, M], or NaN if none is clear."""
-        pulse = radio.spectrum if self.equaliser is None else radio.spectrum * self.equaliser
+    def measure(self, profiles: Profiles, grid: DelayGrid, radio: Radio) -> Tensor:
+        """[J] metres: the length of each station's first path, or NaN if none is clear."""
+        profile = profiles.matched
+        if self.equaliser is not None:
+            profile = grid.profile(profiles.z, radio.spectrum * self.equaliser)
         if self.period is None:
-            return self._first(grid.profile(z, pulse), grid)
+            return self._first(profile) * grid.step
 
         # With no zero of delay, each profile is turned so that it starts well before its strongest peak.
-        margin = grid.lengths.new_tensor(self.earliest * self.period)
-        profile = grid.profile(delayed(z, radio.frequencies, margin / SPEED_OF_LIGHT), pulse)
-        count = len(grid.lengths)
-        start = profile.argmax(1) - round(self.earliest * count)
-        turned = profile.gather(1, (start[:, None] + torch.arange(count, device=z.device)) % count)
-        return self._first(turned, grid) + start * grid.lengths[1] - margin
+        count = profile.shape[1]
+        margin = round(self.earliest * count)
+        start = (profile.argmax(1) + margin) % count - 2 * margin
+        turned = profile.gather(1, (start[:, None] + torch.arange(count, device=start.device)) % count)
+        return (self._first(turned) + start) * grid.step
 
-    def _first(self, profile: Tensor, grid: DelayGrid) -> Tensor:
-        least = (self.strong * profile.amax(1)).maximum(self.clear * profile.median(1).values)
-        found = peaks(profile) & (profile > least[:, None])
-        return torch.where(found.any(1), top(profile, found.int().argmax(1)) * grid.lengths[1], torch.nan)
+    def _first(self, profile: Tensor) -> Tensor:
+        """[J] in cells."""
+        least = (self.strong * profile.amax(1, keepdim=True)).maximum(self.clear * profile.median(1, True).values)
+        is_found, cell = (peaks(profile) & (profile > least)).max(1)
+        return top(profile, cell).where(is_found, torch.nan)
 
     def residual(self, state: State, aiding: Aiding) -> Tensor:
         """[..., J] by how much the LOS would be longer than the first path, or shorter if that is one; whitened."""

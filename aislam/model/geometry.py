@@ -1,4 +1,4 @@
-"""From poses and sources to paths. This is the only geometry, beside its fused twin in csrc/cpu/geometry.h."""
+"""From poses and sources to paths. This is the only geometry, beside its twins in the kernels."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..radio import SPEED_OF_LIGHT
+from ..radio import SPEED_OF_LIGHT, Radio
 from .batch import Batch
 from .mirrors import DIRECT, depart
 from .state import Pose
@@ -62,6 +62,18 @@ def distance(offsets: Tensor) -> Tensor:
 def path_loss(lengths: Tensor) -> Tensor:
     """Power at a path length in metres, over the power at 1 m."""
     return lengths.square().clamp(min=NEAR_FIELD**2).reciprocal()
+
+
+def on_array(arrival: Tensor, radio: Radio) -> Tensor:
+    """[..., d] the part of directions [..., 3] that the array sees. A flat one sees no vertical part."""
+    return arrival[..., : radio.antenna_positions.shape[1]]
+
+
+def on_station(departure: Tensor | None, radio: Radio) -> Tensor | None:
+    """The same for the stations' arrays, or None if they have none."""
+    if departure is None or radio.station_antenna_positions is None:
+        return None
+    return departure[..., : radio.station_antenna_positions.shape[-1]]
 
 
 def trace(pose: Pose, sources: Sources) -> Paths:

@@ -11,12 +11,16 @@ from itertools import chain, pairwise
 import torch
 from torch import Tensor, nn
 
+from ..ops.threads import all_threads
+from .devices import HOST
 from .features import Features, pack, to_features, to_sources, unpack
 from .geometry import Sources
+from .scenes import source_table
 
 REGION = 35.0  # metres either way, over which features start
 QUIET = 1e-4  # variance of a feature that has found nothing yet
 WIDTH = 64
+LARGE = 10**6  # parameters, from which a module is trained on all threads
 TRAILING = {"positions": (2,), "mirrors": (3,)}  # the axes of a field of `Features` after [J, D]
 
 
@@ -31,6 +35,7 @@ class MapModule:
         arrays_at: the stations again, if they have arrays.
         optimiser: the user's, for the module's parameters.
         evaluates: whether the module is called in eval mode, since a map with dropout would be another at each call.
+        device: of the module. What it gives is brought to the host.
     """
 
     module: nn.Module
@@ -39,6 +44,7 @@ class MapModule:
     arrays_at: Tensor | None = None
     optimiser: "torch.optim.Optimizer | None" = None
     evaluates: bool = True
+    device: torch.device = HOST
 
     @property
     def editable(self) -> bool:
@@ -55,7 +61,7 @@ class MapModule:
         """[J, 2] the stations as the module sees them, in the type of its first parameter or buffer."""
         tensors = chain(self.module.parameters(), self.module.buffers(), [self.stations])
         dtype = next(tensor.dtype for tensor in tensors if tensor.is_floating_point())
-        return (self.stations - self.origin)[:, :2].to(dtype)
+        return (self.stations - self.origin)[:, :2].to(self.device, dtype)
 
     def features(self) -> Features:
         """What the module gives, in float64 and with every field's whole shape."""
@@ -88,8 +94,10 @@ class MapModule:
         self.module.zero_grad()
         for tensor, _ in narrow:
             tensor.data = tensor.data.float()
+        is_large = sum(parameter.numel() for parameter in self.module.parameters()) >= LARGE
         try:
-            yield
+            with all_threads() if is_large else contextlib.nullcontext():
+                yield
         finally:
             self.module.zero_grad()
             for tensor, dtype in narrow:
@@ -115,6 +123,16 @@ class MapModule:
         fields = vars(to_features(sources, variances, self.origin)).values()
         features = Features(*(None if field is None else field.to(inputs) for field in fields))  # type: ignore[arg-type]
         self.module.assign(inputs, features)  # type: ignore[operator]
+
+    def holding(self, sources: Sources, variances: Tensor) -> nn.Module:
+        """The module if it gives these features, or else a copy that does."""
+        own_sources, own_variances = self.read()
+        own = source_table(own_sources, own_variances)
+        if torch.allclose(own, source_table(sources, variances), rtol=1e-12, atol=1e-8):
+            return self.module
+        duplicate = dataclasses.replace(self, module=copy.deepcopy(self.module))
+        duplicate.write(sources, variances)
+        return duplicate.module
 
 
 def in_full(features: Features, stations: Tensor) -> Features:
@@ -257,6 +275,11 @@ class NeuralMap(nn.Module):
         octaves = 2.0 ** torch.arange(self.encodings, device=stations.device, dtype=stations.dtype)
         angles = (math.pi / REGION * stations[..., None] * octaves).flatten(-2)
         return torch.cat([stations / self.scale, angles.sin(), angles.cos()], -1)
+
+
+def is_built_in(module: nn.Module) -> bool:
+    """Whether this is one of aislam's own maps."""
+    return isinstance(module, NeuralMap | PointMap)
 
 
 def _network(inputs: int, outputs: int, like: Tensor, generator: torch.Generator) -> nn.Sequential:

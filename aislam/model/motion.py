@@ -2,14 +2,17 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .devices import HOST, sent
 from .distributions import Tails, normal, uniform
 from .protocols import Process
-from .snapshot import Aiding
+from .snapshot import Aiding, is_measured
 from .state import Extra, State, rotation_matrix, wrap
 
 COMPASS_BIAS = "compass_bias"
@@ -48,13 +51,15 @@ class ConstantVelocity:
 
     def sample(self, state: State, aiding: Aiding, generator: torch.Generator) -> State:
         """A draw of the next position and velocity, for each of the particles [P]."""
-        count = len(state.position)
-        interval = aiding.interval
-        kept, spread = self._transition(state.velocity, interval)
-        mean, trend = spread * self.swerves.scales(count, generator) * normal(generator, 2, count, 3)
-        velocity = kept + interval * mean
-        displacement = interval / 2 * (kept + velocity) + self.trend * interval**2 / math.sqrt(12) * trend
-        return state.replace(position=state.position + displacement, velocity=velocity)
+        count = state.position.shape[0]
+        seconds = float(aiding.interval)
+        kept, spread = self._transition(state.velocity, aiding.interval.squeeze())
+        spread = spread.float() * self.swerves.scales(count, generator)
+        mean, trend = normal(generator, 2, count, 3).mul_(spread).double()
+        velocity = kept.add(mean, alpha=seconds)
+        position = state.position.add(kept + velocity, alpha=seconds / 2)
+        position.add_(trend, alpha=self.trend * seconds**2 / math.sqrt(12))
+        return state.replace(position=position, velocity=velocity)
 
     def residual(self, before: State, after: State, aiding: Aiding) -> Tensor:
         """[..., 6] a₀ and a₁ over their standard deviations."""
@@ -68,8 +73,8 @@ class ConstantVelocity:
 
     def _transition(self, velocity: Tensor, interval: Tensor) -> tuple[Tensor, Tensor]:
         """ρ v [..., 3], and the standard deviation [..., 1] of a₀."""
-        speed = velocity.norm(dim=-1, keepdim=True)
-        growth = 1 + (speed / self.cruising).square()
+        squared_speed = velocity.square() @ velocity.new_ones((3, 1))
+        growth = 1 + squared_speed / self.cruising**2
         spread = self.acceleration * growth.sqrt()
         lasting = max(self.lasting, self.least_gain / self.acceleration)
         if not (interval > lasting).any():
@@ -77,7 +82,7 @@ class ConstantVelocity:
         horizon = self.cruising * growth / self.acceleration
         share = ((lasting - interval).clamp(max=0) / horizon).exp()  # ρ
         axes = 2 + (velocity[..., 2:] != 0)
-        variance = (spread * interval.clamp(max=lasting)).square() + (1 - share.square()) * speed.square() / axes
+        variance = (spread * interval.clamp(max=lasting)).square() + (1 - share.square()) * squared_speed / axes
         return share * velocity, variance.sqrt() / interval
 
 
@@ -117,41 +122,47 @@ class Attitude:
         count = len(state.position)
         yaw = 2 * math.pi * uniform(generator, count, 1)
         tilts = self.flying * self.tilting * normal(generator, count, 2)
-        noise = self._noise(aiding) * pad(self.first_yaw.scales(count, generator), (0, 2), value=1)
+        noise, *_ = self._figures
+        noise = noise * pad(self.first_yaw.scales(count, generator), (0, 2), value=1)
         drawn = self.measured(state, aiding) + noise * normal(generator, count, 3)
         return state.replace(angles=wrap(torch.where(drawn.isnan(), torch.cat([yaw, tilts], 1), drawn)))
 
     def sample(self, state: State, aiding: Aiding, generator: torch.Generator) -> State:
         """A draw of the next angles, for each of the particles [P]."""
-        mean, spread = self._transition(state, state, aiding)
-        return state.replace(angles=wrap(mean + spread * normal(generator, len(mean), 3)))
+        angles = state.angles
+        kept, spread, orientation = sent((*self._transition(aiding), aiding.orientation), angles.device)
+        centre = self._unbiased(orientation, state, 0).nan_to_num(0)  # all particles share the bias
+        drawn = torch.addcmul(centre, spread, normal(generator, *angles.shape).double()).addcmul_(kept, angles)
+        return state.replace(angles=wrap(drawn))
 
     def residual(self, before: State, after: State, aiding: Aiding) -> Tensor:
         """[..., 3] each angle's error over its standard deviation, or NaN for one that is not estimated."""
-        mean, spread = self._transition(before, after, aiding)
+        kept, spread = self._transition(aiding)
+        mean = torch.where(aiding.orientation.isnan(), kept * before.angles, self.measured(after, aiding))
         return wrap(after.angles - mean) / spread.where(spread > 0, torch.nan)
 
     def measured(self, state: State, aiding: Aiding) -> Tensor:
         """[..., 3] the measured angles, less the state's compass bias."""
-        if self.bias_spread is None:
-            return aiding.orientation.expand_as(state.angles)
-        return aiding.orientation - pad(state.extra[COMPASS_BIAS], (0, 2))
+        return self._unbiased(aiding.orientation, state, ...).expand_as(state.angles)
 
-    def _noise(self, aiding: Aiding) -> Tensor:
-        tilt_noise = self.noise if self.flying else 0
-        return aiding.orientation.new_tensor([self.noise, tilt_noise, tilt_noise])
+    def _unbiased(self, orientation: Tensor, state: State, index: Any) -> Tensor:
+        """Measured angles [..., 3] less the bias of the state at this index."""
+        return orientation if self.bias_spread is None else orientation - pad(state.extra[COMPASS_BIAS][index], (0, 2))
 
-    def _transition(self, before: State, after: State, aiding: Aiding) -> tuple[Tensor, Tensor]:
-        """Mean and standard deviation [..., 3] of the next angles."""
-        interval = aiding.interval
-        one = torch.ones_like(interval)
-        tilt_kept = (-interval / self.settling).exp() if self.flying else one
-        tilt_walk = self.tilting * (1 - tilt_kept.square()).sqrt()
-        kept = torch.cat([one, tilt_kept, tilt_kept], -1)
-        walk = torch.cat([self.turning * interval.sqrt(), tilt_walk, tilt_walk], -1)
+    @cached_property
+    def _figures(self) -> tuple[Tensor, ...]:
+        """[3] each angle's noise, the variance that it gains a second, that at which it settles, and log ρ / T."""
+        yaw = [self.noise, self.turning**2, 0, 0]
+        tilt = [self.noise, 0, self.tilting**2, -1 / self.settling] if self.flying else [0, 0, 0, 0]
+        return torch.tensor([yaw, tilt, tilt], dtype=torch.float64, device=HOST).unbind(1)
+
+    def _transition(self, aiding: Aiding) -> tuple[Tensor, Tensor]:
+        """ρ and the standard deviation [..., 3] of the next angles. ρ is zero for one that is measured."""
+        noise, walking, settled, rate = self._figures
+        kept = (aiding.interval * rate).exp()
+        walk = torch.addcmul(aiding.interval * walking, settled, 1 - kept.square()).sqrt()
         missing = aiding.orientation.isnan()
-        mean = torch.where(missing, kept * before.angles, self.measured(after, aiding))
-        return mean, torch.where(missing, walk, self._noise(aiding))
+        return kept * missing, torch.where(missing, walk, noise)
 
 
 @dataclass(frozen=True)
@@ -175,8 +186,9 @@ class Odometry:
     def sample(self, before: State, turned: State, aiding: Aiding, generator: torch.Generator) -> State:
         """The motion model's draw from `turned`, which is `before` with its next angles, set right by the odometry."""
         after = self.motion.sample(turned, aiding, generator)
-        if aiding.odometry.isnan().all():
+        if not is_measured(aiding.odometry):
             return after
+        aiding = sent(aiding, after.position.device)
         rotation = self._rotation(before, after)
         drawn = aiding.odometry + self._spread(aiding) * normal(generator, len(after.position), 3)
         missed = (drawn - self._velocity(before, after, rotation, aiding)).nan_to_num(0)
@@ -187,7 +199,7 @@ class Odometry:
     def residual(self, before: State, after: State, aiding: Aiding) -> Tensor:
         """The motion model's residual, then three for the odometry if any step has it."""
         own = self.motion.residual(before, after, aiding)
-        if aiding.odometry.isnan().all():
+        if not is_measured(aiding.odometry):
             return own
         velocity = self._velocity(before, after, self._rotation(before, after), aiding)
         return torch.cat([own, (velocity - aiding.odometry) / self._spread(aiding)], -1)

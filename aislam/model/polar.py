@@ -66,19 +66,26 @@ class Polar:
         """[..., m, m] derivatives of the position, the excess length and the turn (rows) by the coordinates."""
         length, azimuth, lift, excess_length, *_ = coordinates.unbind(-1)
         elevation = self._elevation(lift)
-        radius = (length - excess_length)[..., None]
-        outwards = _direction(azimuth, elevation)
-        sideways = elevation.cos()[..., None] * _direction(azimuth + torch.pi / 2, torch.zeros_like(elevation))
-        upwards = _direction(azimuth, elevation + torch.pi / 2)
-        if not self.signed:
-            upwards = upwards / (2 * elevation[..., None])
-        of_position = torch.stack([outwards, radius * sideways, radius * upwards, -outwards], -1)
-        of_excess_length = coordinates.new_tensor([0, 0, 0, 1]).expand(*length.shape, 1, 4)
-        jacobian = torch.cat([of_position, of_excess_length], -2)
+        radius = length - excess_length
+        level = elevation.cos()
+        up = elevation.sin()
+        cos = azimuth.cos()
+        sin = azimuth.sin()
+        x = level * cos
+        y = level * sin
+        rise = radius if self.signed else radius / (elevation + elevation)  # metres of arc for a unit of lift
+        inwards = -rise * up
+        zero = torch.zeros_like(length)
+        rows = [
+            *(x, -radius * y, inwards * cos, -x),
+            *(y, radius * x, inwards * sin, -y),
+            *(up, zero, rise * level, -up),
+            *(zero, zero, zero, torch.ones_like(length)),
+        ]
+        jacobian = torch.stack(rows, -1).unflatten(-1, (COORDINATES, COORDINATES))
         if mirror is None:
             return jacobian
         _, parity, _ = mirror.unbind(-1)
-        zero = torch.zeros_like(parity)
         of_turn = torch.stack([zero, -parity, zero, zero, zero + 1], -1)
         return torch.cat([pad(jacobian, (0, 1)), of_turn[..., None, :]], -2)
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ..radio import Radio
-from ..spectra import DelayGrid, gamma_peak, peaks, power
+from ..spectra import DelayGrid, gamma_peak, mean_power, peaks, power
+from .profiles import Profiles
 
 
 @dataclass(frozen=True)
@@ -25,13 +26,15 @@ class Tones:
     most: float = 0.1
 
     def blanked(self, z: Tensor, radio: Radio) -> Tensor:
-        """Samples [J, F, M] with zeros in those bins."""
+        """Samples [J, F, M] with zeros in those bins. If there are none, it is z itself."""
         span = 2 * self.neighbours + 1
         bins = z.shape[1]
         if bins < span:
             return z
         order = radio.frequencies.argsort()
-        powers = power(z).mean(-1)[:, order]
+        powers = mean_power(z).index_select(1, order)
+        if not self._may_have_spikes(powers):
+            return z
         shape = power(radio.spectrum.to(z.dtype))[order]
 
         # A bin is a spike neither for a pulse that is strong there, nor for the noise where the pulse is weak.
@@ -41,6 +44,13 @@ class Tones:
         spikes = (both > self.above * quartiles[..., window]).all(0)
         spikes &= spikes.sum(1, keepdim=True) <= self.most * bins
         return z * ~spikes[:, order.argsort(), None] if spikes.any() else z
+
+    def _may_have_spikes(self, powers: Tensor) -> bool:
+        """Whether the strongest of some neighbouring bins [J, F] is that far above their upper quartile."""
+        span = 2 * self.neighbours + 1
+        windows = powers.unfold(-1, span, 1)
+        below = (windows < windows.amax(-1, keepdim=True) / self.above).sum(-1)
+        return int(below.max()) >= math.ceil(0.75 * span)
 
 
 @dataclass(frozen=True)
@@ -66,20 +76,19 @@ class Squelch:
     margin: float = 3.0
     least_snr: float = 0.5
 
-    def __call__(
-        self, excess: Tensor, z: Tensor, floor: Tensor, grid: DelayGrid, spectrum: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def __call__(self, excess: Tensor, profiles: Profiles, floor: Tensor, grid: DelayGrid) -> tuple[Tensor, Tensor]:
         """The running mean [J, T] of the profiles less one, and which stations [J] pass.
 
-        That mean was `excess` before the samples z [J, F, M], whose noise has the variances `floor` [J].
+        That mean was `excess` before these profiles, whose noise has the variances `floor` [J].
         """
-        level = power(z).mean((1, 2)).minimum(self.over_floor * floor)
-        profile = (grid.profile(z, spectrum) / level[:, None]).nan_to_num(0)
-        once, lasting = self._thresholds(z.shape[-1], grid)
+        _, bins, antennas = profiles.z.shape
+        level = (profiles.energy / (bins * antennas)).minimum(self.over_floor * floor)
+        profile = (profiles.matched / level[:, None]).nan_to_num(0)
+        once, lasting = self._thresholds(antennas, grid)
 
         # A strong path counts for no more than one that just passes, so that it is soon forgotten.
         excess = excess.lerp(profile.clamp(max=once) - 1, self.weight)
-        return excess, (profile.amax(1) > once) | (1 + excess.amax(1) > lasting)
+        return excess, (profile.amax(1) > once) | (excess.amax(1) > lasting - 1)
 
     def would_miss(self, snr: Tensor, antennas: int, grid: DelayGrid) -> Tensor:
         """[J] whether stations whose loudest paths have these SNRs [J] may fail. A profile gains snr / M."""
@@ -115,17 +124,18 @@ class DeadAntennas:
     least_other: float = 4.0
 
     def __call__(
-        self, odds: Tensor, dead: Tensor, z: Tensor, floor: Tensor, grid: DelayGrid, radio: Radio
+        self, odds: Tensor, dead: Tensor, profiles: Profiles, floor: Tensor, radio: Radio
     ) -> tuple[Tensor, Tensor]:
-        """The log-odds [A] and the verdicts [A] after samples z [J, F, M] with noise variances `floor` [J]."""
-        taps = power(grid.correlate(z, radio.spectrum)).unflatten(-1, (len(odds), -1)).mean(-1)  # [J, T, A]
-        profile = taps.sum(-1)
+        """The log-odds [A] and the verdicts [A] after a snapshot with noise variances `floor` [J]."""
+        profile = profiles.matched
         strongest = (profile * peaks(profile)).topk(min(self.paths, profile.shape[1])).indices
-        own = taps.take_along_dim(strongest[..., None], 1) / floor.clamp(min=1e-300)[:, None, None]  # [J, paths, A]
-        if not own.any():
-            return odds, dead
+        taps = profiles.taps.take_along_dim(strongest[..., None], 1).unflatten(-1, (odds.shape[0], -1))
+        own = mean_power(taps) / floor.clamp(min=1e-300)[:, None, None]  # [J, paths, A]
         usual = own.mean(-1, keepdim=True)
-        ratios = usual.log() - own * (1 - 1 / usual)
+        ratios = usual.log() - own + own / usual
+        is_clear = not odds.any() and float(ratios[:, 0].max()) < 0 and bool(own.all())  # none is even suspected
+        if is_clear or not own.any():
+            return odds, dead
         accusing = ratios[:, 0].where(usual[:, 0] > self.least_snr, 0)
         acquitting = ratios[:, 1:].clamp(max=0).where(usual[:, 1:] > self.least_other, 0).sum(1)
         change = (accusing + acquitting).sum(0).clamp(max=self.most)

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from ..radio import SPEED_OF_LIGHT, Radio, array_response, rms_bandwidth
 from ..spectra import power
 from .directions import ring
-from .likelihood import on_array
+from .geometry import on_array
 
 
 def sensitivity(radio: Radio) -> Tensor:

@@ -1,11 +1,23 @@
 """What is measured in one step."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .batch import Batch
+
+
+def is_measured(values: Tensor) -> bool:
+    """Whether any of a few numbers on the host is not NaN."""
+    return not np.isnan(values.numpy()).all()
+
+
+def signal_energy(z: Tensor) -> Tensor:
+    """[...] |z|² of samples [..., F, A]."""
+    return torch.view_as_real(z).square().sum((-1, -2, -3))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +85,16 @@ class Snapshot(Batch):
     z: Tensor
     heard: Tensor
     aiding: Aiding
+
+    @cached_property
+    def energy(self) -> Tensor:
+        """[J] |z|²."""
+        return signal_energy(self.z)
+
+    @property
+    def samples(self) -> int:
+        """F M, how many a station has."""
+        return self.z.shape[-2] * self.z.shape[-1]
 
     def without(self, stations: Tensor) -> "Snapshot":
         """As if the stations where the mask [J] is true had not been heard."""

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .batch import each
 from .clock import OFFSET
@@ -18,6 +18,11 @@ class Moments:
 
     mean: State
     position_covariance: Tensor
+
+    @cached_property
+    def variance(self) -> float:
+        """m², the trace of that."""
+        return float(self.position_covariance.trace())
 
 
 class Space:
@@ -77,16 +82,35 @@ class Space:
         """The state put back on the mobile's level, if it has one."""
         if self.level is None:
             return state
-        return state.replace(position=self.on_level(state.position), velocity=pad(state.velocity[..., :2], (0, 1)))
+        return state.replace(position=self.on_level(state.position), velocity=_at_height(state.velocity, 0))
 
     def on_level(self, position: Tensor) -> Tensor:
         """Positions [..., 3] with the mobile's level as their height, if it has one."""
-        return position if self.level is None else pad(position[..., :2], (0, 1), value=self.level)
+        return position if self.level is None else _at_height(position, self.level)
 
-    def moments(self, particles: State) -> Moments:
-        """x̂ = Σ_p x_p / P of equally weighted particles [P], and the covariance of their positions."""
-        reference = particles[0]
-        offsets = self.minus(particles, reference)
-        mean = self.plus(reference, offsets.mean(0))
-        centred = particles.position - mean.position  # on a level, the heights cancel exactly
-        return Moments(mean.replace(angles=wrap(mean.angles)), centred.T @ centred / len(centred))
+
+def _at_height(vectors: Tensor, height: float) -> Tensor:
+    """Vectors [..., 3] with this as their last part."""
+    vectors = vectors.clone(memory_format=torch.contiguous_format)
+    vectors[..., 2].fill_(height)
+    return vectors
+
+
+def moments(particles: State) -> Moments:
+    """x̂ = Σ_p x_p / P of equally weighted particles [P], and the covariance of their positions.
+
+    Sums count from the first particle, so what all particles share comes out exactly.
+    """
+    first = particles[0]
+    position, covariance = position_moments(particles.position)
+    angles = wrap(first.angles + wrap(particles.angles - first.angles).mean(0))
+    extra = {name: own + (particles.extra[name] - own).mean(0) for name, own in first.extra.items()}
+    return Moments(State(position, angles, particles.velocity.mean(0), extra), covariance)
+
+
+def position_moments(positions: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean [3] and the covariance [3, 3] of positions [P, 3]."""
+    first = positions[0]
+    offsets = positions - first
+    mean = offsets.mean(0)
+    return first + mean, torch.addr(offsets.T @ offsets, mean, mean, beta=1 / offsets.shape[0], alpha=-1)

@@ -33,7 +33,7 @@ def rotation_matrix(angles: Tensor) -> Tensor:
 
 def wrap(angles: Tensor) -> Tensor:
     """The same angles, between -π and π."""
-    return angles - 2 * math.pi * (angles / (2 * math.pi)).round()
+    return angles.sub((angles / (2 * math.pi)).round(), alpha=2 * math.pi)
 
 
 @dataclass(frozen=True, eq=False)

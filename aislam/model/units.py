@@ -1,13 +1,13 @@
 """Converts to and from the user's signal scale."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..spectra import noise_floor
 from .batch import Value
-from .channel import signal_energy
 from .snapshot import Snapshot
 from .system import Model
 
@@ -18,9 +18,14 @@ class Scale(Value):
 
     amplitude: Tensor
 
-    @property
+    @cached_property
     def _divisor(self) -> Tensor:
         return torch.where(self.amplitude > 0, self.amplitude, 1)
+
+    @cached_property
+    def is_settled(self) -> bool:
+        """Whether every station has its amplitude."""
+        return bool(self.amplitude.all())
 
     def samples_inwards(self, z: Tensor) -> Tensor:
         """Of the user's samples [J, F, A]."""
@@ -61,11 +66,11 @@ class NaturalUnits(GivenUnits):
     def amplitude(self, model: Model, snapshot: Snapshot) -> Tensor:
         """As in `GivenUnits`."""
         floor = noise_floor(snapshot.z, model.radio, model.grid)
-        return floor.maximum(self.least_floor * signal_energy(snapshot.z)).sqrt()
+        return floor.maximum(self.least_floor * snapshot.energy).sqrt()
 
     def map_unit(self, model: Model, snapshot: Snapshot, position: Tensor) -> Tensor:
         """As in `GivenUnits`."""
-        return signal_energy(snapshot.z) / model.gain(model.los_lengths(position))
+        return snapshot.energy / model.gain(model.los_lengths(position))
 
 
 def adopted(own: Tensor, proposed: Tensor, heard: Tensor) -> Tensor:

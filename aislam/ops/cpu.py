@@ -9,6 +9,7 @@ import torch
 
 from .inputs import Geometry, Inputs, Outputs, Sizes
 from .precision import LOUDEST, warn_of_loud_signal
+from .threads import kernel_threads
 
 
 @functools.cache
@@ -46,6 +47,7 @@ def run(x: Inputs, sizes: Sizes, outputs: Outputs, geometry: Geometry | None = N
 
     AISLAM_WAY, for tests and benchmarks, forces one of its ways: "particles", "factored" or "formed".
     """
-    loudness = extension().run(torch.get_num_threads(), x, sizes, outputs, geometry)
+    threads = kernel_threads(sizes.batch * sizes.particles * sizes.paths**2)
+    loudness = extension().run(threads, x, sizes, outputs, geometry)
     if loudness > LOUDEST and x.z.dtype == torch.complex64:
         warn_of_loud_signal()

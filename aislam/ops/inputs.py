@@ -83,9 +83,10 @@ class Geometry(NamedTuple):
     are mirrors. The variances and every axis's paths are then None. With o = source - place and d = √(|o|² + 10⁻¹²),
 
         length = d + excess length,    delay = (length + lateness) / c,    arrival = R(angles)ᵀ o / d,
-        variance = (los_variance or the source's) / max(length, near_field)²,    departure = mirror (-o / d).
+        variance = (los_variance or the source's) / max(length², near_field²),    departure = mirror (-o / d).
 
-    Tensors are contiguous, and in the precision of z. An array with d = 2 sees the first two parts of a direction.
+    An array with d = 2 sees the first two parts of a direction. As in `Inputs`, the tensors here and their gradients
+    are contiguous, in the precision of z, and in the order noted whatever their shape says.
     """
 
     places: Tensor  # [N, P, 3] metres
@@ -116,7 +117,7 @@ class Outputs(NamedTuple):
     zero to every gradient, whatever `d_value` holds for it.
     """
 
-    value: Tensor | None = None  # [B, P, S, H]
+    value: Tensor | None = None  # [B, P, S, H]; `cpu` alone can give it beside the gradients
     amplitudes: Tensor | None = None  # [B, P, S, 2, R] complex; only in a band call with a LOS
     d_value: Tensor | None = None  # [B, P, S, H]
     # Those of the variances and the noise are always wanted. So are those of the plane waves' paths, unless on `cpu`

@@ -44,7 +44,7 @@ def _has_function_mode() -> bool:
     return not all(isinstance(mode, DeviceContext) for mode in _get_current_function_mode_stack())
 
 
-def _is_plain(tensors: Sequence[Tensor]) -> bool:
+def is_plain(tensors: Sequence[Tensor]) -> bool:
     """Whether the dispatcher has nothing to do: no tracer, transform, mode, subclass or lazy view."""
     if torch.compiler.is_compiling() or transformed():
         return False
@@ -57,7 +57,7 @@ def _is_plain(tensors: Sequence[Tensor]) -> bool:
 def fused_value(x: Inputs, los: str, backend: str) -> Tensor:
     """The log-likelihood. Plain eager calls skip the dispatcher, which would cost a small call more than its kernel."""
     tensors = x.tensors()
-    if not _is_plain(tensors):
+    if not is_plain(tensors):
         return VALUE(tensors, x.scales(), los, backend)
     options = Options(x.scales(), los, backend)
     if torch.is_grad_enabled() and torch._C._any_requires_grad(*tensors):
@@ -68,7 +68,7 @@ def fused_value(x: Inputs, los: str, backend: str) -> Tensor:
 def fused_amplitudes(x: Inputs, los: str, backend: str) -> Tensor:
     """The posterior mean amplitudes."""
     tensors = x.tensors()
-    if _is_plain(tensors) and not torch._C._any_requires_grad(*tensors):
+    if is_plain(tensors) and not torch._C._any_requires_grad(*tensors):
         return batching.amplitudes(tensors, Options(x.scales(), los, backend))
     return AMPLITUDES(tensors, x.scales(), los, backend)
 
@@ -147,7 +147,7 @@ class _Value(_SingleLevelFunction):
             raise NotImplementedError(
                 'the fused backends take no is_grads_batched or vectorize=True; use torch.func, or backend="torch"'
             )
-        if not torch.is_grad_enabled() and _is_plain((d_value, *tensors)):
+        if not torch.is_grad_enabled() and is_plain((d_value, *tensors)):
             found = iter(batching.gradients(d_value, tensors, ctx.options, wanted, ctx.products))
         else:
             found = iter(GRADIENTS(d_value, list(tensors), *ctx.options, list(wanted)))

@@ -1,101 +1,182 @@
-"""The op with its geometry fused in, forward only. The CPU kernel makes the paths itself, so none reaches memory."""
+"""The op with its geometry fused in. The kernels make the paths themselves, so none reaches memory."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..axes import Axis
-from . import cpu
-from .inputs import PROJECTED, UNPROJECTED, AxisSizes, Geometry, Inputs, Outputs, Sizes
-from .library import LIBRARY
-from .precision import precision
+from . import backends
+from .inputs import PROJECTED, UNPROJECTED, AxisSizes, Geometry, GeometryGradients, Inputs, Outputs, Sizes
 
 
 class Scene(NamedTuple):
-    """B snapshots. Each run of B / N of them is heard at the same poses."""
+    """P poses, each of which hears J stations; or the gradients of those tensors, with None for one that has none.
 
-    z: Tensor  # [B, F, M], for M pairs of antennas with the station's adjacent
-    places: Tensor  # [N, P, 3] metres
-    angles: Tensor  # [N, P, 3] yaw, pitch and roll
-    sources: Tensor  # [B, R, 5] as (x, y, z, excess length, variance); the first is the station
-    los_variances: Tensor  # [B, P]
-    noise: Tensor  # [B, P]
-    spectrum: Tensor  # [F]; it and the rest of the radio are in double precision
-    gains: Tensor  # [A]
-    positions: Tensor  # [A, d] wavelengths
-    frequencies: Tensor  # [F]
-    lateness: Tensor | None = None  # [B, P] metres, added to every path's length but not to its loss
-    mirrors: Tensor | None = None  # [B, R, 3] as (turn, parity, flip); it and the next two come together
-    station_gains: Tensor | None = None  # [E]
-    station_positions: Tensor | None = None  # [B, E, d] wavelengths
+    All have the same leading axes `...`. The radio's are in double precision, and the others in that of z.
+    """
 
-
-def _run(*arguments: Any) -> Tensor:
-    *tensors, near_field, project_los = arguments
-    contiguous: list[Any] = [None if tensor is None else tensor.contiguous() for tensor in tensors]
-    scene = Scene(*contiguous)
-    batch, bins, _ = scene.z.shape
-    antennas = len(scene.positions)
-    elements, station_dims = (1, 2) if scene.station_positions is None else scene.station_positions.shape[-2:]
-    poses, particles, _ = scene.places.shape
-    paths = scene.sources.shape[1]
-    dims = scene.positions.shape[-1]
-    real = precision(scene.z)
-    expected = {
-        "z": ((batch, bins, antennas * elements), real.to_complex()),
-        "places": ((poses, particles, 3), real),
-        "angles": ((poses, particles, 3), real),
-        "sources": ((batch, paths, 5), real),
-        "los_variances": ((batch, particles), real),
-        "noise": ((batch, particles), real),
-        "spectrum": ((bins,), torch.cdouble),
-        "gains": ((antennas,), torch.cdouble),
-        "positions": ((antennas, dims), torch.double),
-        "frequencies": ((bins,), torch.double),
-    }
-    if scene.lateness is not None:
-        expected["lateness"] = ((batch, particles), real)
-    if scene.mirrors is not None:
-        expected["mirrors"] = ((batch, paths, 3), real)
-        expected["station_gains"] = ((elements,), torch.cdouble)
-        expected["station_positions"] = ((batch, elements, station_dims), torch.double)
-    given = {name: (tensor.shape, tensor.dtype) for name, tensor in scene._asdict().items() if tensor is not None}
-    if given != expected or not {dims, station_dims} <= {2, 3} or 0 in (paths, bins, antennas, elements):
-        raise ValueError("the operator's arguments do not fit together; call aislam.log_likelihood")
-    value = scene.noise.new_empty((batch, particles, 2))
-    if value.numel():
-        if poses == 0 or batch % poses:
-            raise ValueError("the operator needs a whole number of stations per pose")
-        unset: Any = None
-        axes = [Axis(unset, scene.frequencies, scene.spectrum, -1.0), Axis(unset, scene.positions, scene.gains, 1.0)]
-        lengths = [AxisSizes(bins, 1, False), AxisSizes(antennas, dims, False)]
-        if scene.mirrors is not None:
-            axes.append(Axis(unset, scene.station_positions, scene.station_gains, 1.0))
-            lengths.append(AxisSizes(elements, station_dims, True))
-        sizes = Sizes(batch, particles, 1, paths, tuple(lengths), PROJECTED if project_los else UNPROJECTED)
-        geometry = Geometry(
-            scene.places,
-            scene.angles,
-            scene.sources,
-            scene.los_variances,
-            scene.lateness,
-            scene.mirrors,
-            batch // poses,
-            near_field,
-        )
-        cpu.run(Inputs(scene.z, unset, scene.noise, tuple(axes)), sizes, Outputs(value=value), geometry)
-    return value
+    z: Tensor  # [..., J, F, M], for M pairs of antennas with the station's adjacent
+    places: Tensor  # [..., P, 3] metres
+    angles: Tensor  # [..., P, 3] yaw, pitch and roll
+    sources: Tensor  # [..., J, R, 5] as (x, y, z, excess length, variance); the first is the station
+    los_variances: Tensor  # [..., J, P]
+    noise: Tensor  # [..., J, P]
+    frequencies: Tensor  # [F] Hz
+    spectrum: Tensor  # [F] complex
+    positions: Tensor  # [A, d] metres
+    gains: Tensor  # [A] complex
+    lateness: Tensor | None = None  # [..., J, P] metres, added to every path's length but not to its loss
+    mirrors: Tensor | None = None  # [..., J, R, 3] as (turn, parity, flip); it and the next two come together
+    station_positions: Tensor | None = None  # [..., J, E, d] metres
+    station_gains: Tensor | None = None  # [E] complex
 
 
-def _fake(*arguments: Any) -> Tensor:
-    noise = Scene(*arguments[: len(Scene._fields)]).noise
-    return noise.new_empty((*noise.shape, 2))
+class Tracing(NamedTuple):
+    """What a call has besides its tensors. Lengths are in metres, and the backend is a fused one."""
+
+    wavelength: float
+    near_field: float
+    project_los: bool
+    backend: str
 
 
-_TENSORS = ", ".join(f"Tensor{'?' * (name in Scene._field_defaults)} {name}" for name in Scene._fields)
-LIBRARY.define(f"log_likelihood({_TENSORS}, float near_field, bool project_los) -> Tensor")
-LIBRARY.impl("log_likelihood", _run, "CPU")
-torch.library.register_fake("aislam::log_likelihood", _fake, lib=LIBRARY)
-traced_log_likelihood: Callable[..., Tensor] = torch.ops.aislam.log_likelihood.default
+def value(scene: Scene, tracing: Tracing) -> Tensor:
+    """[..., J, P, 2] the log-likelihood, with the LOS blocked and visible."""
+    result = scene.noise.new_empty((*scene.noise.shape, 2))
+    _launch(_contiguous(scene), tracing, Outputs(value=result))
+    return result
+
+
+def gradients(scene: Scene, tracing: Tracing, d_value: Tensor, wanted: Collection[str]) -> Scene:
+    """Those of the tensors that are named, under the gradient [..., J, P, 2] of the value."""
+    return _backward(_contiguous(scene), tracing, d_value, wanted, None)
+
+
+def value_and_gradients(
+    scene: Scene, tracing: Tracing, d_value: Tensor, wanted: Collection[str]
+) -> tuple[Tensor, Scene]:
+    """Both, which on the CPU take one pass."""
+    if tracing.backend != "cpu":
+        return value(scene, tracing), gradients(scene, tracing, d_value, wanted)
+    result = scene.noise.new_empty((*scene.noise.shape, 2))
+    return result, _backward(_contiguous(scene), tracing, d_value, wanted, result)
+
+
+def _backward(scene: Scene, tracing: Tracing, d_value: Tensor, wanted: Collection[str], result: Tensor | None) -> Scene:
+    noise = scene.noise
+    if d_value.shape != (*noise.shape, 2) or d_value.device != noise.device:
+        raise ValueError(f"d_value must have shape {[*noise.shape, 2]}, and be on {noise.device}")
+
+    def summed(name: str, *others: str) -> Any:
+        """Room for a gradient that the kernel adds to, if it or one that comes with it is wanted."""
+        tensor = getattr(scene, name)
+        is_wanted = tensor is not None and any(own in wanted for own in (name, *others))
+        return torch.zeros_like(tensor) if is_wanted else None
+
+    d_geometry = GeometryGradients(
+        places=noise.new_empty((*noise.shape, 3)),
+        angles=noise.new_empty((*noise.shape, 3)),
+        los_variances=torch.empty_like(noise),
+        lateness=torch.empty_like(noise),
+        sources=summed("sources", "mirrors"),
+        mirrors=summed("mirrors", "sources"),
+    )
+    unset: Any = None
+    found = Scene(
+        z=summed("z"),
+        places=unset,
+        angles=unset,
+        sources=d_geometry.sources,  # type: ignore[arg-type]
+        los_variances=d_geometry.los_variances,
+        noise=torch.empty_like(noise),
+        frequencies=unset,
+        spectrum=summed("spectrum"),
+        positions=summed("positions"),
+        gains=summed("gains"),
+        lateness=d_geometry.lateness,
+        mirrors=d_geometry.mirrors,
+        station_positions=summed("station_positions"),
+        station_gains=summed("station_gains"),
+    )
+    d_inputs = Inputs(found.z, unset, found.noise, _axes(found, tracing, scene.mirrors is not None))
+    d_value = d_value.to(noise.dtype).contiguous()
+    _launch(scene, tracing, Outputs(value=result, d_value=d_value, gradients=d_inputs, d_geometry=d_geometry))
+    return found._replace(
+        places=d_geometry.places.sum(-3) if "places" in wanted else unset,
+        angles=d_geometry.angles.sum(-3) if "angles" in wanted else unset,
+    )
+
+
+def _contiguous(scene: Scene) -> Scene:
+    return Scene._make([None if tensor is None else tensor.contiguous() for tensor in scene])
+
+
+def _axes(scene: Scene, tracing: Tracing, has_arrays: bool) -> tuple[Axis, ...]:
+    """With no paths, since the kernel makes those."""
+    unset: Any = None
+    band = Axis(unset, scene.frequencies, scene.spectrum, -1.0)
+    array = Axis(unset, scene.positions, scene.gains, 1 / tracing.wavelength)
+    if not has_arrays:
+        return band, array
+    return band, array, Axis(unset, scene.station_positions, scene.station_gains, 1 / tracing.wavelength)
+
+
+def _launch(scene: Scene, tracing: Tracing, outputs: Outputs) -> None:
+    *leading, stations, particles = scene.noise.shape
+    if not scene.noise.numel():
+        return
+    lengths = [AxisSizes(scene.frequencies.shape[0], 1, False), AxisSizes(*scene.positions.shape, False)]
+    if scene.station_positions is not None:
+        lengths.append(AxisSizes(*scene.station_positions.shape[-2:], True))
+    paths = scene.sources.shape[-2]
+    _check(scene, (*leading, stations), paths, lengths)
+
+    los = PROJECTED if tracing.project_los else UNPROJECTED
+    sizes = Sizes(math.prod(leading) * stations, particles, 1, paths, tuple(lengths), los)
+    geometry = Geometry(
+        scene.places,
+        scene.angles,
+        scene.sources,
+        scene.los_variances,
+        scene.lateness,
+        scene.mirrors,
+        stations,
+        tracing.near_field,
+    )
+    unset: Any = None
+    x = Inputs(scene.z, unset, scene.noise, _axes(scene, tracing, scene.mirrors is not None))
+    backends.load(tracing.backend).run(x, sizes, outputs, geometry)
+
+
+def _check(scene: Scene, rows: tuple[int, ...], paths: int, lengths: list[AxisSizes]) -> None:
+    """The kernels take addresses, so a tensor of another size, type or device must never reach them."""
+    band, array, *others = lengths
+    station = others[0] if others else AxisSizes(1, 2, True)
+    real = scene.noise.dtype
+    poses = (*rows[:-1], scene.noise.shape[-1], 3)
+    expected = Scene._make(
+        [
+            ((*rows, band.length, array.length * station.length), real.to_complex()),
+            (poses, real),
+            (poses, real),
+            ((*rows, paths, 5), real),
+            (scene.noise.shape, real),
+            (scene.noise.shape, real),
+            ((band.length,), torch.double),
+            ((band.length,), torch.cdouble),
+            ((array.length, array.dims), torch.double),
+            ((array.length,), torch.cdouble),
+            None if scene.lateness is None else (scene.noise.shape, real),
+            ((*rows, paths, 3), real) if others else None,
+            ((*rows, station.length, station.dims), torch.double) if others else None,
+            ((station.length,), torch.cdouble) if others else None,
+        ]
+    )
+    device = scene.noise.device
+    for name, tensor, form in zip(Scene._fields, scene, expected, strict=True):
+        given = None if tensor is None else (tensor.shape, tensor.dtype)
+        if given != form or (tensor is not None and tensor.device != device):
+            raise ValueError(f"the scene's {name} does not fit its other tensors; call aislam.log_likelihood")

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..axes import phasor
 from ..heights import Site
-from ..model.likelihood import on_array
+from ..model.geometry import on_array
 from ..radio import Radio, beamform
 from ..spectra import power
 from .delay_signs import STARTING_STEPS

@@ -9,8 +9,7 @@ from torch import Tensor
 from ..axes import phasor
 from ..data import Recording
 from ..heights import at_height
-from ..model.geometry import Sources, path_loss, trace
-from ..model.likelihood import on_array
+from ..model.geometry import Sources, on_array, path_loss, trace
 from ..model.mirrors import DIRECT
 from ..model.state import Pose
 from ..radio import Radio, array_response, changed, energy, frequency_response, station_axis_of

@@ -2,23 +2,56 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..model.batch import Value, each
+from ..model.devices import Values, fetched
+from ..model.space import Moments, moments
 from ..model.state import State
 
 
 @dataclass(frozen=True, eq=False)
+class Summary(Value):
+    """All that the host knows of a belief, in float64."""
+
+    moments: Moments
+    los: Tensor  # [J] the mean of γ
+    noise: Tensor  # [J] that of η
+    usual_noise: Tensor  # [J] its geometric mean, which the few particles that leap do not sway
+    visibility: Tensor  # [J]
+
+
+@dataclass(frozen=True, eq=False)
 class Belief(Value):
-    """Equally weighted particles. Those of equal index are stacked into one evaluation of the likelihood."""
+    """Equally weighted particles, on the run's device. Those of equal index share one evaluation of the likelihood."""
 
     mobile: State  # [P]
     los: Tensor  # [J, P] LOS variance γ, given that it is visible
     noise: Tensor  # [J, P] η
     visibility: Tensor  # [J] probability that r = 1
     clock_covariance: Tensor | None = None  # [n, 2, 2] of each free clock's offset and drift, given a particle
+
+    @property
+    def size(self) -> int:
+        """P."""
+        return self.los.shape[1]
+
+    @cached_property
+    def summary(self) -> Summary:
+        """It takes a read, unless `summarised_with` has been called."""
+        self.summarised_with(())
+        return vars(self)["summary"]
+
+    def summarised_with(self, others: Values) -> Values:
+        """Other values of the device on the host, by the same read as the `summary`."""
+        means = torch.stack([self.los, self.noise, self.noise.log()]).mean(2).double()
+        los, noise, log_noise = means.unbind()
+        summary = Summary(moments(self.mobile), los, noise, log_noise.exp(), self.visibility.double())
+        vars(self)["summary"], others = fetched((summary, others), self.los.device)
+        return others
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +88,7 @@ def visibility_weights(born: Tensor, survived: Tensor, particles: int, births: i
 def either_hypothesis(predicted: Prediction, log_likelihood: Tensor) -> Tensor:
     """[..., J, n] log Σ_r p(r) f(z | r), of log-likelihoods [..., J, n, 2] and the predicted visibility."""
     blocked, visible = log_likelihood.unbind(-1)
-    log_visible = predicted.log_visible.exp().mean(1, keepdim=True).log()
+    log_visible = (-predicted.log_blocked.expm1()).log()
     return torch.logaddexp(predicted.log_blocked + blocked, log_visible + visible)
 
 
@@ -70,12 +103,13 @@ def update(
     blocked = predicted.log_blocked + given_blocked
     visible = predicted.log_visible + given_visible
     either = torch.logaddexp(blocked, visible)  # Σ_r β(γ, r) f(z | x, γ, r, η)
+    noise_weights = either.softmax(-1)  # ξ(η) ν(η; z_j)
     return Posterior(
         predicted,
         mobile_weights=((exponent * either).sum(0) + log_prior).softmax(0),  # α(x) Π_j ι(x; z_j)^β
         los_weights=visible.softmax(-1),  # β(γ, 1) κ(γ, 1; z_j)
-        noise_weights=either.softmax(-1),  # ξ(η) ν(η; z_j)
-        visibility=(visible.logsumexp(-1) - either.logsumexp(-1)).exp().clamp(max=1),
+        noise_weights=noise_weights,
+        visibility=torch.linalg.vecdot(noise_weights, (visible - either).exp_()).clamp(max=1),
     )
 
 
@@ -87,11 +121,14 @@ def effective_size(weights: Tensor) -> Tensor:
 def systematic(weights: Tensor, generator: torch.Generator) -> Tensor:
     """[..., P] sorted indices, each drawn P·weight times to within one. They are in range whatever the weights."""
     count = weights.shape[-1]
-    total = weights.double().nan_to_num(0, 0, 0).cumsum(-1)
+    total = weights.nan_to_num(0, 0, 0).cumsum(-1, dtype=torch.float64)
     shift = torch.rand((*weights.shape[:-1], 1), generator=generator, device=weights.device, dtype=torch.float64)
-    ends = (total * (count / total[..., -1:]) + shift).nan_to_num(0, 0, 0).long().clamp(0, count)
-    marks = ends.new_zeros((*ends.shape[:-1], count + 1)).scatter_add_(-1, ends, torch.ones_like(ends))
-    return marks[..., :count].cumsum(-1).clamp(max=count - 1)
+    ends = torch.addcmul(shift, total, count / total[..., -1:]).nan_to_num_(0, 0, 0).clamp_(0, count).long()
+
+    # Draw k is the first particle whose share of the draws ends after k, so its index counts those that end by then.
+    ends = ends[..., :-1]
+    marks = ends.new_zeros((*ends.shape[:-1], count + 1)).scatter_add_(-1, ends, ends.new_ones(()).expand_as(ends))
+    return marks[..., :count].cumsum(-1)
 
 
 def select(particles: State, index: Tensor) -> State:
@@ -122,4 +159,4 @@ def shifted(log_likelihood: Tensor, heard: Tensor) -> tuple[Tensor, Tensor]:
     floor = -math.sqrt(torch.finfo(log_likelihood.dtype).max)
     value = log_likelihood.nan_to_num(floor, floor, floor)
     level = value.amax((*range(value.dim() - 3), -2, -1))
-    return torch.where(heard[:, None, None], value - level[:, None, None], 0), level.where(heard, 0)
+    return value.sub_(level[:, None, None]).mul_(heard[:, None, None]), level * heard

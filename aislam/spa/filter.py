@@ -1,5 +1,6 @@
 """One step of the filter."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -7,8 +8,9 @@ from torch import Tensor
 
 from ..model.batch import join
 from ..model.clock import OFFSET
+from ..model.devices import fetched, generator_on, sent
 from ..model.snapshot import Aiding, Snapshot
-from ..model.space import Moments
+from ..model.space import Moments, position_moments
 from ..model.state import State
 from ..model.system import Model, Multipath
 from .belief import (
@@ -23,13 +25,13 @@ from .belief import (
     visibility_weights,
 )
 from .tempering import Tempering
-from .timing import Timing
+from .timing import Timed, Timing
 from .weighing import Measurement, Weighed, Weigher
 
 
 @dataclass(frozen=True)
 class Update:
-    """The result of a step.
+    """The result of a step. All but the belief is on the host.
 
     Attributes:
         used: what of the snapshot went into the belief.
@@ -41,7 +43,7 @@ class Update:
     belief: Belief
     used: Snapshot
     predicted: Moments
-    log_evidence: Tensor
+    log_evidence: float
 
 
 @dataclass(frozen=True)
@@ -61,24 +63,31 @@ class Filter:
     timing: Timing = Timing()
 
     def start(self, model: Model, mobile: State, snapshot: Snapshot, generator: torch.Generator) -> Belief:
-        """The prior f(x₀) f(y₀) f(η₀), for particles of the mobile that still lack their angles."""
+        """The prior f(x₀) f(y₀) f(η₀), for particles on the host that still lack their angles."""
         mobile = model.attitude.initial(mobile, snapshot.aiding, generator)
         los = self._born(model, mobile, snapshot, self.particles, generator)
         noise = model.noise.initial(self.particles, snapshot, generator)
         clock_covariance = None if model.clock is None else model.clock.initial_covariance(mobile.position)
-        return Belief(mobile, los, noise, torch.full_like(noise[:, 0], 0.5), clock_covariance)
+        return sent(Belief(mobile, los, noise, torch.full_like(noise[:, 0], 0.5), clock_covariance), model.device)
 
     def step(
         self, model: Model, belief: Belief, snapshot: Snapshot, multipath: Multipath, generator: torch.Generator
     ) -> Update:
-        """Takes a snapshot. If that has no interval, the belief that is given is a prior for the same moment."""
-        measurement = Measurement.of(model, snapshot, multipath, belief.noise)
-        predicted = self.predict(model, belief, snapshot, generator)
+        """Takes a snapshot. If that has no interval, the belief that is given is a prior for the same moment.
+
+        The result is read from the device at once. Tempering, factors and a free clock each take one more read.
+        """
+        is_first = math.isnan(snapshot.aiding.interval)
+        generator = generator_on(model.device, generator)
+        measurement = Measurement.of(model, snapshot, multipath, belief.summary.usual_noise)
+        predicted = self._predict(measurement, belief, None if is_first else snapshot.aiding, generator)
         unaided = predicted.mobile
         if model.early_factors:
-            predicted = predicted.replace(mobile=self._aided(model, predicted.mobile, snapshot.aiding, generator))
-        timed = None if model.clock is None else self.timing.weigher(model.clock, measurement, predicted)
-        measurement = measurement if timed is None else timed.measurement
+            predicted = predicted.replace(mobile=self._aided(measurement, predicted.mobile, generator))
+        timed = None if model.clock is None else self.timing.weigher(model.clock, measurement, predicted, is_first)
+        if timed is not None:
+            measurement = timed.measurement
+            snapshot = snapshot.without(timed.doubtful)
         weigh: Weigher = timed or measurement
         weighed = weigh(predicted.mobile, predicted.los, predicted.noise)
         log_evidence = measurement.log_evidence(predicted, weighed)
@@ -87,25 +96,33 @@ class Filter:
         if model.surprise is not None:
             measurement = measurement.discounted(model.surprise, posterior)
             posterior = update(fitted, weighed.log_likelihood, measurement.exponent, weighed.log_prior)
-        if self.tempering is not None and self.tempering.needed(posterior.mobile_weights):
-            weighed, posterior = _tempered(self.tempering, measurement, weigh, predicted, posterior, generator)
-        belief = resample(posterior, generator)
-        if timed is not None:
-            belief = belief.replace(clock_covariance=timed.updated_covariance(weighed, posterior))
-        foreseen = unaided if snapshot.aiding.interval.isnan() else predicted.mobile
-        return Update(belief, measurement.snapshot, _spread(foreseen), log_evidence)
 
-    def predict(self, model: Model, belief: Belief, snapshot: Snapshot, generator: torch.Generator) -> Prediction:
-        """The prediction messages α, β and ξ."""
+        # Few updates starve the particles, so the belief is made before that is known.
+        belief = _believed(weighed, posterior, timed, generator)
+        foreseen = _spread(unaided if is_first else predicted.mobile)
+        tempering = self.tempering
+        need = None if tempering is None else tempering.need(posterior.mobile_weights, predicted.mobile)
+        foreseen, log_evidence, need = belief.summarised_with((foreseen, log_evidence, need))
+        if tempering is not None and need is not None and (effort := tempering.effort(need, belief.size, model.width)):
+            weighed, posterior = _tempered(tempering, effort, measurement, weigh, predicted, posterior, generator)
+            belief = _believed(weighed, posterior, timed, generator)
+        return Update(belief, snapshot, foreseen, float(log_evidence))
+
+    def _predict(
+        self, measurement: Measurement, belief: Belief, aiding: Aiding | None, generator: torch.Generator
+    ) -> Prediction:
+        """The prediction messages α, β and ξ. The mobile moves by the aiding on the host, or stays if there is none."""
+        model = measurement.model
+        snapshot = measurement.snapshot
         mobile = belief.mobile
         clock_covariance = belief.clock_covariance
-        interval = snapshot.aiding.interval
-        if not interval.isnan():
-            mobile = model.predict(mobile, snapshot.aiding, generator)
+        if aiding is not None:
+            mobile = model.predict(mobile, aiding, generator)
             if model.clock is not None and clock_covariance is not None:
+                interval = snapshot.aiding.interval
                 mobile = mobile.replace(extra=mobile.extra | {OFFSET: model.clock.expected(mobile, interval)})
                 clock_covariance = model.clock.predicted_covariance(clock_covariance, interval)
-        count = len(mobile.position)
+        count = mobile.position.shape[0]
         births = max(1, round(self.birth_share * count))
         los = model.los.walk(belief.los, generator)
         los[:, :births] = self._born(model, mobile, snapshot, births, generator)
@@ -115,34 +132,40 @@ class Filter:
 
     @staticmethod
     def _born(model: Model, mobile: State, snapshot: Snapshot, count: int, generator: torch.Generator) -> Tensor:
-        some = mobile.position[:: max(1, len(mobile.position) // 64)]
-        return model.los.born(count, snapshot.z, model.gain(model.los_lengths(some).mean(0)), generator)
+        some = mobile.position[:: max(1, mobile.position.shape[0] // 64)]
+        return model.los.born(count, snapshot, model.gain(model.los_lengths(some).mean(0)), generator)
 
-    def _aided(self, model: Model, mobile: State, aiding: Aiding, generator: torch.Generator) -> State:
+    def _aided(self, measurement: Measurement, mobile: State, generator: torch.Generator) -> State:
         """Equally weighted draws from the prediction times the factors."""
+        model = measurement.model
 
         def score(state: State) -> Tensor:
-            return model.factor_log_likelihood(state, aiding)
+            return model.factor_log_likelihood(state, measurement.snapshot.aiding)
 
         scores = score(mobile)
-        if not scores.any():  # nothing was measured, or no bound is touched
-            return mobile
         weights = scores.softmax(0)
-        if self.tempering is not None and self.tempering.needed(weights):
+        is_touched, is_starved = fetched((scores.any(), (self.tempering or Tempering()).starves(weights)), model.device)
+        if not is_touched:  # nothing was measured, or no bound is reached
+            return mobile
+        if self.tempering is not None and is_starved:
             effort = len(weights), self.tempering.stages
             return self.tempering.draw(model.space, mobile, model.space.step_size, effort, score, generator)
         return select(mobile, systematic(weights, generator))
 
 
+def _believed(weighed: Weighed, posterior: Posterior, timed: Timed | None, generator: torch.Generator) -> Belief:
+    belief = resample(posterior, generator)
+    return belief if timed is None else belief.replace(clock_covariance=timed.updated_covariance(weighed, posterior))
+
+
 def _spread(particles: State) -> Moments:
-    position = particles.position.mean(0)
-    centred = particles.position - position
-    mean = particles[0].replace(position=position, velocity=particles.velocity.mean(0))
-    return Moments(mean, centred.T @ centred / len(centred))
+    position, covariance = position_moments(particles.position)
+    return Moments(particles[0].replace(position=position, velocity=particles.velocity.mean(0)), covariance)
 
 
 def _tempered(
     tempering: Tempering,
+    effort: tuple[int, int],
     measurement: Measurement,
     weigh: Weigher,
     predicted: Prediction,
@@ -167,7 +190,6 @@ def _tempered(
         return of_stations.sum(0) + log_prior
 
     space = model.space
-    effort = tempering.effort(predicted.mobile, model.width)
     mobile = tempering.draw(space, predicted.mobile, space.heard_size, effort, score, generator)
 
     # The draws already follow the likelihood, so the variances' weights must not count it again.

@@ -8,8 +8,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..axes import kronecker, phasor
-from ..model.geometry import Paths
-from ..model.likelihood import on_array, on_station
+from ..model.geometry import Paths, on_array, on_station
 from ..model.system import Model
 from ..radio import axes_of
 from ..spectra import power

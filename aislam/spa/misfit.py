@@ -3,18 +3,16 @@
 import math
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor
-from torch.nn.functional import normalize
+import numpy as np
 
 from ..model.batch import Value
-from ..model.geometry import trace_jacobian
-from ..model.sensitivity import sensitivity
+from ..model.geometry import NEAR_FIELD
 from ..model.state import Pose
 from ..model.system import Model
-from ..spectra import power
 from .referee import Hearing
 from .sighting import Sightings
+
+LEAST_VARIANCE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,20 +27,19 @@ class Residuals(Value):
         unsighted: metres travelled since the last LOS.
     """
 
-    lag: Tensor
-    turn: Tensor
-    wavefront: Tensor
-    squares: Tensor
-    weight: Tensor
-    unsighted: Tensor
+    lag: np.ndarray
+    turn: np.ndarray
+    wavefront: np.ndarray
+    squares: np.ndarray
+    weight: np.ndarray
+    unsighted: float
 
     @staticmethod
     def blank(model: Model) -> "Residuals":
         """Before the first step."""
-        zeros = model.stations.new_zeros
-        stations = len(model.stations)
-        wavefront = zeros((stations, math.prod(model.radio.snapshot_shape[1:])), dtype=torch.cdouble)
-        return Residuals(zeros(stations), zeros(stations), wavefront, zeros((3, stations)), zeros(stations), zeros(()))
+        zeros = np.zeros(len(model.stations))
+        wavefront = np.zeros((len(zeros), math.prod(model.radio.snapshot_shape[1:])), complex)
+        return Residuals(zeros, zeros, wavefront, np.zeros((3, len(zeros))), zeros, 0.0)
 
 
 @dataclass(frozen=True)
@@ -73,61 +70,89 @@ class Misfit:
     doubling: float = 2.0
 
     def updated(
-        self, model: Model, before: Residuals, sightings: Sightings, hearing: Hearing, seconds: Tensor, speed: Tensor
+        self, model: Model, before: Residuals, sightings: Sightings, hearing: Hearing, seconds: float, speed: float
     ) -> Residuals:
         """After one more snapshot, so many seconds later and at this speed in m/s."""
-        counted = hearing.direct & (hearing.lag.abs() < self.furthest + model.width)
+        counted = hearing.direct & (np.abs(hearing.lag) < self.furthest + model.width)
         if not counted.any():
             return before.replace(unsighted=before.unsighted + seconds * speed)
-        weight = counted * (1 - (-seconds / self.lasting).exp())
-        lag = before.lag.lerp(hearing.lag.nan_to_num(0), weight)
-        turn = before.turn.lerp(hearing.turn.clamp(-self.widest_turn, self.widest_turn), weight)
+        weight = counted * -math.expm1(-seconds / self.lasting)
+        lag = before.lag + weight * (np.where(counted, hearing.lag, 0) - before.lag)
+        turn = before.turn + weight * (hearing.turn.clip(-self.widest_turn, self.widest_turn) - before.turn)
         wavefront = before.wavefront + weight[:, None] * (_departure(sightings, hearing) - before.wavefront)
 
         # A running mean keeps the share w / (2 - w) of the noise's variance.
-        noise = weight / (2 - weight) * sightings.noise / sightings.energy  # over the SNR
-        of_lag = lag.square() - noise * 3 * model.width**2 / (2 * math.pi**2)
-        of_wavefront = power(wavefront).sum(1) - noise * (wavefront.shape[1] - 1)
-        squares = torch.stack([of_lag, turn.square(), of_wavefront]).where(counted, 0)
-        kept = (-seconds * counted / self.memory).exp()
-        total = kept * before.weight + counted
-        return Residuals(lag, turn, wavefront, kept * before.squares + squares, total, 0 * before.unsighted)
+        variance = sightings.noise.numpy()
+        energy = np.where(counted, np.maximum(sightings.energy.numpy(), variance), 1)
+        noise = weight / (2 - weight) * variance / energy  # over the SNR
+        of_lag = lag**2 - noise * (3 * model.width**2 / (2 * math.pi**2))
+        of_wavefront = (np.abs(wavefront) ** 2).sum(1) - noise * (wavefront.shape[1] - 1)
+        squares = np.array([of_lag, turn**2, of_wavefront]) * counted
+        kept = np.where(counted, math.exp(-seconds / self.memory), 1)
+        return Residuals(lag, turn, wavefront, kept * before.squares + squares, kept * before.weight + counted, 0.0)
 
-    def covariance(self, model: Model, residuals: Residuals, pose: Pose) -> Tensor:
+    def covariance(self, model: Model, residuals: Residuals, pose: Pose) -> np.ndarray:
         """[3, 3] m² at a pose."""
-        stations = residuals.weight > 0
-        axes = model.space.axes
-        covariance = pose.position.new_zeros((3, 3))
+        covariance = np.zeros((3, 3))
         if not (residuals.squares > 0).any():
             return covariance
+        axes = model.space.axes
+        stations = np.flatnonzero(residuals.weight)
+        offsets = model.stations.numpy()[stations] - pose.position.numpy()
+        lengths = np.maximum(_norms(offsets), NEAR_FIELD)
+        towards = offsets / lengths
 
         # The track fits some ranges at the cost of the others, so they share one variance.
-        of_lag = (residuals.squares[0].sum() / residuals.weight.sum()).clamp(min=1e-10)
-        of_turn, of_wavefront = (residuals.squares[1:] / residuals.weight).clamp(min=1e-10)[..., None, None]
-        slopes = trace_jacobian(pose, model.direct_sources)[..., :axes]  # [J, rows, axes]
-
-        # The wavefront's error spreads over the antennas at both ends, and acts on the bearings as noise would.
-        freedom = max(1, sum(count - 1 for count in model.radio.snapshot_shape[1:]))
-        metric = sensitivity(model.radio)[..., 1:, 1:] * (2 * freedom / of_wavefront)
-        metric = metric / (1 + of_turn * metric.amax((-2, -1), keepdim=True))  # with the turns' variance added
-        along = normalize(slopes[:, :1], dim=-1)
-        across = slopes[:, 1:] - slopes[:, 1:] @ along.mT @ along  # an elevation is too weak a range to count
-        information = (across.mT @ metric @ across)[stations].sum(0)
-        ranges = slopes[stations, 0]
+        of_lag = max(residuals.squares[0].sum() / residuals.weight.sum(), LEAST_VARIANCE)
+        ranges = towards[:, :axes]
         if model.clock is not None:  # the offsets take their part
             ranges = ranges - ranges.mean(0) if model.clock.count == 1 else 0 * ranges
-        information = information + ranges.T @ ranges / of_lag
+        information = ranges.T @ ranges / of_lag
 
-        values, vectors = torch.linalg.eigh(information)
+        # A move turns the direction t to a station by (I - t tᵀ) / d. An elevation is too weak a range to count.
+        along = towards[:, :axes] / np.maximum(_norms(towards[:, :axes]), 1e-12)
+        slopes = _square_to(towards)[..., :axes] @ _square_to(along) / lengths[..., None]  # [J, 3, axes]
+        information += (slopes.swapaxes(1, 2) @ _of_bearings(model, residuals, pose, stations) @ slopes).sum(0)
+
+        values, vectors = np.linalg.eigh(information)
+        values = np.maximum(values, 0)
         least = (self.unfixed * (self.furthest + model.width)) ** -2
-        variances = values.clamp(min=0) / (values.clamp(min=0) + least).square()  # 1 / value, but zero at zero
+        variances = values / (values + least) ** 2  # 1 / value, but zero at zero
         covariance[:axes, :axes] = vectors * variances @ vectors.T
-        return covariance * (1 + residuals.unsighted / self.doubling).square()
+        return covariance * (1 + residuals.unsighted / self.doubling) ** 2
 
 
-def _departure(sightings: Sightings, hearing: Hearing) -> Tensor:
+def _of_bearings(model: Model, residuals: Residuals, pose: Pose, stations: np.ndarray) -> np.ndarray:
+    """[n, 3, 3] the information on the direction to each of n stations, along the world's axes.
+
+    The wavefront's error spreads over the antennas at both ends, and acts on the bearings as noise would.
+    """
+    squares = residuals.squares[1:, stations] / residuals.weight[stations]
+    of_turn, of_wavefront = np.maximum(squares, LEAST_VARIANCE)[..., None, None]
+    freedom = max(1, sum(count - 1 for count in model.radio.snapshot_shape[1:]))
+    metric = model.sensitivity.numpy()[..., 1:, 1:]
+    metric = metric if metric.ndim == 2 else metric[stations]
+    rotation = pose.rotation.numpy()
+    both_ends = rotation @ metric[..., :3, :3] @ rotation.T
+    if metric.shape[-1] > 3:
+        both_ends = both_ends + metric[..., 3:, 3:]
+    return both_ends / (of_wavefront / (2 * freedom) + of_turn * metric.max((-2, -1), keepdims=True))
+
+
+def _norms(vectors: np.ndarray) -> np.ndarray:
+    """[n, 1] of vectors [n, d]."""
+    return np.sqrt((vectors**2).sum(1, keepdims=True))
+
+
+def _square_to(directions: np.ndarray) -> np.ndarray:
+    """[n, d, d] I - u uᵀ, for directions u [n, d]."""
+    return np.eye(directions.shape[1]) - directions[:, :, None] * directions[:, None]
+
+
+def _departure(sightings: Sightings, hearing: Hearing) -> np.ndarray:
     """[J, M] x conj(g) / |g| - a |g| with the phases of a taken off, for amplitudes x of unit norm and g = aᴴx."""
-    responses = hearing.responses.to(torch.cdouble)
-    unit = normalize(sightings.amplitudes, dim=-1)
-    gathered = (responses.conj() * unit).sum(-1, keepdim=True)
-    return (unit * gathered.sgn().conj() - responses * gathered.abs()) * responses.sgn().conj()
+    responses = hearing.responses
+    unit = sightings.unit.numpy()
+    gathered = (responses.conj() * unit).sum(-1, keepdims=True)
+    turned_back = unit * np.exp(-1j * np.angle(gathered * responses))
+    return (turned_back - np.abs(gathered * responses)) * (responses != 0)

@@ -82,7 +82,7 @@ class RayFinder:
         found = []
         for _ in range(self.count):
             profile = model.grid.profile(rest, radio.spectrum)
-            measured = top(profile, profile.argmax(1)).nan_to_num(0) * model.grid.lengths[1]
+            measured = top(profile, profile.argmax(1)).nan_to_num(0) * model.grid.step
             first = first.where(~first.isnan(), measured)
             length = model.los_lengths(expected.position) + wrapped(measured - first, model.grid.reach)
             paths, level_length = self._fan(model, length, expected)

@@ -1,20 +1,24 @@
 """Whether the track is lost, and where it should restart."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..model.batch import Value
 from ..model.clock import lateness
-from ..model.snapshot import Aiding, Snapshot
+from ..model.snapshot import Aiding, Snapshot, is_measured
 from ..model.space import Moments
 from ..model.system import Model
 from .acquisition import Acquisition, Places
 from .misfit import Misfit, Residuals
-from .referee import Claim, Hearing, Referee, Testimony
+from .referee import Claim, Hearing, Referee
 from .rivalry import Rivalry
 from .sighting import Sightings, direct_paths
+from .testimony import Testimony
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +37,7 @@ class Health(Value):
 
     testimony: Testimony
     residuals: Residuals
-    widening: Tensor
+    widening: np.ndarray
     margin: float
     vouched: bool = False
     adrift: bool = False
@@ -42,7 +46,7 @@ class Health(Value):
 
     def expecting(self, usual: Tensor) -> "Health":
         """With these usual LOS variances [J], as a saved map has them. That map vouches for a start that is blocked."""
-        return self.replace(testimony=self.testimony.replace(usual=usual), vouched=True)
+        return self.replace(testimony=Testimony.blank(usual), vouched=True)
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ class Standing:
     through_map: Tensor
     visibility: Tensor
 
-    @property
+    @cached_property
     def total(self) -> Moments:
         """The updated moments, with the map's part."""
         return Moments(self.updated.mean, self.updated.position_covariance + self.through_map)
@@ -71,7 +75,7 @@ class Assessment:
     """The health after a step, each station's `fit` [J] as in `Estimate`, and any position [3] to restart from."""
 
     health: Health
-    fit: Tensor
+    fit: np.ndarray
     rival: Tensor | None = None
 
 
@@ -107,17 +111,15 @@ class Monitor:
     def begin(self, model: Model, is_placed: bool) -> Health:
         """Before the first step. `is_placed`: the user has said where the track starts."""
         testimony = Testimony.blank(torch.zeros_like(model.stations[:, 0]))
-        return Health(
-            testimony, Residuals.blank(model), model.stations.new_zeros((3, 3)), self.rivalry.settled * is_placed
-        )
+        return Health(testimony, Residuals.blank(model), np.zeros((3, 3)), self.rivalry.settled * is_placed)
 
-    def uncertain(self, model: Model, covariance: Tensor) -> bool:
-        """Whether a position with this covariance [3, 3] is too uncertain to use."""
-        return not covariance.trace() < max(self.least_widest, self.widest * model.width) ** 2
+    def uncertain(self, model: Model, variance: float) -> bool:
+        """Whether a position is too uncertain to use, if the trace of its covariance is so many m²."""
+        return not variance < max(self.least_widest, self.widest * model.width) ** 2
 
     def contradicted(self, health: Health) -> bool:
         """Whether any station's objections stand."""
-        return bool(self.referee.contradicts(health.testimony).any())
+        return self.referee.contradicts(health.testimony)
 
     def assess(
         self, model: Model, health: Health, snapshot: Snapshot, sightings: Sightings, standing: Standing
@@ -126,25 +128,27 @@ class Monitor:
         before = health
         rivalry = self.rivalry
         aiding = snapshot.aiding
-        is_unsure = self.uncertain(model, standing.predicted.position_covariance)
-        is_wide = self.uncertain(model, standing.total.position_covariance)
-        is_held = not (is_wide or health.adrift or self._has_leapt(model, standing))
+        is_unsure = self.uncertain(model, standing.predicted.variance)
+        has_leapt = self.uncertain(model, standing.predicted.variance / self.leap**2)
+        is_wide = self.uncertain(model, standing.total.variance)
+        is_held = not (is_wide or health.adrift or has_leapt)
         health, hearing = self._heard(model, health, aiding, sightings, standing, is_held)
-        if not aiding.known_position.isnan().all():
+        if is_measured(aiding.known_position):
             pinned = health.replace(margin=self.rivalry.settled, vouched=True, adrift=False, lost=False)
             return Assessment(pinned.replace(sighted=int(snapshot.step)), hearing.fit)
 
         is_confirmed = bool(hearing.confirms.any())
         is_contradicted = self.contradicted(health)
         is_doubted = is_unsure or (is_contradicted and not self.contradicted(before))
-        is_faint = snapshot.heard & ~sightings.found  # the filter sums a LOS over steps, and may see it all the same
-        vouches = hearing.vouches | (is_faint & (standing.visibility > self.sure))
+        is_found = ~np.isnan(hearing.lag)
+        is_faint = snapshot.heard.numpy() & ~is_found  # the filter sums a LOS over steps, and may see it all the same
+        vouches = hearing.vouches | (is_faint & (standing.visibility.numpy() > self.sure))
         health = health.replace(
             vouched=(health.vouched and not is_doubted) or (bool(vouches.any()) and not is_wide),
-            adrift=health.adrift or self._has_leapt(model, standing) or (is_wide and not is_confirmed),
+            adrift=health.adrift or has_leapt or (is_wide and not is_confirmed),
         )
         rival = None
-        if sightings.found.any() and (is_doubted or self._is_in_doubt(health)):
+        if is_found.any() and (is_doubted or self._is_in_doubt(health)):
             places = self._places(model, health, aiding, sightings, standing)
             margin = health.margin
             if margin >= rivalry.settled and is_doubted:  # what was known before the doubt counts once
@@ -157,37 +161,35 @@ class Monitor:
             health = health.replace(margin=margin)
 
         lost = is_wide or self._is_in_doubt(health)
-        is_sighted = is_confirmed and not lost and health.testimony.objections.max() < 1
+        is_sighted = is_confirmed and not lost and health.testimony.most_objections < 1
         health = health.replace(lost=lost, sighted=int(snapshot.step) if is_sighted else health.sighted)
         return Assessment(health, hearing.fit, rival)
 
     def restarted(self, model: Model, health: Health, old: Tensor, new: Tensor) -> Health:
         """The health of a track that has just left one position [3] for another. Objections stand."""
-        testimony = Testimony.blank(health.testimony.usual).replace(objections=health.testimony.objections)
+        testimony = health.testimony.restarted()
         margin = health.margin if self.rivalry.is_near(model, old, new) else 0.0
         return health.replace(testimony=testimony, margin=margin, vouched=False, adrift=False, lost=True)
 
     def _is_in_doubt(self, health: Health) -> bool:
         return self.contradicted(health) or health.adrift or not health.vouched or health.margin < self.rivalry.settled
 
-    def _has_leapt(self, model: Model, standing: Standing) -> bool:
-        return self.uncertain(model, standing.predicted.position_covariance / self.leap**2)
-
     def _heard(
         self, model: Model, health: Health, aiding: Aiding, sightings: Sightings, standing: Standing, is_held: bool
     ) -> tuple[Health, Hearing]:
         """The health with the referee's testimony, and with the model's error as that shows it."""
         mean = standing.updated.mean
-        variance = (standing.updated.position_covariance + health.widening).trace()
-        spread = variance.sqrt().clamp(max=self.least_widest + model.width)
-        drift = standing.through_map.trace().sqrt()
+        spread = min(_root(standing.updated.variance + health.widening.trace()), self.least_widest + model.width)
+        drift = _root(standing.total.variance - standing.updated.variance)
+        interval = float(aiding.interval)
+        seconds = 0.0 if math.isnan(interval) else interval
         claim = Claim(direct_paths(model, mean), lateness(mean, aiding), spread, drift, is_held, health.lost)
-        testimony, hearing = self.referee.hear(model, health.testimony, sightings, claim, aiding.interval)
+        testimony, hearing = self.referee.hear(model, health.testimony, sightings, claim, seconds)
         health = health.replace(testimony=testimony)
         if self.misfit is None or not is_held:
             return health, hearing
-        seconds = aiding.interval.nan_to_num(0)[0]
-        residuals = self.misfit.updated(model, health.residuals, sightings, hearing, seconds, mean.velocity.norm())
+        speed = math.hypot(*mean.velocity.tolist())
+        residuals = self.misfit.updated(model, health.residuals, sightings, hearing, seconds, speed)
         widening = self.misfit.covariance(model, residuals, mean)
         return health.replace(residuals=residuals, widening=widening), hearing
 
@@ -195,10 +197,11 @@ class Monitor:
         """The track's position, and all that may take its place."""
         mean = standing.updated.mean
         predicted = standing.predicted
-        knows_wraps = predicted.position_covariance.trace() < (model.grid.reach / 4) ** 2 and not health.adrift
+        knows_wraps = predicted.variance < (model.grid.reach / 4) ** 2 and not health.adrift
         near = predicted.mean.position if knows_wraps else self.far_start
         angles = model.attitude.measured(mean, aiding)
-        places = self.acquisition(model, sightings, angles, health.testimony.reference, mean.position, near)
+        references = angles.new_tensor(health.testimony.references)
+        places = self.acquisition(model, sightings, angles, references, mean.position, near)
         if model.bounces is None:
             return places
 
@@ -207,3 +210,8 @@ class Monitor:
         poses = mean.replace(position=places.position.expand_as(angles), angles=angles)
         costs = model.bounces.residual(poses, aiding).square().sum(-1) / 2
         return places.replace(score=places.score - costs.amin(0))
+
+
+def _root(variance: float) -> float:
+    """The standard deviation, of a variance that rounding may have taken below zero."""
+    return math.sqrt(max(float(variance), 0.0))

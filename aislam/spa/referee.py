@@ -1,47 +1,16 @@
 """Holds the track against the first paths. It never sees the map, which can absorb any error."""
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
-import torch
+import numpy as np
 from torch import Tensor
 
-from ..model.batch import Value
 from ..model.geometry import Paths
 from ..model.system import Model
-from .sighting import Sightings, Sweep, array_responses, quorum
-
-
-@dataclass(frozen=True, eq=False)
-class Testimony(Value):
-    """[J] what each station's first path has said of the track so far.
-
-    Attributes:
-        usual: the LOS's variance at 1 m, as a running mean over the steps that agreed. It is zero until one has.
-        strength: that of the first path, over the last few steps.
-        lag: metres by which the last first path came after the track's LOS. It is NaN until there has been one.
-        shadowed: the first path has leapt to a later one, as it does when the LOS is blocked.
-        followed: it is the one that last agreed, or the first of the run.
-        objections: their count, less that of the agreements since.
-    """
-
-    usual: Tensor
-    strength: Tensor
-    lag: Tensor
-    shadowed: Tensor
-    followed: Tensor
-    objections: Tensor
-
-    @staticmethod
-    def blank(usual: Tensor) -> "Testimony":
-        """Of stations with these usual LOS variances [J], none of which has been heard."""
-        zeros = torch.zeros_like(usual)
-        return Testimony(usual, zeros, zeros * torch.nan, zeros.bool(), ~zeros.bool(), zeros)
-
-    @property
-    def reference(self) -> Tensor:
-        """[J] the strength to expect of each LOS. A station that never agreed is held to the others' mean."""
-        is_known = self.usual > 0
-        return self.usual.where(is_known, self.usual.sum() / is_known.sum().clamp(min=1))
+from .sighting import Sightings, array_responses, quorum
+from .testimony import Testimony, Witness
 
 
 @dataclass(frozen=True)
@@ -59,14 +28,14 @@ class Claim:
 
     paths: Paths
     lateness: Tensor | None
-    spread: Tensor
-    drift: Tensor
+    spread: float
+    drift: float
     is_held: bool
     is_lost: bool
 
 
 @dataclass(frozen=True, eq=False)
-class Hearing(Value):
+class Hearing:
     """[J] how one snapshot's first paths compare with the lines of sight of a pose.
 
     Attributes:
@@ -79,13 +48,40 @@ class Hearing(Value):
         direct: it seems to be the LOS, whether it is there or not.
     """
 
-    responses: Tensor
-    lag: Tensor
-    turn: Tensor
-    fit: Tensor
-    confirms: Tensor
-    vouches: Tensor
-    direct: Tensor
+    responses: np.ndarray
+    lag: np.ndarray
+    turn: np.ndarray
+    fit: np.ndarray
+    confirms: np.ndarray
+    vouches: np.ndarray
+    direct: np.ndarray
+
+
+class _Seen(NamedTuple):
+    """One station's first path, beside the track's LOS."""
+
+    length: float  # metres, of that LOS
+    lag: float  # metres by which the path comes after it, or NaN if there is none
+    strength: float  # its variance at 1 m, if it were that LOS
+    beam: float  # the share of its power in the beam towards the station
+    best_beam: float  # that in its best beam
+    turn: float  # radians between the two
+
+    @property
+    def own_strength(self) -> float:
+        """Its variance at 1 m, at its own length."""
+        return self.strength * (1 + self.lag / self.length) ** 2
+
+
+class _Verdict(NamedTuple):
+    """What one first path says, before the other stations have been heard."""
+
+    witness: Witness
+    confirms: bool
+    vouches: bool
+    direct: bool
+    objection: float
+    is_early: bool
 
 
 @dataclass(frozen=True)
@@ -139,93 +135,132 @@ class Referee:
     memory: float = 2.0
     patience: float = 30.0
 
-    def contradicts(self, testimony: Testimony) -> Tensor:
-        """[J] whether each station's objections stand."""
-        return testimony.objections >= self.enough
+    def contradicts(self, testimony: Testimony) -> bool:
+        """Whether any station's objections stand."""
+        return testimony.most_objections >= self.enough
 
     def takes_for_los(self, model: Model, testimony: Testimony, sightings: Sightings, paths: Paths) -> Tensor:
         """[J] whether each first path is strong and timely enough for the LOS, of these expected ones [J]."""
+        usual = testimony.usual
         is_timely = sightings.lag(model, paths.length).abs() < self.timely * model.width
-        return is_timely & (testimony.usual > 0) & (sightings.strength(model, paths) > self.strong * testimony.usual)
+        return is_timely & (usual > 0) & (sightings.strength(model, paths) > self.strong * usual)
 
     def hear(
-        self, model: Model, before: Testimony, sightings: Sightings, claim: Claim, interval: Tensor
+        self, model: Model, before: Testimony, sightings: Sightings, claim: Claim, seconds: float
     ) -> tuple[Testimony, Hearing]:
-        """One more snapshot, `interval` [1] seconds later."""
+        """One more snapshot, so many seconds later."""
+        responses = array_responses(model, claim.paths[None])[0]
+        paths = self._seen(model, sightings, claim, responses)
+        agreeing = [self._agrees(path, self._tolerance(model, claim)) for path in paths]
+        are_many = sum(agreeing) >= quorum(model)
+        stations = zip(before.witnesses, before.references, paths, agreeing, strict=True)
+        verdicts = [self._verdict(model, claim, *station, are_many) for station in stations]
+
+        confirming = sum(verdict.confirms for verdict in verdicts)
+        testimony = Testimony(tuple(self._with_objection(verdict, confirming) for verdict in verdicts))
+        is_sound = claim.is_held and not self.contradicts(testimony)
+        witnesses = [
+            witness.replace(usual=self._usual(witness.usual, path.strength, agrees and is_sound, claim, seconds))
+            for witness, path, agrees in zip(testimony.witnesses, paths, agreeing, strict=True)
+        ]
+        hearing = Hearing(
+            responses=responses.numpy(),
+            lag=np.array([path.lag for path in paths]),
+            turn=np.array([0.0 if self._is_aligned(path) else path.turn for path in paths]),
+            fit=np.array([self._fit(model, path) for path in paths]),
+            confirms=np.array([verdict.confirms for verdict in verdicts]),
+            vouches=np.array([verdict.vouches for verdict in verdicts]),
+            direct=np.array([verdict.direct or verdict.confirms for verdict in verdicts]),
+        )
+        return Testimony(tuple(witnesses)), hearing
+
+    def _resolution(self, model: Model) -> float:
+        return max(self.least_resolution, self.resolution * model.width)
+
+    def _tolerance(self, model: Model, claim: Claim) -> float:
+        return self._resolution(model) + 2 * claim.spread
+
+    def _seen(self, model: Model, sightings: Sightings, claim: Claim, responses: Tensor) -> list[_Seen]:
+        """The beams are swept only if one of those towards the stations misses something."""
         paths = claim.paths
-        resolution = max(self.least_resolution, self.resolution * model.width)
-        tolerance = resolution + 2 * claim.spread
-        lag = sightings.lag(model, paths.length, claim.lateness)
-        responses = array_responses(model, paths[None])[0]
-        beam = sightings.beam(responses)
-        sweep = Sweep(beam, torch.zeros_like(lag), torch.zeros_like(lag))
-        if (sightings.found & (beam < 1 - self.least_loss)).any():
+        lags = sightings.lag(model, paths.length, claim.lateness).tolist()
+        beams = sightings.beam(responses).tolist()
+        best_beams = beams
+        turns = [0.0] * len(beams)
+        if any(beam < 1 - self.least_loss and not math.isnan(lag) for beam, lag in zip(beams, lags, strict=True)):
             sweep = sightings.swept(model, paths)
-        is_aside = self._is_aside(sweep, beam, paths.length / tolerance)
-        agrees = (lag.abs() < tolerance) & (beam > self.aligned * sweep.share) & (beam > 1 / 2) & ~is_aside
+            best_beams = sweep.share.tolist()
+            turns = sweep.turn.tolist()
+        strengths = sightings.strength(model, paths).tolist()
+        return list(map(_Seen, paths.length.tolist(), lags, strengths, beams, best_beams, turns))
 
+    def _is_aligned(self, path: _Seen) -> bool:
+        return path.beam > self.aligned * path.best_beam
+
+    def _is_aside(self, path: _Seen, tolerance: float) -> bool:
+        passes_by = abs(path.turn) * path.length > self.across * tolerance
+        is_clear = path.best_beam - path.beam > self.least_loss + self.over_bend * (1 - path.best_beam)
+        return passes_by and is_clear
+
+    def _agrees(self, path: _Seen, tolerance: float) -> bool:
+        has_bearing = self._is_aligned(path) and path.beam > 1 / 2 and not self._is_aside(path, tolerance)
+        return has_bearing and abs(path.lag) < tolerance
+
+    def _fit(self, model: Model, path: _Seen) -> float:
+        fit = path.beam * math.exp(-((path.lag / self._resolution(model)) ** 2) / 2)
+        return 0.0 if math.isnan(fit) else min(fit, 1.0)
+
+    def _verdict(
+        self, model: Model, claim: Claim, before: Witness, reference: float, path: _Seen, agrees: bool, are_many: bool
+    ) -> _Verdict:
+        """Of a station whose LOS is expected at the `reference` strength. `are_many`: a quorum of them agrees."""
+        if math.isnan(path.lag):
+            return _Verdict(before, confirms=False, vouches=False, direct=False, objection=0.0, is_early=False)
+        resolution = self._resolution(model)
+        tolerance = self._tolerance(model, claim)
+        witness = self._followed(before, path, agrees, resolution)
+        is_familiar = witness.followed and before.usual > 0
+        is_strong = witness.strength > (self.strong if is_familiar else self.strong_if_new) * reference
+        is_near = path.lag < self.latest * tolerance or is_familiar
+        direct = reference > 0 and is_strong and is_near and not witness.shadowed
+        confirms = agrees and (are_many or path.strength > self.weak * before.usual)
+
+        objection = 0.0
+        shares_clock = model.clock is None or model.clock.count == 1  # or a late LOS speaks against its clock alone
+        if direct and self._is_aside(path, tolerance):
+            objection = 1.0
+        elif shares_clock and path.lag > tolerance:
+            is_credible = witness.followed or path.lag < tolerance + 3 * claim.drift
+            is_like_los = self._is_aligned(path) and reference > 0 and path.strength > self.strong * reference
+            is_restless = is_like_los and abs(path.lag - before.lag) > self.leap * resolution
+            objection = 1.0 if (direct and is_credible) or is_restless else self.lingering * direct
+        is_early = path.lag < -tolerance and path.own_strength > self.faint * reference
+        return _Verdict(witness, confirms, confirms and (are_many or is_strong), direct, objection, is_early)
+
+    def _followed(self, before: Witness, path: _Seen, agrees: bool, resolution: float) -> Witness:
+        """The witness with this first path as its last. One whose lag has leapt is another path."""
         # A station that has never agreed may be misplaced, so its path's own length counts, and not the track's.
-        strength = sightings.strength(model, paths)
-        at_own_length = strength * (1 + lag / paths.length).square()
-        is_known = before.usual > 0
-        testimony = self._followed(before, strength.where(is_known, at_own_length), lag, agrees, resolution)
-        reference = before.reference
-        is_familiar = testimony.followed & is_known
-        is_strong = testimony.strength > torch.where(is_familiar, self.strong, self.strong_if_new) * reference
-        is_near = (lag < self.latest * tolerance) | is_familiar
-        direct = sightings.found & (reference > 0) & is_strong & is_near & ~testimony.shadowed
-        are_many = agrees.sum() >= quorum(model)
-        confirms = agrees & (are_many | (strength > self.weak * before.usual))
+        strength = path.strength if before.usual > 0 else path.own_strength
+        leap = path.lag - before.lag
+        if abs(leap) <= resolution:
+            strength = before.strength + self.recent * (strength - before.strength)
+        is_new = abs(leap) > resolution
+        shadowed = (leap > 0 if is_new else before.shadowed) and not agrees
+        followed = (before.followed and not is_new) or agrees
+        return before.replace(strength=strength, lag=path.lag, shadowed=shadowed, followed=followed)
 
-        objection = torch.zeros_like(beam)
-        if model.clock is None or model.clock.count == 1:  # or else a late LOS speaks against its clock alone
-            is_credible = testimony.followed | (lag < tolerance + 3 * claim.drift)
-            is_like_los = (beam > self.aligned * sweep.share) & (reference > 0) & (strength > self.strong * reference)
-            is_restless = is_like_los & ((lag - before.lag).abs() > self.leap * resolution)
-            if_late = torch.where((direct & is_credible) | is_restless, 1, self.lingering * direct)
-            objection = if_late * (lag > tolerance)
-        objection = torch.where(direct & is_aside, 1, objection)
+    def _with_objection(self, verdict: _Verdict, confirming: int) -> Witness:
+        """A station that has agreed before is more likely blocked than misplaced, the more others confirm the track."""
+        witness = verdict.witness
+        objection = 1.0 if verdict.is_early else verdict.objection / (1 + confirming * (witness.usual > 0))
+        relief = 1.0 if verdict.confirms else self.forgiven * (confirming > 0 and objection == 0)
+        return witness.replace(objections=min(max(witness.objections + objection - relief, 0.0), self.most))
 
-        # A station that has agreed before is more likely blocked than misplaced, the more others confirm the track.
-        is_early = (lag < -tolerance) & (at_own_length > self.faint * reference)
-        objection = torch.where(is_early, 1, objection / (1 + is_known * confirms.sum()))
-        relief = torch.where(confirms, 1, self.forgiven * (confirms.any() & (objection == 0)))
-        objections = (before.objections + objection - relief).clamp(0, self.most)
-
-        is_sound = agrees & claim.is_held & (objections.max() < self.enough)
-        usual = self._usual(before.usual, strength, is_sound, claim.is_lost, interval.nan_to_num(0))
-        testimony = testimony.replace(usual=usual, objections=objections)
-        fit = (beam * (-(lag / resolution).square() / 2).exp()).nan_to_num(0).clamp(max=1)
-        turn = sweep.turn * (beam < self.aligned * sweep.share)
-        return testimony, Hearing(
-            responses, lag, turn, fit, confirms, confirms & (are_many | is_strong), direct | confirms
-        )
-
-    def _usual(self, usual: Tensor, strength: Tensor, is_sound: Tensor, is_lost: bool, seconds: Tensor) -> Tensor:
-        """[J] after first paths of these strengths, of which those are lines of sight where the mask is true."""
-        weight = (1 - (-seconds / self.memory).exp()).clamp(max=self.recent)
-        averaged = usual.lerp(strength, weight).where(is_sound, usual)
-        if is_lost:  # what agrees may be a reflection, but the receiver's gain may have changed too
-            averaged = usual * (1 - weight * (strength > 0) * self.memory / self.patience)
-        return averaged.where(usual > 0, strength * is_sound)
-
-    def _is_aside(self, sweep: Sweep, beam: Tensor, lengths: Tensor) -> Tensor:
-        """[J] of first paths whose lines of sight gather these shares [J], and are so many tolerances long [J]."""
-        passes_by = sweep.turn.abs() * lengths > self.across
-        is_clear = sweep.share - beam > self.least_loss + self.over_bend * (1 - sweep.share)
-        return passes_by & is_clear
-
-    def _followed(
-        self, before: Testimony, strength: Tensor, lag: Tensor, agrees: Tensor, resolution: float
-    ) -> Testimony:
-        """The testimony with these first paths [J] as the last. One whose lag has leapt is another path."""
-        found = ~lag.isnan()
-        leap = lag - before.lag
-        is_new = leap.abs() > resolution
-        running = before.strength.lerp(strength, self.recent).where(leap.abs() <= resolution, strength)
-        return before.replace(
-            strength=running.where(found, before.strength),
-            lag=lag.where(found, before.lag),
-            shadowed=torch.where(is_new, leap > 0, before.shadowed) & ~agrees,
-            followed=(before.followed & ~is_new) | agrees,
-        )
+    def _usual(self, usual: float, strength: float, is_los: bool, claim: Claim, seconds: float) -> float:
+        """After a first path of this strength."""
+        if not usual > 0:
+            return strength if is_los else 0.0
+        weight = min(-math.expm1(-seconds / self.memory), self.recent)
+        if claim.is_lost:  # what agrees may be a reflection, but the receiver's gain may have changed too
+            return usual * (1 - weight * (strength > 0) * self.memory / self.patience)
+        return usual + weight * (strength - usual) if is_los else usual

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,8 +11,8 @@ from torch.nn.functional import normalize, pad
 from ..axes import kronecker, phasor
 from ..model.batch import Value, each
 from ..model.first_path import FirstPath
-from ..model.geometry import Paths, trace
-from ..model.likelihood import on_array, on_station
+from ..model.geometry import Paths, on_array, on_station, trace
+from ..model.profiles import Profiles
 from ..model.state import Pose, rotation_matrix, wrap
 from ..model.system import Model
 from ..patterns import pattern_gains
@@ -51,23 +52,32 @@ class Sightings(Value):
     noise: Tensor
 
     @staticmethod
-    def of(model: Model, finder: FirstPath, z: Tensor, noise: Tensor) -> "Sightings":
-        """Of samples z [J, F, M] with noise variances [J]. They must not be whitened, which hides strengths."""
-        radio = model.radio
-        length = finder.measure(z, model.grid, radio)
-        advance = phasor(length.nan_to_num(0)[:, None] / SPEED_OF_LIGHT * radio.frequencies.double())
-        matched = advance * normalize(radio.spectrum.conj(), dim=0) * ~length.isnan()[:, None]
-        return Sightings(length, (matched.to(z.dtype)[:, None] @ z)[:, 0], noise)
+    def of(model: Model, finder: FirstPath, profiles: Profiles, noise: Tensor) -> "Sightings":
+        """Of samples with noise variances [J]. They must not be whitened, which hides strengths."""
+        length = finder.measure(profiles, model.grid, model.radio)
+        advance = phasor(torch.outer(length / SPEED_OF_LIGHT, model.radio.frequencies.double()))
+        matched, _ = model.filters
+        amplitudes = (advance[..., None] * matched).mT @ profiles.z
+        return Sightings(length, amplitudes[:, 0].nan_to_num(0), noise)
 
-    @property
+    @cached_property
     def found(self) -> Tensor:
         """[J] whether a station has a first path."""
         return ~self.length.isnan()
 
-    @property
+    @cached_property
     def energy(self) -> Tensor:
         """[J] of each path, less that of the noise."""
-        return (power(self.amplitudes) - self.noise[:, None]).sum(1).clamp(min=0)
+        return self._powers.sub(self.noise, alpha=self.amplitudes.shape[1]).clamp(min=0)
+
+    @cached_property
+    def unit(self) -> Tensor:
+        """[J, M] the amplitudes at unit norm, or zero."""
+        return self.amplitudes * self._powers.clamp(min=1e-24).rsqrt()[:, None]
+
+    @cached_property
+    def _powers(self) -> Tensor:
+        return power(self.amplitudes).sum(1)
 
     def lag(self, model: Model, lengths: Tensor, lateness: Tensor | None = None) -> Tensor:
         """[..., J] metres by which each comes after a LOS of these lengths [..., J], which a clock makes late."""
@@ -84,8 +94,7 @@ class Sightings(Value):
 
     def beam(self, responses: Tensor) -> Tensor:
         """[..., J] |aᴴx|² / |x|²: the share of each path's power that responses a [..., J, M] of unit norm gather."""
-        unit = normalize(self.amplitudes, dim=-1).to(responses.dtype)
-        return power((responses.conj() * unit).sum(-1))
+        return power(torch.linalg.vecdot(responses, self.unit.to(responses.dtype)))
 
     def swept(self, model: Model, paths: Paths) -> "Sweep":
         """Turns the arrivals and the departures of paths [J] about the vertical, each to its best beam."""
@@ -94,7 +103,7 @@ class Sightings(Value):
         departure = None if paths.departure is None else paths.departure @ rotations
         turned = Paths(paths.length.expand(TURNS, -1), paths.arrival @ rotations, departure)
         at_mobile, *at_station = array_factors(model, turned)
-        unit = normalize(self.amplitudes, dim=-1).to(at_mobile).unflatten(1, (at_mobile.shape[-1], -1))  # [J, A, B]
+        unit = self.unit.to(at_mobile).unflatten(1, (at_mobile.shape[-1], -1))  # [J, A, B]
         share, arrival = _best(power(at_mobile.conj() @ unit).sum(-1), turns)
         if not at_station:
             return Sweep(share, arrival, torch.zeros_like(arrival))

@@ -83,7 +83,7 @@ class Starter:
     def _bounded(self, model: Model, particles: State, snapshot: Snapshot, generator: torch.Generator) -> State:
         if self.first_path is None:
             return particles
-        lengths = self.first_path.measure(snapshot.z, model.grid, model.radio)
+        lengths = self.first_path.measure(model.profiles(snapshot.z), model.grid, model.radio)
         residual = self.first_path.residual(particles, snapshot.aiding.replace(first_path=lengths))
         chances = (residual.square().nansum(-1) / -2).exp()
         return particles if chances.mean() < self.least_kept else select(particles, systematic(chances, generator))

@@ -7,9 +7,18 @@ import torch
 from torch import Tensor
 
 from ..model.distributions import normal, uniform
-from ..model.space import Space
+from ..model.space import Space, moments
 from ..model.state import State
 from .belief import effective_size, systematic
+
+
+@dataclass(frozen=True)
+class Need:
+    """What the host must know of an update, to choose how to temper it."""
+
+    is_starved: Tensor
+    alignment: Tensor  # [3] the mean cosine of each angle's difference from the first particle's
+    spread: Tensor  # [3] the position's standard deviations, in metres
 
 
 @dataclass(frozen=True)
@@ -40,15 +49,21 @@ class Tempering:
     narrow_particles: int = 256
     narrow_stages: int = 4
 
-    def needed(self, weights: Tensor) -> bool:
+    def starves(self, weights: Tensor) -> Tensor:
         """Whether these weights [P] leave too few particles."""
-        return bool(effective_size(weights) < self.starved * len(weights))
+        return effective_size(weights) < self.starved * weights.shape[0]
 
-    def effort(self, particles: State, width: float) -> tuple[int, int]:
-        """How many particles and stages a cloud takes, under a pulse of this width in metres."""
-        total = len(particles.position)
-        turned = (particles.angles - particles.angles[0]).cos().mean(0).min() < 0.5
-        if turned or particles.position.std(0).max() >= self.narrow * width:
+    def need(self, weights: Tensor, particles: State) -> Need:
+        """Of particles [P] that have these weights [P]. A few of them stand for the cloud."""
+        some = slice(None, None, max(1, weights.shape[0] // self.narrow_particles))
+        angles = particles.angles[some]
+        return Need(self.starves(weights), (angles - angles[0]).cos_().mean(0), particles.position[some].std(0))
+
+    def effort(self, need: Need, total: int, width: float) -> tuple[int, int] | None:
+        """How many of the particles and how many stages it takes, under a pulse of this width in metres; or None."""
+        if not need.is_starved:
+            return None
+        if need.alignment.min() < 0.5 or need.spread.max() >= self.narrow * width:
             return total, self.stages
         return min(total, self.narrow_particles), self.narrow_stages
 
@@ -67,7 +82,7 @@ class Tempering:
         effort's count of particles. The others are drawn anew at the end, given them.
         """
         count, stages = effort
-        centre = space.moments(particles).mean
+        centre = moments(particles).mean
         offsets = space.minus(particles, centre)[:, : space.step_size]
         total = len(offsets)
         covariance = offsets.T @ offsets / total
@@ -89,15 +104,15 @@ class Tempering:
         count = len(points)
         value = score(points)
         furthest = points.square().sum(1).max()
-        left = 1.0  # of the exponent
-        fractions = [10 ** (-n / 4) for n in range(25)]
+        left = value.new_ones(1)  # of the exponent
+        fractions = torch.logspace(0, -6, 25, dtype=value.dtype, device=value.device)
         for _ in range(stages):
             # The largest fraction of what is left that enough particles survive.
-            weights = (left * value.new_tensor(fractions)[:, None] * (value - value.max())).softmax(1)
-            starving = int((effective_size(weights) < self.surviving * count).sum())
-            choice = min(starving, len(fractions) - 1)
-            left *= 1 - fractions[choice]
-            index = systematic(weights[choice], generator)
+            weights = (left * fractions[:, None] * (value - value.max())).softmax(1)
+            starving = (effective_size(weights) < self.surviving * count).sum(0, keepdim=True)
+            choice = starving.clamp(max=len(fractions) - 1)
+            left = left * (1 - fractions[choice])
+            index = systematic(weights[choice][0], generator)
             points = points[index]
             value = value[index]
             for _ in range(self.moves):
@@ -109,6 +124,6 @@ class Tempering:
                 taken &= trial.square().sum(1) <= furthest
                 points = torch.where(taken[:, None], trial, points)
                 value = torch.where(taken, trial_value, value)
-            if left == 0:
+            if left.is_cpu and left == 0:  # to ask would stall a GPU, where further stages only mix the particles
                 break
         return points

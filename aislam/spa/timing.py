@@ -13,7 +13,9 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..model.clock import DRIFT, OFFSET, Clock
+from ..model.devices import HOST, fetched
 from ..model.geometry import trace, with_stations
+from ..model.space import moments
 from ..model.state import State
 from ..model.system import Model
 from ..radio import SPEED_OF_LIGHT
@@ -79,32 +81,35 @@ class Timing:
     margin: float = 4.0
     matching: Matching = Matching()
 
-    def weigher(self, clock: Clock, measurement: Measurement, predicted: Prediction) -> "Timed":
+    def weigher(self, clock: Clock, measurement: Measurement, predicted: Prediction, is_first: bool) -> "Timed":
         """For this step. A track's first has nothing to scan about, and takes each first path for the LOS.
 
         Its measurement lacks the stations whose offset is in doubt.
         """
         covariance = predicted.clock_covariance
         assert covariance is not None
-        if measurement.snapshot.aiding.interval.isnan():
-            return Timed(self, clock, measurement, predicted, covariance, None)
+        heard = measurement.snapshot.heard
+        if is_first:
+            return Timed(self, clock, measurement, predicted, covariance, None, torch.zeros_like(heard, device=HOST))
         ridge = self._scan(clock, measurement, predicted, covariance[:, 0, 0])
-        if (doubtful := (ridge.margin < self.margin) & measurement.snapshot.heard).any():
-            measurement = dataclasses.replace(measurement, snapshot=measurement.snapshot.without(doubtful))
+        on_device = (ridge.margin < self.margin) & heard
+        doubtful = fetched(on_device, heard.device)
+        if doubtful.any():
+            measurement = dataclasses.replace(measurement, snapshot=measurement.snapshot.without(on_device))
             if clock.remembers:  # its prediction is then the better guess
                 ridge = self._scan(clock, measurement, predicted, covariance[:, 0, 0])
 
         # A jump is laid to the offset alone, and not to the drift.
         covariance = covariance.clone()
         covariance[:, 0, 0] = covariance[:, 0, 0].maximum(((ridge.best - ridge.expected) / self.jump).square())
-        return Timed(self, clock, measurement, predicted, covariance, ridge)
+        return Timed(self, clock, measurement, predicted, covariance, ridge, doubtful)
 
     def _scan(self, clock: Clock, measurement: Measurement, predicted: Prediction, variance: Tensor) -> Ridge:
         """The posterior of the offsets at the mean pose, given their predicted variances [n]."""
         model = measurement.model
         snapshot = measurement.snapshot
         assert model.first_path is not None
-        mean = model.space.moments(predicted.mobile).mean
+        mean = moments(predicted.mobile).mean
         expected = mean.extra[OFFSET]
         direct = _direct_offsets(measurement, mean[None])[0]
         likely = expected if clock.remembers else direct
@@ -188,6 +193,7 @@ class Timed:
     Attributes:
         covariance: [n, 2, 2] predicted, of each offset and its drift.
         ridge: None in a track's first step.
+        doubtful: [J] on the host, the stations that the measurement has lost.
     """
 
     timing: Timing
@@ -196,6 +202,7 @@ class Timed:
     predicted: Prediction
     covariance: Tensor
     ridge: Ridge | None
+    doubtful: Tensor
 
     def __call__(self, mobile: State, los: Tensor, noise: Tensor) -> Weighed:
         measurement = self.measurement

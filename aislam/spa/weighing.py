@@ -7,9 +7,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..model.channel import signal_energy
 from ..model.clock import lateness as lateness_of
+from ..model.devices import sent
 from ..model.snapshot import Snapshot
+from ..model.space import moments
 from ..model.state import State
 from ..model.surprise import Surprise
 from ..model.system import Model, Multipath
@@ -45,6 +46,8 @@ class Weigher(Protocol):
 class Measurement:
     """A snapshot, and all that its likelihood needs beside the particles. It is the weigher of a synchronised clock.
 
+    All of it is on the particles' device.
+
     Attributes:
         z: [J, F, M] the samples, at the likelihood's precision.
         exponent: [J, 1] β.
@@ -58,24 +61,23 @@ class Measurement:
 
     @staticmethod
     def of(model: Model, snapshot: Snapshot, multipath: Multipath, noise: Tensor) -> "Measurement":
-        """Under the particles' noise variances [J, P]."""
-        usual_noise = noise.log().mean(1).exp()
-        exponent = model.mismatch.exponent(snapshot.z, usual_noise).float()[:, None]
-        return Measurement(model, snapshot, multipath, model.precision(snapshot.z, usual_noise), exponent)
+        """Of values on the host, under the usual noise variances [J]."""
+        exponent = model.mismatch.exponent(snapshot, noise).float()[:, None]
+        z = model.precision(snapshot, noise)
+        return Measurement(model.on_device, *sent((snapshot, multipath, z, exponent), model.device))
 
     def discounted(self, surprise: Surprise, posterior: Posterior) -> "Measurement":
         """With the exponents that go with what the predicted mean leaves, under the updated variances."""
         model = self.model
         predicted = posterior.predicted
-        moments = model.space.moments(predicted.mobile)
-        if moments.position_covariance.trace() > (surprise.narrow * model.width) ** 2:
-            return self
-        mean = moments.mean[None]
+        foreseen = moments(predicted.mobile)
         los = (posterior.los_weights * predicted.los).sum(1, keepdim=True)
         noise = (posterior.noise_weights * predicted.noise).sum(1, keepdim=True)
-        residual = unexplained(model, self.snapshot, self.multipath, mean, los, noise, posterior.visibility)
+        snapshot = self.snapshot.replace(z=self.z)
+        residual = unexplained(model, snapshot, self.multipath, foreseen.mean[None], los, noise, posterior.visibility)
         exponent = surprise.exponent(self.exponent, residual[:, None], noise, model.grid, model.radio.spectrum)
-        return replace(self, exponent=exponent)
+        is_wide = foreseen.position_covariance.trace() > (surprise.narrow * model.width) ** 2
+        return replace(self, exponent=torch.where(is_wide, self.exponent, exponent))
 
     def __call__(self, mobile: State, los: Tensor, noise: Tensor) -> Weighed:
         return Weighed(*self.log_likelihood(self.z, mobile, los, noise), mobile)
@@ -84,17 +86,19 @@ class Measurement:
         self, z: Tensor, mobile: State, los: Tensor, noise: Tensor, lateness: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """As in `Weighed`, [..., J, P, 2] and [J], for samples [..., J, F, M] whose paths are late by [J, P] metres."""
-        value = self.model.log_likelihood(z, mobile, self.multipath, los, noise, lateness)
+        model = self.model
+        value = model.likelihood(model.scene(z, mobile, self.multipath, los, noise, lateness))
         value, level = shifted(value, self.snapshot.heard)
-        return value.to(torch.float32), level
+        return value.float(), level
 
     def log_evidence(self, predicted: Prediction, weighed: Weighed) -> Tensor:
         """log mean_p Π_j Σ_r β(γ, r) f(z_j | x, γ, r, η), less Σ_j log CN(z_j; 0, |z_j|² / N) of N samples each."""
         either = either_hypothesis(predicted, weighed.log_likelihood).sum(0) + weighed.log_prior
         snapshot = self.snapshot
-        count = snapshot.z[0].numel()
-        as_noise = -count * (1 + (math.pi / count * signal_energy(snapshot.z)).log())
-        return either.logsumexp(0) - math.log(len(either)) + (weighed.level - as_noise)[snapshot.heard].sum()
+        count = snapshot.samples
+        log_variance = (math.e * math.pi / count * snapshot.energy).log()  # log CN = -N log(e π |z|² / N)
+        over_noise = weighed.level.add(log_variance, alpha=count).where(snapshot.heard, 0)
+        return either.logsumexp(0) - math.log(either.shape[0]) + over_noise.sum()
 
 
 def unexplained(
@@ -105,10 +109,6 @@ def unexplained(
     It is for one state [1], LOS variances and noise variances [J, 1], and the probabilities [J] of a LOS.
     """
     late = lateness_of(mobile, snapshot.aiding)
-    noise = noise.double()
-    with torch.enable_grad():
-        z = snapshot.z.detach().requires_grad_()
-        values = model.log_likelihood(z, mobile, multipath, los.double(), noise, None if late is None else late.T)
-        given_blocked, given_visible = values[:, 0].unbind(-1)
-        (slope,) = torch.autograd.grad(given_blocked.lerp(given_visible, visible.double()).sum(), z)
-    return slope * noise[..., None] / -2
+    scene = model.scene(snapshot.z, mobile, multipath, los, noise, None if late is None else late.T)
+    weights = torch.stack([1 - visible, visible], 1)[:, None]
+    return model.likelihood.slopes(scene, weights, ["z"]).z * (scene.noise[..., None] / -2)

@@ -4,6 +4,7 @@
 
 #include <cstdlib>
 #include <string>
+#include <utility>
 
 #include "problem.h"
 
@@ -22,6 +23,7 @@ namespace {
 struct Build {
   std::string name;
   double (*run)(const Problem&);
+  void (*beams)(const Beams&);
   double (*peak)();
 };
 
@@ -32,12 +34,12 @@ std::vector<Build> usable_builds() {
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
         __builtin_cpu_supports("avx512vl")) {
-      builds.push_back({"avx512", avx512::run, avx512::peak});
+      builds.push_back({"avx512", avx512::run, avx512::beams, avx512::peak});
     }
-    builds.push_back({"avx2", avx2::run, avx2::peak});
+    builds.push_back({"avx2", avx2::run, avx2::beams, avx2::peak});
   }
 #endif
-  builds.push_back({"portable", portable::run, portable::peak});
+  builds.push_back({"portable", portable::run, portable::beams, portable::peak});
   return builds;
 }
 
@@ -137,6 +139,7 @@ void read_outputs(Problem& p, py::handle outputs) {
   p.d_value = address(FIELD(outputs, d_value));
   p.saved = address(FIELD(outputs, saved));
   if (!p.d_value) return;
+  p.value_too = std::exchange(p.value, 0);
   const py::object gradients = FIELD(outputs, gradients);
   p.d_z = address(FIELD(gradients, z));
   p.d_variances = address(FIELD(gradients, variances));
@@ -161,6 +164,15 @@ void read_geometry(Geometry& to, py::handle geometry) {
   to.near_field = FIELD(geometry, near_field).cast<double>();
 }
 
+void read_geometry_gradients(Geometry& to, py::handle gradients) {
+  to.d_places = address(FIELD(gradients, places));
+  to.d_angles = address(FIELD(gradients, angles));
+  to.d_los_variances = address(FIELD(gradients, los_variances));
+  to.d_lateness = address(FIELD(gradients, lateness));
+  to.d_sources = address(FIELD(gradients, sources));
+  to.d_mirrors = address(FIELD(gradients, mirrors));
+}
+
 double run(int threads, py::handle x, py::handle sizes, py::handle outputs, py::handle geometry) {
   Problem p;
   p.threads = threads;
@@ -169,9 +181,21 @@ double run(int threads, py::handle x, py::handle sizes, py::handle outputs, py::
   read_inputs(p, x);
   read_outputs(p, outputs);
   if (!geometry.is_none()) read_geometry(p.geometry, geometry);
+  if (p.is_traced() && p.d_value) read_geometry_gradients(p.geometry, FIELD(outputs, d_geometry));
   const Build& build = chosen_build();
   const py::gil_scoped_release unlocked;
   return build.run(p);
+}
+
+void beams(py::handle samples, py::handle places, py::handle antennas_at, py::handle points,
+           py::handle powers, int64_t poses, int64_t cells, int64_t antennas, int64_t count,
+           double cells_per_metre) {
+  const Beams b = {
+      address(samples), address(places), address(antennas_at), address(points), address(powers), poses, cells,
+      antennas,         count,           cells_per_metre};
+  const Build& build = chosen_build();
+  const py::gil_scoped_release unlocked;
+  build.beams(b);
 }
 
 }  // namespace
@@ -184,5 +208,6 @@ PYBIND11_MODULE(_cpu, m) {
   });
   m.def("instruction_set", [] { return chosen_build().name; });
   m.def("run", run);
+  m.def("beams", beams);
   m.def("peak", [] { return chosen_build().peak(); });
 }

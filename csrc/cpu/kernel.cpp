@@ -1,6 +1,8 @@
 // Chooses between the two kernels. Compiled once per instruction set, with ISA naming the namespace.
+#include "beams.h"
 #include "by_particle/run.h"
 #include "by_path/run.h"
+#include "traced.h"
 
 namespace aislam::ISA {
 namespace {
@@ -15,12 +17,33 @@ double run_fastest(const Problem& p, const AllElements& elements) {
       return by_particle::run<T>(p, elements, by_particles);
     }
   }
-  if (p.is_traced()) return by_path::run<T>(Traced<T>(p).problem, elements, by_paths);
-  return by_path::run<T>(p, elements, by_paths);
+  if (!p.is_traced()) return by_path::run<T>(p, elements, by_paths);
+  Traced<T> traced(p);
+  const double loudest = by_path::run<T>(traced.problem, elements, by_paths);
+  traced.finish();
+  return loudest;
+}
+
+// Whether the items of a filter's call have so many idle paths that each should run on its own, without them.
+template <class T>
+bool spares_idle_paths(const Problem& p) {
+  constexpr int64_t kWorthACall = 20000;  // entries of the Gram matrices, for each item
+  if (!p.is_traced() || !p.value) return false;
+  int64_t spared = 0;
+  for (int64_t item = 0; item < p.batch; ++item) {
+    const int64_t active = active_paths<T>(p, item);
+    spared += p.particles * (p.paths * p.paths - active * active);
+  }
+  return spared > p.batch * kWorthACall;
 }
 
 template <class T>
 double run(const Problem& p) {
+  if (spares_idle_paths<T>(p)) {
+    double loudest = 0;
+    for (int64_t item = 0; item < p.batch; ++item) loudest = std::max(loudest, run<T>(item_of<T>(p, item)));
+    return loudest;
+  }
   const AllElements elements = elements_of(p);
   const double loudest = run_fastest<T>(p, elements);
   for (int64_t model = 0; p.amplitudes && model < p.models(); ++model) undo_centring<T>(p, elements, model);
@@ -30,6 +53,8 @@ double run(const Problem& p) {
 }  // namespace
 
 double run(const Problem& p) { return p.is_double ? run<double>(p) : run<float>(p); }
+
+void beams(const Beams& b) { fill_beams(b); }
 
 double peak() {
   constexpr int kChains = 12;

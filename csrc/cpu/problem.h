@@ -34,7 +34,7 @@ struct Axis {
   int64_t width() const { return is_given() ? 2 * length : dims; }
 };
 
-// What makes the paths, where they are not given. `Scene` in aislam/ops/traced.py has the shapes.
+// What makes the paths, where they are not given, and its gradients.
 struct Geometry {
   Address places = 0;
   Address angles = 0;
@@ -44,6 +44,13 @@ struct Geometry {
   Address mirrors = 0;   // if there is a third axis, for an array at the station
   int64_t stations = 1;  // items b with equal b / stations share their poses
   double near_field = 0;
+
+  Address d_places = 0;
+  Address d_angles = 0;
+  Address d_los_variances = 0;
+  Address d_lateness = 0;
+  Address d_sources = 0;  // if it is wanted
+  Address d_mirrors = 0;
 };
 
 enum class Los { kProjected, kUnprojected, kNone };
@@ -74,7 +81,8 @@ struct Problem {
   Address amplitudes = 0;  // [B, P, S, 2, R] complex
   Address d_value = 0;     // [B, P, S, H]
 
-  Address saved = 0;  // see by_path/saved.h
+  Address value_too = 0;  // like `value`, for the backward pass to fill on its way
+  Address saved = 0;      // see by_path/saved.h
 
   Address d_z = 0;
   Address d_variances = 0;
@@ -83,8 +91,8 @@ struct Problem {
   int64_t models() const { return batch * particles; }
   int64_t sets() const { return models() / sharing; }
   int64_t hypotheses() const { return los == Los::kNone ? 1 : 2; }
-  // Whether any axis has a gradient. If so, the first has that of its paths.
-  bool wants_paths() const { return axes[0].d_paths != 0; }
+  // Whether this axis's paths have a gradient. If any axis's have, the first's do.
+  bool wants_paths(int k = 0) const { return axes[k].d_paths || geometry.d_places; }
   bool is_traced() const { return geometry.places != 0; }
 
   // The product of the lengths of this axis and those after it. For the first axis that is M.
@@ -93,6 +101,20 @@ struct Problem {
     for (int k = first_axis; k < axis_count; ++k) product *= axes[k].length;
     return product;
   }
+};
+
+// For the search's kernel. aislam/ops/beams.py defines the arrays, which are in float.
+struct Beams {
+  Address samples = 0;      // [n, T, A] complex
+  Address places = 0;       // [n, 3]
+  Address antennas_at = 0;  // [n, A, 3]
+  Address points = 0;       // [G, 3]
+  Address powers = 0;       // [n, G]
+  int64_t poses = 0;        // n
+  int64_t cells = 0;        // T
+  int64_t antennas = 0;     // A
+  int64_t count = 0;        // G
+  double cells_per_metre = 0;
 };
 
 template <class T>
@@ -111,6 +133,7 @@ inline __attribute__((always_inline)) T* as(Address address) {
 #define AISLAM_DECLARE(isa)   \
   namespace isa {             \
   double run(const Problem&); \
+  void beams(const Beams&);   \
   double peak();              \
   }
 AISLAM_DECLARE(portable)

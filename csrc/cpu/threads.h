@@ -52,8 +52,10 @@ class Private {
  public:
   explicit Private(const Problem& shared) : problem(shared) {}
 
-  // For the radio's gradients, which every model adds to.
-  void take_radio() {
+  // For the gradients of the radio and of any sources, which many models add to.
+  void take_common() {
+    take(problem.geometry.d_sources, problem.batch * problem.paths * 5, working_);
+    take(problem.geometry.d_mirrors, problem.batch * problem.paths * 3, working_);
     for (int k = 0; k < problem.axis_count; ++k) {
       Axis& axis = problem.axes[k];
       take(axis.d_positions, (axis.per_item ? problem.batch : 1) * axis.length * axis.dims, doubles_);
@@ -144,7 +146,7 @@ double with_private_sums(const Problem& p, int threads, Work work) {
   for (int thread = 0; thread < threads; ++thread) owns.emplace_back(p);
   std::vector<double> results(threads);
   in_parallel(threads, [&](int thread) {
-    if (thread) owns[thread].take_radio();
+    if (thread) owns[thread].take_common();
     results[thread] = work(owns[thread], thread);
   });
   for (const Private<T>& own : owns) own.finish();

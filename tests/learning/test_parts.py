@@ -18,6 +18,7 @@ from aislam.learning.schedule import AsNeeded, Segments
 from aislam.learning.search import Search, Seed
 from aislam.learning.smoother import FeaturePrior, Smoother
 from aislam.learning.window import Window
+from aislam.model.batch import each
 from aislam.model.features import to_sources, unpack
 from aislam.model.geometry import Sources, trace
 from aislam.radio import SPEED_OF_LIGHT, rms_bandwidth
@@ -28,7 +29,7 @@ from ..support import deployment, draw, parts, short_corner, tensor, true_steps
 
 def scene_of(recording, **changes):
     """A recording's steps at their true poses, and an atlas of its true features."""
-    pipeline = parts(recording, **{"mismatch": 0.0} | changes)
+    pipeline = parts(recording, **{"mismatch": 0.0, "precision": "float64"} | changes)
     model = pipeline.model
     steps = true_steps(model, recording)
     sources, variances = to_sources(unpack(torch.from_numpy(recording.true_features)), pipeline.plane)
@@ -78,7 +79,10 @@ def test_the_information_is_that_of_the_geometry_in_every_variable(kind):
         return (torch.cat([ranging[..., None], steering], -1) * weights.sqrt()[..., None]).flatten()
 
     jacobian = torch.func.jacrev(phases)(problem.zero)
-    assert_close(problem.radio_information(), jacobian.T @ jacobian, rtol=1e-5, atol=1e-4)
+    information = each(torch.zeros_like, problem.track_cost()[0])
+    problem.add_radio_information(information)
+    dense = torch.stack([information.times(unit) for unit in torch.eye(problem.size).double()])
+    assert_close(dense, jacobian.T @ jacobian, rtol=1e-5, atol=1e-4)
 
 
 def test_a_paths_gain_is_what_the_elbo_loses_without_it(scene):

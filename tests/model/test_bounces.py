@@ -93,7 +93,7 @@ def test_rays_have_the_bearings_and_lengths_seen_from_above_and_a_lines_alias(he
     model = pipeline.model
     steps = true_steps(model, recording)
     z = steps.snapshot.z[0]
-    sightings = Sightings.of(model, pipeline.receiver.finder, z, steps.noise[0, :, 0])
+    sightings = Sightings.of(model, pipeline.receiver.finder, model.profiles(z), steps.noise[0, :, 0])
     mobile = steps.mobile[0, 0]
     rays = pipeline.receiver.rays(model, z, sightings, mobile)[0]
 
@@ -104,7 +104,7 @@ def test_rays_have_the_bearings_and_lengths_seen_from_above_and_a_lines_alias(he
     for side in (1, -1):
         assert wrap(rays.departure[:2] - side * departures[:, None]).abs().amin(1).max() < 0.03
 
-    silent = Sightings.of(model, pipeline.receiver.finder, 0 * z, 0 * sightings.noise)
+    silent = Sightings.of(model, pipeline.receiver.finder, model.profiles(0 * z), 0 * sightings.noise)
     nothing = pipeline.receiver.rays(model, 0 * z, silent, mobile)
     assert not model.bounces.residual(mobile, aiding().replace(rays=nothing)).any()
 

@@ -5,13 +5,11 @@ import torch
 from torch.testing import assert_close
 
 import aislam
-from aislam.model.geometry import Sources
-from aislam.model.likelihood import Precision, pose_log_likelihood
-from aislam.model.state import Pose
-from aislam.radio import SPEED_OF_LIGHT, changed
+from aislam.model.channel import Precision
+from aislam.radio import SPEED_OF_LIGHT
 
 from ..ops.cases import make, radio_of
-from ..support import draw, tensor
+from ..support import snapshot_of, tensor
 
 CASE = make(batch=(3, 2))
 Z = CASE["z"]
@@ -53,33 +51,6 @@ def test_errors_name_the_argument():
         aislam.log_likelihood(Z, torch.ones(4, 2), torch.ones(4), stations, features, one, one, RADIO)
 
 
-@pytest.mark.parametrize("dimensions", [2, 3])
-def test_fused_geometry_equals_trace_for_any_attitude(dimensions):
-    radio = radio_of(CASE | {"antenna_positions": 0.02 * draw(Z.shape[-1], dimensions)})
-    pose = Pose(draw(21, 3, seed=1), 2 * draw(21, 3, seed=2))
-    sources = Sources(4 * draw(2, 5, 3, seed=3), draw(2, 5, seed=4).abs())
-    arguments = Z[0], pose, sources, 9 * draw(2, 4, seed=5).square(), tensor(20), tensor(0.7), radio, True
-    assert_close(pose_log_likelihood(*arguments, "cpu"), pose_log_likelihood(*arguments, "torch"))
-
-
-@pytest.mark.parametrize("way", ["particles", "factored"])
-@pytest.mark.parametrize("dimensions", [None, 2, 3])
-def test_fused_geometry_has_the_clock_and_each_stations_array(dimensions, way, monkeypatch):
-    monkeypatch.setenv("AISLAM_WAY", way)
-    radio = RADIO
-    sources = Sources(4 * draw(2, 5, 3, seed=3), draw(2, 5, seed=4).abs())
-    if dimensions:
-        arrays = 0.02 * draw(2, 3, dimensions)
-        radio = changed(RADIO, station_antenna_positions=arrays, station_antenna_gains=tensor(1, 0.5, 2) * 1j)
-        sources = sources.replace(mirror=torch.cat([3 * draw(2, 5, 1), draw(2, 5, 2, seed=6).sign()], -1))
-    bins, *antennas = radio.snapshot_shape
-    z = torch.view_as_complex(draw(3, 2, bins, math.prod(antennas), 2, seed=7))
-    pose = Pose(draw(21, 3, seed=1), 2 * draw(21, 3, seed=2))
-    arguments = z, pose, sources, 9 * draw(2, 4, seed=5).square(), tensor(20), tensor(0.7), radio, False
-    late = 3 * draw(2, 21, seed=8)
-    assert_close(pose_log_likelihood(*arguments, "cpu", late), pose_log_likelihood(*arguments, "torch", late))
-
-
 @pytest.mark.parametrize(
     ("choice", "noise", "dtype"),
     [
@@ -90,4 +61,4 @@ def test_fused_geometry_has_the_clock_and_each_stations_array(dimensions, way, m
     ],
 )
 def test_precision_follows_the_snr_unless_it_is_chosen(choice, noise, dtype):
-    assert Precision(choice)(torch.ones(2, 3, 4, dtype=torch.cdouble), tensor(1, noise)).dtype == dtype
+    assert Precision(choice)(snapshot_of(torch.ones(2, 3, 4, dtype=torch.cdouble)), tensor(1, noise)).dtype == dtype

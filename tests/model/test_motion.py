@@ -12,7 +12,7 @@ from aislam.model.distributions import Tails, cauchy_residual
 from aislam.model.linearisation import linearise
 from aislam.model.motion import Attitude, Odometry
 from aislam.model.priors import Start, Supervision
-from aislam.model.space import Space
+from aislam.model.space import Space, moments
 
 from ..support import aiding, draw, parts, seeded, short_corner, tensor, true_steps
 
@@ -131,11 +131,10 @@ def test_a_space_moves_its_free_coordinates_alone(level, size):
 
 
 def test_the_mean_heading_goes_round_the_circle():
-    space = Space(0.0, [], torch.device("cpu"))
     particles = State(tensor([0, 0, 0], [2, 4, 0]), tensor([3.0, 0, 0], [-3.1, 0, 0]), torch.zeros(2, 3).double())
-    moments = space.moments(particles)
-    assert float(moments.mean.angles[0]) == pytest.approx(math.pi - 0.05)
-    assert_close(moments.position_covariance, tensor([1, 2, 0], [2, 4, 0], [0, 0, 0]))
+    found = moments(particles)
+    assert float(found.mean.angles[0]) == pytest.approx(math.pi - 0.05)
+    assert_close(found.position_covariance, tensor([1, 2, 0], [2, 4, 0], [0, 0, 0]))
 
 
 def test_the_start_has_its_spreads_and_tails():

@@ -57,7 +57,7 @@ def passing(model, snapshots):
     excess = torch.zeros(len(snapshots[0]), len(model.grid.lengths)).double()
     verdicts = []
     for z in snapshots:
-        excess, passes = Squelch()(excess, z, torch.ones(len(z)).double(), model.grid, model.radio.spectrum)
+        excess, passes = Squelch()(excess, model.profiles(z), torch.ones(len(z)).double(), model.grid)
         verdicts.append(passes)
     return torch.stack(verdicts).double()
 
@@ -84,7 +84,7 @@ def deaths(model, gains, noise_gains=(1, 1, 1, 1), radio=None):
     verdicts = []
     for row in gains:
         z = path(model, 7, 100) * tensor(*row) + noise(generator) * tensor(*noise_gains)
-        odds, dead = DeadAntennas()(odds, dead, z, tensor(1), model.grid, radio or model.radio)
+        odds, dead = DeadAntennas()(odds, dead, model.profiles(z), tensor(1), radio or model.radio)
         verdicts.append(dead.tolist())
     return verdicts
 
@@ -107,7 +107,7 @@ def test_an_antenna_in_the_null_of_one_path_lives_by_another(model):
     dead = odds.bool()
     for _ in range(20):
         z = (20 * first * tensor(1, 0, 1, 1) + 6 * second) / first.norm() + noise(generator)
-        odds, dead = DeadAntennas()(odds, dead, z.view(1, -1, 4), tensor(1), model.grid, model.radio)
+        odds, dead = DeadAntennas()(odds, dead, model.profiles(z.view(1, -1, 4)), tensor(1), model.radio)
         assert not dead.any()
 
 
@@ -118,9 +118,9 @@ def test_an_element_that_may_face_away_is_not_taken_for_dead(model):
 
 def learned_level(model, make):
     diffuse = DiffuseTail()
-    tail = diffuse.observed(model, make(), tensor(1))
+    tail = diffuse.observed(model.profiles(make()), tensor(1))
     for _ in range(30):
-        tail = diffuse.updated(tail, diffuse.observed(model, make(), tensor(1)), torch.tensor([True]))
+        tail = diffuse.updated(tail, diffuse.observed(model.profiles(make()), tensor(1)), torch.tensor([True]))
     return diffuse.level(model, tail)
 
 
@@ -141,7 +141,7 @@ def test_whitening_by_the_learned_tail_brings_it_down_to_the_noise(model):
     assert before[inside].min() > 5 and after[inside].min() > 0.6 and after[inside].max() < 1.6
     assert (level[0, model.grid.lengths > 26] == 1).all()
     for snr, matters in [(100, True), (1e4, False)]:  # of the LOS
-        observed = DiffuseTail().observed(model, make() + path(model, 7, snr), tensor(1))
+        observed = DiffuseTail().observed(model.profiles(make() + path(model, 7, snr)), tensor(1))
         assert bool(DiffuseTail.share(level, observed) > DiffuseTail.harmless) == matters
 
 

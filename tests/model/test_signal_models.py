@@ -10,11 +10,12 @@ from aislam.model import State
 from aislam.model.channel import AdaptiveNoise, Mismatch
 from aislam.model.clutter import Clutter
 from aislam.model.first_path import FirstPath
+from aislam.model.profiles import Profiles
 from aislam.model.surprise import Surprise
 from aislam.radio import SPEED_OF_LIGHT, frequency_response, pulse_width
 from aislam.spectra import DelayGrid, equaliser, noise_floor
 
-from ..support import aiding, draw, parts, seeded, tensor, true_steps
+from ..support import aiding, draw, parts, seeded, snapshot_of, tensor, true_steps
 
 EVEN = 4e6 * np.arange(-64, 64)
 RADIO = Radio(EVEN, 7e9, [[0.0, 0.0]])
@@ -50,7 +51,7 @@ def test_the_noise_floor_ignores_paths():
 
 
 def test_the_exponent_falls_with_the_snr_at_each_antenna():
-    z = torch.ones(3, 10, 4, dtype=torch.cdouble)
+    z = snapshot_of(torch.ones(3, 10, 4, dtype=torch.cdouble))
     assert_close(Mismatch(0.01).exponent(z, tensor(1, 40 / 440, 1e-9)), tensor(1, 0.5, 0.1))
     assert Mismatch(0).exponent(z, tensor(1e-9)).tolist() == [1, 1, 1]
 
@@ -74,10 +75,14 @@ def test_whitening_flattens_a_crowd_and_leaves_a_lone_path_in_place():
     assert not Clutter().whiten(0 * z, GRID, RADIO.spectrum, WIDTH).any()
 
 
+def measured(factor, z, radio=RADIO):
+    return factor.measure(Profiles.of(z, Profiles.filters(radio), GRID), GRID, radio)
+
+
 def test_the_first_path_is_the_earliest_strong_one_and_bounds_the_los():
     factor = FirstPath(tensor([0, 0, 0]), WIDTH)
-    assert float(factor.measure(samples([7.13, 12.0], [60, 100]), GRID, RADIO)) == pytest.approx(7.13, abs=0.04)
-    assert factor.measure(samples([7.13], [0]), GRID, RADIO).isnan().all()
+    assert float(measured(factor, samples([7.13, 12.0], [60, 100]))) == pytest.approx(7.13, abs=0.04)
+    assert measured(factor, samples([7.13], [0])).isnan().all()
 
     position = tensor(3, 7.1, 7.13 + 0.27 * WIDTH, 12)[:, None] * tensor(0.6, 0, 0.8)
     nearer, at, just_past, far = factor.residual(State(position, position, position), aiding(first_path=[7.13]))[:, 0]
@@ -89,8 +94,8 @@ def test_an_echo_in_the_pulse_is_not_taken_for_an_earlier_path(period):
     ringing = Radio(EVEN, 7e9, [[0.0, 0.0]], spectrum=1 + 0.7 * np.exp(-2j * np.pi * EVEN * 1.5 / SPEED_OF_LIGHT))
     z = samples([7.13], [100], noise=0) * ringing.spectrum[:, None] + samples([7.13], [0])
     plain, equalised = (FirstPath(tensor([0, 0, 0]), WIDTH, period, own) for own in (None, equaliser(ringing, GRID)))
-    assert float(plain.measure(z, GRID, ringing)) == pytest.approx(7.13 - 1.5, abs=0.1)
-    assert float(equalised.measure(z, GRID, ringing)) == pytest.approx(7.13, abs=0.05)
+    assert float(measured(plain, z, ringing)) == pytest.approx(7.13 - 1.5, abs=0.1)
+    assert float(measured(equalised, z, ringing)) == pytest.approx(7.13, abs=0.05)
 
 
 @pytest.mark.parametrize("spectrum", [np.ones(128), np.hanning(130)[1:-1], np.arange(128) % 50 > 5])
@@ -101,7 +106,7 @@ def test_a_pulse_that_does_not_ring_is_not_equalised(spectrum):
 @pytest.mark.parametrize("first", [7.13, -0.2, GRID.reach - 3])
 def test_with_a_free_clock_the_first_path_may_have_wrapped_round(first):
     factor = FirstPath(tensor([0, 0, 0]), WIDTH, period=GRID.reach)
-    found = factor.measure(samples([first, first + 5], [60, 100]), GRID, RADIO)
+    found = measured(factor, samples([first, first + 5], [60, 100]))
     assert float(GRID.gaps(found, first)) < 0.04
 
 

@@ -41,10 +41,9 @@ def test_a_kernel_of_zeros_is_caught_by_a_wide_margin(corner, monkeypatch, spoil
         real(x, sizes, outputs, *geometry)
         if spoiled == "value" and outputs.value is not None:
             outputs.value.zero_()
-        if spoiled == "gradients" and outputs.gradients is not None:
-            for axis in outputs.gradients.axes:
-                if axis.paths is not None:
-                    axis.paths.zero_()
+        if spoiled == "gradients" and outputs.d_geometry is not None:
+            outputs.d_geometry.places.zero_()
+            outputs.d_geometry.angles.zero_()
 
     monkeypatch.setattr(cpu, "run", zeros)
     assert max(gaps(corner[:3], {"backend": "cpu"})) > 1e-2

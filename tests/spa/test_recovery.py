@@ -23,7 +23,7 @@ def acquired(recording):
     pipeline = parts(recording)
     model = pipeline.model
     step = true_steps(model, recording)[2]
-    sightings = Sightings.of(model, pipeline.receiver.finder, step.snapshot.z, step.noise[:, 0])
+    sightings = Sightings.of(model, pipeline.receiver.finder, model.profiles(step.snapshot.z), step.noise[:, 0])
     places = Acquisition()(model, sightings, step.snapshot.aiding.orientation, 0 * sightings.noise)
     return places.position[places.score.argmax()] - step.mobile.position[0]
 
@@ -54,7 +54,9 @@ def test_the_number_of_bins_does_not_matter(corner, bins):
 def test_noise_alone_has_no_first_path(corner):
     pipeline = parts(corner)
     noise = torch.randn(corner.z.shape[1:], dtype=torch.cdouble, generator=seeded())
-    assert not Sightings.of(pipeline.model, pipeline.receiver.finder, noise, tensor(1)).found.any()
+    assert not Sightings.of(
+        pipeline.model, pipeline.receiver.finder, pipeline.model.profiles(noise), tensor(1)
+    ).found.any()
 
 
 def test_a_weak_first_path_supports_no_place(corner):

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from aislam.model.state import Pose
-from aislam.spa import referee
+from aislam.spa import testimony as record
 from aislam.spa.misfit import Misfit, Residuals
 from aislam.spa.referee import Claim, Referee
 
@@ -23,23 +23,23 @@ def model(corner):
 
 def heard(model, sightings, position=HERE, drift=0.0):
     """The testimony and the hearing after each of the sightings, for a track that stands still."""
-    testimony = referee.Testimony.blank(torch.zeros_like(model.stations[:, 0]))
-    claim = Claim(paths_at(model, position), None, torch.tensor(0.05), torch.tensor(drift), is_held=True, is_lost=False)
+    testimony = record.Testimony.blank(torch.zeros_like(model.stations[:, 0]))
+    claim = Claim(paths_at(model, position), None, 0.05, drift, is_held=True, is_lost=False)
     steps = []
     for one in sightings:
-        testimony, hearing = Referee().hear(model, testimony, one, claim, tensor(0.1))
+        testimony, hearing = Referee().hear(model, testimony, one, claim, 0.1)
         steps.append((testimony, hearing))
     return steps
 
 
 def contradicted(steps):
-    return [bool(Referee().contradicts(testimony).any()) for testimony, _ in steps]
+    return [Referee().contradicts(testimony) for testimony, _ in steps]
 
 
 def test_a_los_confirms_the_track_and_gives_its_strength(model):
     testimony, hearing = heard(model, [seen_from(model, HERE, strength=3.0)] * 3)[-1]
-    assert hearing.confirms.all() and float(hearing.fit) == pytest.approx(1, abs=1e-4)
-    assert float(testimony.usual) == pytest.approx(3, rel=1e-3) and not testimony.objections.any()
+    assert hearing.confirms.all() and hearing.fit[0] == pytest.approx(1, abs=1e-4)
+    assert float(testimony.usual) == pytest.approx(3, rel=1e-3) and not testimony.most_objections
 
 
 @pytest.mark.parametrize(
@@ -96,8 +96,8 @@ def test_a_station_that_is_late_from_the_start_is_hidden_if_weak_and_misplaced_i
 def widening(model, sightings, position=HERE, speed=1.0):
     residuals = Residuals.blank(model)
     for one, (_, hearing) in zip(sightings, heard(model, sightings, position), strict=True):
-        residuals = Misfit().updated(model, residuals, one, hearing, *tensor(0.1, speed))
-    return Misfit().covariance(model, residuals, Pose(position, LEVEL))
+        residuals = Misfit().updated(model, residuals, one, hearing, 0.1, speed)
+    return torch.from_numpy(Misfit().covariance(model, residuals, Pose(position, LEVEL)))
 
 
 def test_an_exact_model_widens_nothing(model):

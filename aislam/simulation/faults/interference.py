@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from ...data.recording import three_angles
-from ...model.likelihood import on_array
+from ...model.geometry import on_array
 from ...model.state import rotation_matrix
 from ...radio import SPEED_OF_LIGHT, array_response, unambiguous_range
 from .scene import Outcome, Scene, draw_noise, draw_phasors

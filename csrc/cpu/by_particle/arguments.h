@@ -23,6 +23,7 @@ class Arguments {
     int64_t widest = 4;  // for a path's two complex amplitudes
     for (int k = 0; k < p.axis_count; ++k) widest = std::max(widest, p.axes[k].width());
     outgoing = Buffer<V>(R * widest);
+    for (int k = 0; p.is_traced() && k < p.axis_count; ++k) traced_[k] = Buffer<V>(R * p.axes[k].width());
   }
 
   Buffer<V> d_diagonal;  // [R] of K
@@ -35,7 +36,7 @@ class Arguments {
   NOINLINE void steering_backward(int k) {
     const Array<T>& array = model.arrays[k - 1];
     const Axis& axis = p.axes[k];
-    if (!axis.d_paths) return;
+    if (!p.wants_paths(k)) return;
     const int64_t width = axis.width();
     for (int64_t n = 0; n < R; ++n) {
       V* out = &outgoing[paths.source(n) * width];
@@ -62,13 +63,14 @@ class Arguments {
 
   // Writes `outgoing` to the particles' rows of an array.
   void send(Address to, int64_t width) const {
-    for (int64_t i = 0; i < width; ++i) outgoing[i] = select(paths.good, outgoing[i], V{});
+    keep_legal(outgoing, width);
     from_lanes(outgoing.data(), width, paths.group.lanes, as<T>(to) + paths.group.first * width, width);
   }
 
   // The same for the paths on axis k. Particles that share them add up their gradients.
   void send_paths(int k) const {
     const int64_t width = R * p.axes[k].width();
+    if (p.is_traced()) return keep_legal(traced_[k], width);
     if (p.sharing == 1) return send(p.axes[k].d_paths, width);
     const Bits<V> counted = paths.good & (lane_numbers<T>() < T(paths.group.lanes));
     paths.for_sets([&](int64_t set, Bits<V> lanes) {
@@ -77,7 +79,19 @@ class Arguments {
     });
   }
 
+  // The same for the variances, which come last. Traced paths have waited for them.
+  void send_variances() const {
+    if (!p.is_traced()) return send(p.d_variances, R);
+    keep_legal(outgoing, R);
+    paths.tracer.trace_backward({traced_[0].data(), outgoing.data(), traced_[1].data(), traced_[2].data()});
+  }
+
  private:
+  // Copies `outgoing`, with zeros in the lanes of illegal particles.
+  void keep_legal(const Buffer<V>& to, int64_t width) const {
+    for (int64_t i = 0; i < width; ++i) to[i] = select(paths.good, outgoing[i], V{});
+  }
+
   // The diagonal of K changes with a response's size but not with its phase, so phases are spared its
   // rounding.
   INLINE E with_diagonal(int64_t n, int64_t element) const {
@@ -128,6 +142,7 @@ class Arguments {
   const Paths<T, E>& paths;
   const int64_t R;
   Buffer<E> d_responses;
+  Buffer<V> traced_[kMostAxes];  // [R, width] the gradients of traced paths
 };
 
 }  // namespace aislam::ISA::by_particle

@@ -28,6 +28,8 @@ class Backward : Forward<T, E> {
   using typename Base::C, typename Base::V;
 
  public:
+  using Base::loudest;
+
   Backward(const Private<T>& own, const Model<T>& model, Pass pass)
       : Base(own.problem, model, pass),
         arguments(own, model, paths),
@@ -50,6 +52,7 @@ class Backward : Forward<T, E> {
     } else {
       this->factorise(group);
     }
+    if (p.value_too) this->store_values(group, p.value_too);
     V d_blocked{};
     V d_visible{};
     for (int l = 0; l < group.lanes; ++l) {
@@ -221,7 +224,7 @@ class Backward : Forward<T, E> {
     for (size_t k = 0; k < arrays; ++k) {
       constexpr int kAtOnce = kRegisters / 8;
       const Array<T>& array = model.arrays[k];
-      if (!array.axis->d_paths) continue;
+      if (!p.wants_paths(1 + k)) continue;
       int64_t a = 0;
       for (; a + kAtOnce <= array.length; a += kAtOnce)
         overlap_backward<kAtOnce>(overlaps(k), array.offset + a);
@@ -299,7 +302,7 @@ class Backward : Forward<T, E> {
       d_log_noise -= paths.snr[n] * d_snr[n] + dot(d_correlation[n], correlation[n]) / 2;
       arguments.outgoing[paths.source(n)] = d_snr[n] * (paths.energy[n] * paths.root_snr * paths.root_snr);
     }
-    arguments.send(p.d_variances, R);
+    arguments.send_variances();
     arguments.outgoing[0] = d_log_noise / paths.noise;
     arguments.send(p.d_noise, 1);
   }

@@ -108,7 +108,7 @@ struct Cost {
     across_items = Groups<T>(p, true).count * (group + (summed + 45 * M) * slowdown(4 * M * kBytes));
     within_items = p.snapshots * (setting_up + within_items);
     across_items = p.snapshots * (setting_up + across_items);
-    if (p.is_traced() || 6 * pairs * channels * 2 * kBytes > kMostBytes) across_items = INFINITY;
+    if (6 * pairs * channels * 2 * kBytes > kMostBytes) across_items = INFINITY;
     if (R * (2 * R + channels + 2 * width) * 2 * kBytes > kMostBytes) within_items = across_items = INFINITY;
   }
 

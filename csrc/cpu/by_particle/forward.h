@@ -29,7 +29,7 @@ class Forward {
 
   void run(Group group) {
     factorise(group);
-    store(group);
+    store_values(group, p.value);
   }
 
  protected:
@@ -83,6 +83,55 @@ class Forward {
     matrix.factorise(j, paths.snr.data());
   }
 
+  // A path with pivot k and solved correlation q adds w |q|^2 - log(1 + snr k).
+  NOINLINE void store_values(Group group, Address to) {
+    const int64_t los = R - 1;
+    V explained{};
+    LogProduct<T> determinant;
+    V power = paths.snr[los];
+    V strongest = paths.snr[los];
+    for (int64_t n = 0; n < los; ++n) {
+      power += paths.snr[n];
+      strongest = max(strongest, paths.snr[n]);
+      explained = fma(matrix.weight[n], norm(solved(n)), explained);
+      determinant.times(fma(paths.snr[n], matrix.pivot[n], splat(T(1))));
+    }
+    const V energy = paths.amplitude * paths.amplitude;
+    const V harmless = p.los == Los::kProjected ? paths.snr[los] : strongest;
+    loudest = std::max<double>(loudest, largest(max(energy, power - harmless)));
+
+    // add_los
+    V extra;  // what the line of sight explains when it is visible
+    LogProduct<T> visible_determinant;
+    if (p.los == Los::kProjected) {
+      // Projecting the others off the line of sight is giving it infinite variance, then taking it back out.
+      explained += norm(solved(los)) / matrix.pivot[los] - norm(correlation[los]);
+      determinant.times(matrix.pivot[los]);
+      extra = norm(correlation[los]) * (paths.snr[los] / (1 + paths.snr[los]));
+      visible_determinant.times(1 + paths.snr[los]);
+    } else {
+      extra = norm(solved(los)) * matrix.weight[los];
+      visible_determinant.times(fma(paths.snr[los], matrix.pivot[los], splat(T(1))));
+    }
+
+    // sqrt(pi noise) is a normal number even where the noise is not.
+    LogProduct<T> root_noise;
+    root_noise.times(sqrt(paths.noise) * T(1.7724538509055160));
+    const V rest = -T(2 * p.samples()) * root_noise.log() - determinant.log();
+    const V residual = select(paths.good, energy - explained, splat(T(NAN)));
+    const V blocked = rest - residual;
+    const V visible = rest - visible_determinant.log() - (residual - extra);
+    T* value = as<T>(to);
+    for (int l = 0; l < group.lanes; ++l) {
+      if (p.los == Los::kNone) {
+        value[place(l)] = visible[l];
+      } else {
+        value[2 * place(l)] = blocked[l];
+        value[2 * place(l) + 1] = visible[l];
+      }
+    }
+  }
+
   // Entry n of L^-1 c: path n's correlation with what the paths before it leave of the snapshot.
   INLINE C solved(int64_t n) const {
     if constexpr (kReal) {
@@ -122,55 +171,6 @@ class Forward {
       factors.template autocorrelate<false, 0>(j, set);
     }
     for (size_t k = fused; k < model.arrays.size(); ++k) factors.overlap(model.arrays[k], j, multiply);
-  }
-
-  // A path with pivot k and solved correlation q adds w |q|^2 - log(1 + snr k).
-  NOINLINE void store(Group group) {
-    const int64_t los = R - 1;
-    V explained{};
-    LogProduct<T> determinant;
-    V power = paths.snr[los];
-    V strongest = paths.snr[los];
-    for (int64_t n = 0; n < los; ++n) {
-      power += paths.snr[n];
-      strongest = max(strongest, paths.snr[n]);
-      explained = fma(matrix.weight[n], norm(solved(n)), explained);
-      determinant.times(fma(paths.snr[n], matrix.pivot[n], splat(T(1))));
-    }
-    const V energy = paths.amplitude * paths.amplitude;
-    const V harmless = p.los == Los::kProjected ? paths.snr[los] : strongest;
-    loudest = std::max<double>(loudest, largest(max(energy, power - harmless)));
-
-    // add_los
-    V extra;  // what the line of sight explains when it is visible
-    LogProduct<T> visible_determinant;
-    if (p.los == Los::kProjected) {
-      // Projecting the others off the line of sight is giving it infinite variance, then taking it back out.
-      explained += norm(solved(los)) / matrix.pivot[los] - norm(correlation[los]);
-      determinant.times(matrix.pivot[los]);
-      extra = norm(correlation[los]) * (paths.snr[los] / (1 + paths.snr[los]));
-      visible_determinant.times(1 + paths.snr[los]);
-    } else {
-      extra = norm(solved(los)) * matrix.weight[los];
-      visible_determinant.times(fma(paths.snr[los], matrix.pivot[los], splat(T(1))));
-    }
-
-    // sqrt(pi noise) is a normal number even where the noise is not.
-    LogProduct<T> root_noise;
-    root_noise.times(sqrt(paths.noise) * T(1.7724538509055160));
-    const V rest = -T(2 * p.samples()) * root_noise.log() - determinant.log();
-    const V residual = select(paths.good, energy - explained, splat(T(NAN)));
-    const V blocked = rest - residual;
-    const V visible = rest - visible_determinant.log() - (residual - extra);
-    T* value = as<T>(p.value);
-    for (int l = 0; l < group.lanes; ++l) {
-      if (p.los == Los::kNone) {
-        value[place(l)] = visible[l];
-      } else {
-        value[2 * place(l)] = blocked[l];
-        value[2 * place(l) + 1] = visible[l];
-      }
-    }
   }
 };
 

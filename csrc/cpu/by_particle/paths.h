@@ -28,6 +28,7 @@ class Paths {
         snr(p.paths),
         energy(p.paths),
         span(p.paths),
+        tracer(p),
         stride(model.width | 1),
         p(p),
         model(model),
@@ -57,6 +58,7 @@ class Paths {
   Span all;    // of every path
   int widest;  // of the spans
 
+  Tracer<T> tracer;      // idle unless the problem is traced
   const int64_t stride;  // from one path's responses to the next's
 
   // The caller's index of the path in slot n.
@@ -94,9 +96,8 @@ class Paths {
     amplitude = load(amplitudes);
     root_snr = load(roots);
     if (p.is_traced()) {
-      V* departures = p.geometry.mirrors ? arguments_[2].data() : nullptr;
-      trace<T>(p, group.first, group.lanes, arguments_[0].data(), variances_.data(), arguments_[1].data(),
-               departures);
+      tracer.load(group.first, group.lanes);
+      tracer.trace({arguments_[0].data(), variances_.data(), arguments_[1].data(), arguments_[2].data()});
     } else {
       to_lanes(as<T>(p.variances) + group.first * R, R, group.lanes, R, variances_.data());
       for (int k = 0; k < p.axis_count; ++k) fetch_paths(k);

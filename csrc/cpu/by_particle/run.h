@@ -47,7 +47,7 @@ double backward(const Problem& p, const Model<T>& model, Pass pass, int threads)
       p.amplitudes ? kernel.amplitudes(groups[index]) : kernel.run(groups[index]);
     }
     kernel.finish();
-    return 0.0;
+    return kernel.loudest;
   });
 }
 

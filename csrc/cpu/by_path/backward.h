@@ -15,6 +15,8 @@ class Backward : Forward<T, Form> {
   using typename Base::V;
 
  public:
+  using Base::loudest;
+
   Backward(const Private<T>& own, const AllElements& elements, const Share& share)
       : Base(own, elements, share),
         own(own),
@@ -40,6 +42,7 @@ class Backward : Forward<T, Form> {
     sum = {};
     for (int64_t b = 0; b < snapshots.blocks(); ++b) {
       const Block<T> block = this->solve(b);
+      if (p.value_too) this->store_values(block, p.value_too);
       const double d_los_energy = add_los_backward(block);
       cholesky.backward(sides, block.count + has_los, d_sides);
       solve_backward(block.count);
@@ -187,6 +190,7 @@ class Backward : Forward<T, Form> {
   }
 
   void store_zeros(int64_t index) const {
+    if (p.value_too) this->store_illegal(index, p.value_too);
     as<T>(p.d_noise)[index] = 0;
     std::fill_n(as<T>(p.d_variances) + index * R, R, 0);
     for (int k = 0; p.sharing == 1 && k < p.axis_count; ++k) {

@@ -34,27 +34,32 @@ class Forward {
   double loudest = 0;  // so far; see `run` in problem.h
 
   void run(int64_t index) {
-    const int64_t H = p.hypotheses();
-    T* values = as<T>(p.value) + index * p.snapshots * H;
-    if (!factorise(index)) return std::fill(values + range.first * H, values + range.end * H, T(NAN));
-    const double constant = -log_determinant - p.samples() * std::log(kPi * noise);
-    for (int64_t b = 0; b < snapshots.blocks(); ++b) {
-      const Block<T> block = solve(b);
-      T* own = values + block.first * H;
-      if (!has_los) {
-        for (int64_t s = 0; s < block.count; ++s) own[s] = constant - quadratic[s];
-        continue;
-      }
-      const LineOfSight los = add_los(block);
-      for (int64_t s = 0; s < block.count; ++s) {
-        const double blocked = constant - quadratic[s] + los.blocked(alone(s), left(s));
-        own[2 * s] = blocked;
-        own[2 * s + 1] = blocked + los.gain(alone(s), left(s));
-      }
-    }
+    if (!factorise(index)) return store_illegal(index, p.value);
+    for (int64_t b = 0; b < snapshots.blocks(); ++b) store_values(solve(b), p.value);
   }
 
  protected:
+  void store_illegal(int64_t index, Address to) const {
+    T* values = as<T>(to) + (index * p.snapshots + range.first) * p.hypotheses();
+    std::fill_n(values, range.size() * p.hypotheses(), T(NAN));
+  }
+
+  // Of a block that has just been solved.
+  void store_values(const Block<T>& block, Address to) const {
+    T* values = as<T>(to) + (model.index * p.snapshots + block.first) * p.hypotheses();
+    const double constant = -log_determinant - p.samples() * std::log(kPi * noise);
+    if (!has_los) {
+      for (int64_t s = 0; s < block.count; ++s) values[s] = constant - quadratic[s];
+      return;
+    }
+    const LineOfSight los = add_los(block);
+    for (int64_t s = 0; s < block.count; ++s) {
+      const double blocked = constant - quadratic[s] + los.blocked(alone(s), left(s));
+      values[2 * s] = blocked;
+      values[2 * s + 1] = blocked + los.gain(alone(s), left(s));
+    }
+  }
+
   // Returns whether the model is legal.
   bool factorise(int64_t index) {
     if (!load_paths(index)) return false;

@@ -21,7 +21,7 @@ double run_share(const Private<T>& own, const AllElements& elements, const Share
     p.amplitudes ? kernel.amplitudes(index) : kernel.run(index);
   }
   kernel.finish();
-  return 0;
+  return p.value_too ? kernel.loudest : 0;
 }
 
 // Threads share out the models. With too few of those they share the snapshots, or else each matrix product.
