@@ -117,6 +117,7 @@ class Setup:
         return self.heights.settle(settings.space, angles == 3, settings.position_spread, settings.velocity_spread)
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def assemble(setup: Setup, angles: int) -> Pipeline:
     """The parts of a run whose steps each measure 0, 1 or 3 angles."""
@@ -171,6 +172,7 @@ def assemble(setup: Setup, angles: int) -> Pipeline:
         protect=settings.protect,
         learning_particles=settings.learning_particles,
         generator=generator,
+        needs_autograd=_needs_autograd(setup, learner),
         initial=initial,
     )
 
@@ -236,6 +238,12 @@ def make_model(setup: Setup, site: Site) -> Model:
         device=device,
         least_paths=0 if device.type == "cpu" or settings.method == "los-only" else 1 + settings.features,
     )
+
+
+def _needs_autograd(setup: Setup, learner: Learner) -> bool:
+    has_own_parts = setup.map is not None or setup.motion is not None or bool(setup.factors)
+    trains = setup.settings.method == "learned" and not learner.leads
+    return has_own_parts or trains or learner.calibrator is not None
 
 
 def _monitor(settings: Settings, model: Model, position: Tensor) -> Monitor:

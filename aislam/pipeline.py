@@ -48,6 +48,8 @@ class Pipeline:
         schedule: of the rounds of learning. None means that there are none.
         protect: learn nothing from steps whose position is uncertain or contradicted.
         learning_particles: P₀, or 0 to learn from the MMSE point.
+        needs_autograd: a module is trained, or the user has given a part. If not, steps change no module, and run in
+            inference mode.
         initial: the state before the first step.
     """
 
@@ -67,6 +69,7 @@ class Pipeline:
     protect: bool
     learning_particles: int
     generator: torch.Generator
+    needs_autograd: bool
     initial: RunState
 
     def step(self, run: RunState, reading: Reading) -> tuple[RunState, Estimate]:
@@ -114,7 +117,8 @@ class Pipeline:
         """The state after a round of learning from the waiting steps. The particles follow the last refined step."""
         if run.belief is None or not run.waiting:
             return run
-        self.backup.keep()
+        if self.needs_autograd:
+            self.backup.keep()
         model = self.model_of(run)
         knowledge, change = self.learner.learn(model, run.knowledge, join(run.waiting))
         belief = run.belief.replace(mobile=model.on_device.space.plus(run.belief.mobile, sent(change, model.device)))
@@ -140,7 +144,7 @@ class Pipeline:
     def features(self, run: RunState) -> Features:
         """The map as the user sees it."""
         atlas = run.knowledge.atlas
-        return to_features(atlas.sources, run.scale.variances_outwards(atlas.overall_variances), self.plane)
+        return to_features(each(torch.clone, atlas.sources), run.scale.variances_outwards(atlas.overall_variances), self.plane)
 
     def smoothed(self, run: RunState) -> tuple[Tensor, State]:
         """The steps [W] in the learner's window and their refined states, as copies."""
@@ -165,12 +169,12 @@ class Pipeline:
     def all_or_nothing(self, is_step: bool = False) -> Iterator[None]:
         """Runs a block on one thread. If it raises, the generator, the modules and any optimiser are as they were.
 
-        `is_step`: it changes the modules only through this pipeline's `step` and `learn`.
+        `is_step`: it only calls this pipeline's `step` and `learn`.
         """
         random_state = self.generator.get_state()
         self.backup.forget()
         try:
-            with one_thread(), torch.inference_mode(False), torch.no_grad():
+            with one_thread(), torch.inference_mode(is_step and not self.needs_autograd), torch.no_grad():
                 if not is_step:
                     self.backup.keep()
                 yield

@@ -12,6 +12,7 @@ LAYERS = [
     *("slam", "tracking", "elbo", "distributed", "mapping"),
     *("simulation", "evaluation", "commands", "cli", "__main__", "__init__"),
 ]
+OF_NAMED_TUPLES = ("_asdict", "_fields", "_replace")  # which are public
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -31,7 +32,7 @@ def test_no_module_or_benchmark_reaches_into_the_private_state_of_another():
     paths.remove(ROOT / "aislam" / "tensor_checks.py")  # which, like ops/, marks a function for torch's
     for path in [*paths, *(path for folder in layer for path in (ROOT / "aislam" / folder).glob("*.py"))]:
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr) and node.attr != "_asdict":
+            if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr) and node.attr not in OF_NAMED_TUPLES:
                 assert ast.unparse(node.value) == "self", f"{path} reads {ast.unparse(node)}"
 
 

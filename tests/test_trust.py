@@ -114,7 +114,7 @@ def test_a_walk_is_tracked_at_one_step_a_second():
 def test_a_lone_stations_compass_bias_leaps_only_until_a_heading_has_retired(corner, monkeypatch):
     steps = []
     monkeypatch.setattr(
-        smoother, "_leaping_constants", lambda problem, *_: steps.append(problem.window.steps.snapshot.step[-1])
+        smoother, "_leap", lambda problem, *_: steps.append(problem.window.steps.snapshot.step[-1])
     )
     late = np.where(np.arange(36) < 15, np.nan, corner.orientations[:36])
     tracked(dataclasses.replace(corner[:36], orientations=late), window=9)

@@ -93,7 +93,7 @@ def fisher(
     if model.clock is not None:
         columns.append(by_length * one_hot(stations % model.clock.count, model.clock.count)[:, None, None])
     columns.append(pad(by_source, (0, 0, 0, 0, 0, 0, 0, paths - count)))
-    columns.append(torch.eye(rows).to(by_mobile)[:, 1 : 1 + shifts].expand(paths, steps, -1, -1))  # of the arrival
+    columns.append(torch.eye(rows, dtype=weights.dtype, device=weights.device)[:, 1 : 1 + shifts].expand(paths, steps, -1, -1))  # of the arrival
 
     jacobian = torch.cat(columns, -1)
     products = (jacobian.mT @ metric * weights.T[..., None, None]) @ jacobian  # [N, W, n + m + d, n + m + d]

@@ -64,6 +64,7 @@ class Learner:
     probation: Probation | None = None
     least_snr: float | None = 0.3
     audible_snr: float | None = 0.5
+    spared: float = 0.0
     leads: bool = False
     retiring_share: float = 0.25
     most_new_steps: int = 8
@@ -139,10 +140,12 @@ class Learner:
             variances = variances * self.probation.shares(model, atlas, position, snr, last_los)
 
         # With the loudest first, a station's idle paths come last, where they cost the CPU's kernel nothing.
-        is_audible = snr > self.audible_snr
-        loudest = snr.topk(int(is_audible.sum(1).max()), 1).indices
-        stations = torch.arange(snr.shape[0], device=snr.device)
-        return Multipath(atlas.sources, variances * is_audible)[stations[:, None], loudest]
+        snr, order = snr.sort(1, descending=True)
+        information = (snr.square() / (1 + snr)).cumsum(1)
+        is_audible = (snr > self.audible_snr) & (information - snr < (1 - self.spared) * information[:, -1:])
+        count = int(is_audible.sum(1).max())
+        loudest = torch.arange(snr.shape[0], device=snr.device)[:, None], order[:, :count]
+        return Multipath(atlas.sources[loudest], variances[loudest] * is_audible[:, :count])
 
     def learn(self, model: Model, knowledge: Knowledge, new: Steps) -> tuple[Knowledge, Tensor]:
         """The knowledge after these steps, and the change [size] that it makes to the last one's state.

@@ -29,9 +29,10 @@ class AsNeeded(Segments):
     eager: float = 0.95
     long_segment: int = 10
     patience: int = 2
+    enough: int = 2
 
     def due(self, step: int, seconds: float, waiting: int, sighted: int) -> bool:
         """As in `Segments`."""
         if (sighted == 1 or step == 0) and seconds < self.eager and self.segment < self.long_segment:
             return waiting > 0
-        return waiting >= self.segment * (self.patience if sighted > 1 else 1)
+        return waiting >= self.segment * (self.patience if sighted >= self.enough else 1)

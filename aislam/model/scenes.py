@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from ..ops import backends, path_log_likelihood, traced
-from ..ops.library import is_plain
+from ..ops.library import is_batched, is_plain
 from ..ops.precision import precision
 from ..ops.traced import Scene, Tracing
 from ..radio import SPEED_OF_LIGHT, Radio
 from ..tensor_checks import broadcast
+from .batch import each
 from .geometry import NEAR_FIELD, Sources, on_array, on_station, path_loss, trace
 from .state import Pose
 
@@ -89,10 +90,11 @@ class Likelihood:
         if (tracing := self._tracing(scene)) is not None:
             return traced.value_and_gradients(scene, tracing, weights, wanted)
         names = [name for name in wanted if getattr(scene, name) is not None]
-        leaves = {name: getattr(scene, name).detach().requires_grad_() for name in names}
-        with torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad():
+            scene = each(torch.clone, scene)  # autograd saves no tensor that was made in inference mode
+            leaves = {name: getattr(scene, name).detach().requires_grad_() for name in names}
             values = self.unfused(scene._replace(**leaves))
-        found = torch.autograd.grad(values, list(leaves.values()), weights.to(values.dtype))
+            found = torch.autograd.grad(values, list(leaves.values()), weights.to(values.dtype, copy=True))
         return values.detach(), _only(dict(zip(names, found, strict=True)))
 
     def slopes(self, scene: Scene, weights: Tensor, wanted: Collection[str]) -> Scene:
@@ -159,8 +161,7 @@ class _Fused(torch.autograd.Function):
         scene = Scene(*ctx.saved_tensors)
         wanted = [name for name, needed in zip(Scene._fields, ctx.needs_input_grad[2:], strict=True) if needed]
         keeps_graph = torch.is_grad_enabled()
-        is_batched = torch._C._functorch.is_legacy_batchedtensor(d_value)
-        if is_plain([d_value]) and not (keeps_graph or is_batched or "frequencies" in wanted):
+        if is_plain([d_value]) and not (keeps_graph or is_batched(d_value) or "frequencies" in wanted):
             found = traced.gradients(scene, ctx.tracing, d_value, wanted)
         else:
             with torch.enable_grad():
@@ -172,7 +173,7 @@ class _Fused(torch.autograd.Function):
 
 
 def _only(tensors: dict[str, Tensor]) -> Scene:
-    return Scene._make(map(tensors.get, Scene._fields))
+    return Scene(*map(tensors.get, Scene._fields))  # type: ignore[arg-type]
 
 
 def _per_row(arrays: Tensor | None) -> Tensor | None:

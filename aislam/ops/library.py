@@ -54,6 +54,11 @@ def is_plain(tensors: Sequence[Tensor]) -> bool:
     return not is_lazy and _PLAIN_TYPES.issuperset(map(type, tensors))
 
 
+def is_batched(d_value: Tensor) -> bool:
+    """Whether a gradient comes from `is_grads_batched` or `vectorize=True`."""
+    return torch._C._functorch.is_legacy_batchedtensor(d_value)
+
+
 def fused_value(x: Inputs, los: str, backend: str) -> Tensor:
     """The log-likelihood. Plain eager calls skip the dispatcher, which would cost a small call more than its kernel."""
     tensors = x.tensors()
@@ -143,7 +148,7 @@ class _Value(_SingleLevelFunction):
         wanted = ctx.needs_input_grad[2:]
         if Inputs.from_row(wanted, ctx.options.scales).axes[0].positions:
             raise NotImplementedError('the fused backends have no gradient for frequencies; use backend="torch"')
-        if torch._C._functorch.is_legacy_batchedtensor(d_value):
+        if is_batched(d_value):
             raise NotImplementedError(
                 'the fused backends take no is_grads_batched or vectorize=True; use torch.func, or backend="torch"'
             )
