@@ -22,6 +22,8 @@ from .spectra import delayed
 
 def usable_device(name: str) -> torch.device:
     """The device, or an error that says why not."""
+    if name.partition(":")[0] == "mps":
+        raise ValueError(f"device {name!r} cannot be used: a run's state is float64, which Apple's GPUs lack; use cpu")
     try:
         return torch.zeros(1, dtype=torch.float64, device=name).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:

@@ -1,5 +1,6 @@
 """The public functions: their checks, and the choice of backend."""
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -96,9 +97,7 @@ def path_amplitudes(
     """
     paths = PathArguments(delays, directions, variances, departures, dopplers, array_responses)
     x = _particles(z, paths, noise_variance, radio)
-    los = PROJECTED if project_los else UNPROJECTED
-    name = chosen_backend(x, backend)
-    return twin.amplitudes(x, los) if name == "torch" else fused_amplitudes(x, los, name)
+    return evaluate(x, PROJECTED if project_los else UNPROJECTED, backend, amplitudes=True)
 
 
 def low_rank_log_likelihood(
@@ -131,15 +130,18 @@ def low_rank_log_likelihood(
     return evaluate(Inputs(z, variances, noise, (Axis(as_complex(responses)),)), NO_LOS, backend)
 
 
-def chosen_backend(x: Inputs, backend: str) -> str:
-    return backends.choose(backend, x.z.device, backends.within_limits(matrix_rows(x)), len(x.axes) == 1)
-
-
-def evaluate(x: Inputs, los: str, backend: str) -> Tensor:
-    """The log-likelihood of checked inputs."""
+def evaluate(x: Inputs, los: str, backend: str, amplitudes: bool = False) -> Tensor:
+    """The log-likelihood of checked inputs, or their paths' amplitudes."""
+    if x.z.is_mps:  # Apple's GPUs lack float64 and complex solvers, and share their memory with the CPU
+        on_cpu = Inputs.from_row([tensor.cpu() for tensor in x.tensors()], x.scales())
+        return evaluate(on_cpu, los, backend, amplitudes).to(x.z.device)
     if x.variances.shape[-1] == 0:
         x = _with_a_silent_path(x)
-    name = chosen_backend(x, backend)
+    fits = backends.within_limits(matrix_rows(x))
+    call = None if torch.compiler.is_compiling() else backends.Call(x, los, amplitudes)  # a compiler needs constants
+    name = backends.choose(backend, x.z.device, fits, len(x.axes) == 1, call)
+    if amplitudes:
+        return twin.amplitudes(x, los) if name == "torch" else fused_amplitudes(x, los, name)
     return twin.value(x, los) if name == "torch" else fused_value(x, los, name)
 
 

@@ -1,6 +1,6 @@
 """The `torch` backend: plain PyTorch on any device, and the twin that every kernel is tested against.
 
-It works in float64 where the device has it. Samples are in units of the noise, so C = I + Σ s h hᴴ with s = γ/η.
+It works in float64. Samples are in units of the noise, so C = I + Σ s h hᴴ with s = γ/η.
 With a LOS, C leaves path 0 out, and `add_los` puts it back.
 """
 
@@ -62,7 +62,7 @@ class Loaded(NamedTuple):
 
 
 def load_paths(x: Inputs) -> Loaded:
-    real = torch.float32 if x.z.is_mps else torch.float64
+    real = torch.float64
     z = x.z.flatten(-len(x.axes))
     heard = z.isfinite()
     paths = screen_paths(x.axes, x.variances)

@@ -13,11 +13,9 @@ CPU = torch.device("cpu")
 
 @pytest.fixture(autouse=True)
 def _forget_choices():
-    for _ in range(2):
-        backends.unavailable.cache_clear()
-        backends._best.cache_clear()
-        if not _:
-            yield
+    backends.forget()
+    yield
+    backends.forget()
 
 
 def test_without_the_extension_auto_warns_once_and_a_name_raises(monkeypatch):
