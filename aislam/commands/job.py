@@ -99,8 +99,11 @@ class Job:
     def _restore(self) -> None:
         state = read_arrays(self.folder / CHECKPOINT, "checkpoint")
         identity = json.loads(str(state["identity"]))
-        for name, value in (identity | stored_settings(identity, state.version)).items():
-            if self.identity.get(name) != value:
+        stopped = identity | stored_settings(identity, state.version)
+        has_moved = stopped["device"] != self.identity["device"]
+        may_differ = ("device", "backend") if has_moved else ()
+        for name, value in stopped.items():
+            if name not in may_differ and self.identity.get(name) != value:
                 was = "" if name.startswith("the ") else f" (it was {value})"
                 raise ValueError(f"{state.path}: {name} differs from the stopped run's{was}; repeat its command")
         self.tracker.load_state_dict(state)

@@ -17,6 +17,7 @@ from ..run_state import Progress, RunState
 from ..spa.belief import Belief
 from ..stations import SAME_PLACE
 from . import learned, schema, version_1, version_2, version_3, version_4
+from .generators import restore_generator
 from .schema import Arrays, Reader, to_array, typed
 from .standing import decode_standing, encode_standing
 from .walls import decode_walls, encode_walls
@@ -95,10 +96,7 @@ def decode_state(state: Arrays, pipeline: Pipeline) -> RunState:
     if named.version == 1:  # which has its features in the module alone
         atlas = atlas.with_geometry(*learner.map.read())
     atlas = learner.as_held(atlas)
-    try:
-        pipeline.generator.set_state(stored["generator"].cpu())
-    except RuntimeError as error:
-        raise ValueError(f"{named.path}: its random generator is for another kind of device than this run's") from error
+    restore_generator(pipeline.generator, arrays["generator"], named.path)
 
     def scalar(name: str) -> int:
         return arrays[name].item()

@@ -171,7 +171,7 @@ def test_what_is_written_today_is_what_the_newest_fixture_holds():
         ({"belief.los": None}, "the field belief.los is missing"),
         ({"window.z": np.zeros((2, 3))}, r"the field window.z is float64 \[2, 3\], but this run needs complex128"),
         ({"network.geometry.bias_3": np.zeros(3)}, "the saved arrays do not fit this NeuralMap"),
-        ({"generator": np.zeros(16, np.uint8)}, "its random generator is for another kind of device"),
+        ({"generator": np.zeros(17, np.uint8)}, "the field generator is not the state of a random generator"),
         ({"station_positions": np.zeros((1, 3))}, "station_positions differ"),
         ({"mobile_height": np.array(7.0)}, "it was made in another space, or at another mobile_height"),
     ],
