@@ -12,8 +12,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .intake import usable_device
+
+PATIENCE = datetime.timedelta(days=1)  # for the slowest rank
+
 Item = TypeVar("Item")
 _ALONE = contextvars.ContextVar("alone", default=False)
+_group: "dist.ProcessGroup | None" = None  # that the ranks talk through, if not the default one
 
 
 def _grouped() -> bool:
@@ -28,13 +33,15 @@ def ranks() -> tuple[int, int]:
 def barrier() -> None:
     """Waits for every rank."""
     if _grouped():
-        dist.barrier()
+        # Unless it is told, NCCL guesses a rank's GPU from its number.
+        own_gpu = [torch.cuda.current_device()] if dist.get_backend(_group) == "nccl" else None
+        dist.barrier(_group, device_ids=own_gpu)
 
 
 def add_up(tensor: Tensor) -> Tensor:
     """Sums over the ranks, in place."""
     if _grouped():
-        dist.all_reduce(tensor)
+        dist.all_reduce(tensor, group=_group)
     return tensor
 
 
@@ -43,21 +50,51 @@ def gathered(own: list[Item]) -> list[Item]:
     if not _grouped():
         return own
     shares: list[list[Item]] = [[] for _ in range(dist.get_world_size())]
-    dist.all_gather_object(shares, own)
+    dist.all_gather_object(shares, own, _group)
     return [item for share in shares for item in share]
 
 
+def _is_waiting_to_join() -> bool:
+    """Whether torchrun started this process, and nobody has made its group."""
+    return "RANK" in os.environ and "WORLD_SIZE" in os.environ and not dist.is_initialized()
+
+
+def take_device(name: str) -> torch.device:
+    """`usable_device`. Under torchrun a GPU is first made the current one, so that a rank touches no other.
+
+    For "cuda" a machine's GPUs are dealt out to its ranks. "cuda:N" is that GPU, for every rank that names it.
+    """
+    kind, _, number = name.partition(":")
+    if kind == "cuda" and _is_waiting_to_join() and (count := torch.cuda.device_count()):
+        index = int(number) if number.isdecimal() else int(os.environ.get("LOCAL_RANK", 0)) % count
+        if index >= count:
+            raise ValueError(f"device {name!r} cannot be used: the last GPU is cuda:{count - 1}")
+        torch.cuda.set_device(index)
+    return usable_device(name)
+
+
 def join_ranks(device: str) -> None:
-    """Under torchrun, joins its group: NCCL with a GPU a rank for the device "cuda", else gloo.
+    """Takes the device. Under torchrun, joins its group too: with NCCL for a GPU, and else with gloo.
 
     The process stays in it to its end, since a second group would find the first one's addresses in torchrun's store.
     """
-    if "RANK" not in os.environ or "WORLD_SIZE" not in os.environ or dist.is_initialized():
+    global _group
+    taken = take_device(device)
+    if not _is_waiting_to_join():
         return
-    if device == "cuda":
-        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)))
-    dist.init_process_group("nccl" if device == "cuda" else "gloo", timeout=datetime.timedelta(days=1))
+    on_gpu = taken.type == "cuda"
+    dist.init_process_group("nccl" if on_gpu else "gloo", timeout=PATIENCE)
     atexit.register(_leave)
+    if on_gpu and ranks()[1] > 1:
+        _group = _group_for_shared_gpus(taken)
+
+
+def _group_for_shared_gpus(gpu: torch.device) -> "dist.ProcessGroup | None":
+    """A gloo group if any two ranks have one GPU, which NCCL refuses as soon as it is used. Else None."""
+    group = dist.new_group(backend="gloo", timeout=PATIENCE)
+    identities = [""] * dist.get_world_size()
+    dist.all_gather_object(identities, str(torch.cuda.get_device_properties(gpu).uuid), group)
+    return group if len(set(identities)) < len(identities) else None
 
 
 def _leave() -> None:

@@ -11,8 +11,7 @@ from typing import Any
 from tqdm import tqdm
 
 from ..data.storage import Pathlike, atomic, read_arrays, writable_folder, write_arrays, write_json
-from ..distributed import alone, barrier, join_ranks, one_thread, ranks
-from ..intake import usable_device
+from ..distributed import alone, barrier, join_ranks, one_thread, ranks, take_device
 from ..settings import Settings
 from .cases import Source, cases_of
 from .fingerprints import plain
@@ -79,7 +78,7 @@ def compare(
         tasks = plan.tasks()
         missing = plan.missing(tasks)
         for device in {task.settings.device for task in tasks}:
-            usable_device(device)
+            take_device(device)
         if overwrite is not True:
             _check_holds_no_run(root)
         writable_folder(plan.folder)
