@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from tqdm import tqdm
 
 from .commands.arguments import build_parser, group
+from .commands.checkup import print_verdicts, write_report
 from .commands.config import make_layout, make_settings, read_config
 from .commands.inspection import describe, sizes
 from .commands.job import Job, stopped_settings
@@ -27,10 +27,8 @@ from .evaluation.cases import SENSOR_NOISES, names_of
 from .evaluation.diagnosis import survey
 from .evaluation.experiment import simulated_with_faults
 from .evaluation.study import compare
-from .evaluation.verification import check_backends
 from .intake import usable_device
 from .mapping import learn_map
-from .ops import cpu
 from .settings import Settings
 from .signs.causes import likely_cause
 from .simulation.deployments import clock_of
@@ -183,7 +181,6 @@ def _learn(a: Namespace) -> None:
     changes, layout = _configured(a)
     settings = make_settings(changes)
     recordings = [_loaded(path, layout, settings) for path in a.recordings]
-    usable_device(settings.device)
     join_ranks(settings.device)
     learn_map(recordings, a.out, settings, overwrite=a.overwrite)
     if ranks()[0] == 0:
@@ -226,22 +223,11 @@ def _plot(a: Namespace) -> None:
     print(f"Drew {redraw(a.folder, a.out, a.overwrite)}")
 
 
-def _check(_: Namespace) -> int:
-    gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else "no GPU"
-    build = "" if cpu.unavailable(torch.device("cpu")) else f", {cpu.instruction_set()}"
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads{build}, {gpu}")
-    print("Errors: worst of value and gradients, relative to the dense covariance. Time: 5,000 particles, 31 paths.")
-    failed = False
-    for report in check_backends():
-        failed |= report.failed
-        if report.problem:
-            verdict = f"{'FAILED' if report.failed else 'unavailable'}: {report.problem}"
-        else:
-            speed = "not timed" if report.seconds is None else f"{1e3 * report.seconds:.2f} ms"
-            single, double = report.errors
-            verdict = f"{'FAILED' if report.failed else 'ok'}: float32 {single:.1e}, float64 {double:.1e}, {speed}"
-        print(f"{report.backend:<7}on {report.device!s:<7}{verdict}", flush=True)
-    return int(failed)
+def _check(a: Namespace) -> int:
+    if a.overwrite and not a.report:
+        raise ValueError("--overwrite goes with --report FILE")
+    holds = write_report(a.report, a.overwrite) if a.report else print_verdicts()
+    return 0 if holds else 1
 
 
 COMMANDS = {

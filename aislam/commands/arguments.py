@@ -188,6 +188,13 @@ def _add_study(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_report(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    meaning = "also run graph capture, the demo, the benchmarks and the GPU tests, and write all to this Markdown file"
+    add("--report", type=Path, metavar="FILE", help=meaning)
+    add("--overwrite", action="store_true", help="replace what is there")
+
+
 def build_parser() -> argparse.ArgumentParser:
     """Flags that belong together have destinations such as "settings.seed"; `group` collects them."""
     parser = argparse.ArgumentParser(prog="aislam", description="Direct radio SLAM on raw wideband snapshots.")
@@ -208,7 +215,7 @@ def build_parser() -> argparse.ArgumentParser:
     simulate = command("simulate", "write a simulated recording", ".npz file", required=True)
     experiment = command("experiment", "run a Monte Carlo study; works under torchrun", "folder", required=True)
     plot = command("plot", "redraw a finished run", "picture or .gif (default: the run's figure.png)")
-    command("check", "verify and time every backend")
+    check = command("check", "verify and time every backend")
 
     for own in (run, inspect):
         own.add_argument("recording", type=Path, help=".npz, HDF5 or MATLAB file")
@@ -216,6 +223,7 @@ def build_parser() -> argparse.ArgumentParser:
     inspect.add_argument("--clock", dest="settings.clock", choices=CLOCKS, help="the offset to the stations' clocks")
     learn.add_argument("recordings", type=Path, nargs="+")
     plot.add_argument("folder", type=Path)
+    _add_report(check)
     _add_study(experiment)
     for own in (demo, run, inspect, learn, experiment):
         own.add_argument("--config", type=Path, metavar="FILE", help="TOML with [settings] and [input]; flags win")

@@ -1,19 +1,13 @@
-"""Each backend against the dense covariance."""
+"""The likelihood by its definition, with dense covariances, and a typical input for it."""
 
 import math
-import time
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..ops import backends, low_rank_log_likelihood, path_log_likelihood
+from ..model.features import Features
+from ..model.geometry import NEAR_FIELD
 from ..radio import SPEED_OF_LIGHT, Radio
-from ..simulation.scenarios import paper_radio
-
-TOLERANCES = {torch.complex64: 2e-4, torch.complex128: 1e-9}  # of the largest value, or of the largest gradient
 
 
 def dense_log_likelihood(
@@ -51,6 +45,34 @@ def dense_low_rank(z: Tensor, responses: Tensor, variances: Tensor, noise_varian
     return -torch.view_as_real(white).square().sum((-1, -2, -3)) - logs.sum(-1)
 
 
+def dense_pose_log_likelihood(
+    z: Tensor,
+    positions: Tensor,
+    orientations: Tensor,
+    stations: Tensor,
+    features: Features,
+    los_variance: Tensor,
+    noise_variance: Tensor,
+    radio: Radio,
+) -> Tensor:
+    """`log_likelihood` by its definition, for one snapshot of each station. It shares no geometry with the model."""
+    assert features.heights is not None and features.biases is not None
+    of_los = torch.zeros_like(stations[:, :1])
+    sources = torch.cat([stations[:, None], features.positions], 1)[:, None]  # [J, 1, R, 2]
+    heights = torch.cat([of_los, features.heights], 1)[:, None]
+    biases = torch.cat([of_los, features.biases], 1)[:, None]
+    of_features = features.variances[:, None].expand(-1, len(positions), -1)
+    variances = torch.cat([los_variance[..., None], of_features], -1)
+
+    # Horizontal offsets are complex numbers here, so that a turn into the mobile's frame is a product.
+    offsets = torch.view_as_complex(sources - positions[:, None]) * torch.exp(-1j * orientations)[:, None]
+    distances = (offsets.abs().square() + heights.square()).sqrt()
+    lengths = distances + biases
+    directions = torch.view_as_real(offsets / distances)
+    received = variances / lengths.clamp(min=NEAR_FIELD).square()
+    return dense_log_likelihood(z, lengths / SPEED_OF_LIGHT, directions, received, noise_variance, radio)
+
+
 def example(particles: int, paths: int, dtype: torch.dtype, radio: Radio, spread: float = 0.1) -> list[Tensor]:
     """The op's tensors on the CPU, for a cloud `spread` metres wide about paths that are in z, at 42 dB at 1 m."""
     generator = torch.Generator().manual_seed(0)
@@ -66,111 +88,3 @@ def example(particles: int, paths: int, dtype: torch.dtype, radio: Radio, spread
     noises = noise * (1 + 0.1 * torch.rand(particles, generator=generator, dtype=torch.float64))
     rest = distances / SPEED_OF_LIGHT, offsets / distances[..., None], distances**-2, noises
     return [z.to(dtype), *(x.to(dtype.to_real()) for x in rest)]
-
-
-@dataclass(frozen=True)
-class Report:
-    """One backend on one device."""
-
-    backend: str
-    device: torch.device
-    problem: str | None = None  # why it is unavailable, or what it raised
-    failed: bool = False
-    errors: tuple[float, ...] = ()  # in single and in double precision
-    seconds: float | None = None  # of 5,000 particles and 31 paths; None if the backend is interpreted
-
-
-def check_backends() -> Iterator[Report]:
-    """Tries every backend, on the CPU and on the current CUDA device if there is one."""
-    cpu = torch.device("cpu")
-    gpu = torch.device("cuda", torch.cuda.current_device()) if torch.cuda.is_available() else cpu
-    for name, device in dict.fromkeys([("cpu", cpu), ("torch", cpu), ("triton", gpu), ("cuda", gpu), ("torch", gpu)]):
-        if name != "torch" and (reason := backends.unavailable(name, device)):
-            yield Report(name, device, reason)
-            continue
-        try:
-            errors = tuple(_error(name, device, dtype) for dtype in TOLERANCES)
-            seconds = None if name in ("triton", "cuda") and device == cpu else _seconds(name, device)
-        except Exception as failure:  # whatever a compiler or driver raises belongs in the report
-            yield Report(name, device, f"{type(failure).__name__}: {failure}", True)
-        else:
-            holds = all(error <= limit for error, limit in zip(errors, TOLERANCES.values(), strict=True))
-            yield Report(name, device, None, not holds, errors, seconds)
-
-
-def _error(name: str, device: torch.device, dtype: torch.dtype) -> float:
-    """The worst error of a value or a gradient, over each kind of kernel."""
-    particles = 1024 if device.type == "cuda" else 16
-    errors = [
-        *_paper_errors(name, device, dtype, particles),
-        *_further_axes_errors(name, device, dtype),
-        *_low_rank_errors(name, device, dtype, paths=5, samples=24),
-        *_low_rank_errors(name, device, dtype, paths=24, samples=5),
-    ]
-    return float(torch.stack([error.detach().double() for error in errors]).max())
-
-
-def _differences(found: Tensor, wanted: Tensor, leaves: list[Tensor]) -> list[Tensor]:
-    """The relative errors of a value and of its gradients."""
-    own = [found.cpu(), *torch.autograd.grad(found.sum(), leaves)]
-    reference = [wanted, *torch.autograd.grad(wanted.sum(), leaves, retain_graph=True)]
-    return [(a - b).abs().max() / b.abs().max() for a, b in zip(own, reference, strict=True)]
-
-
-def _paper_errors(name: str, device: torch.device, dtype: torch.dtype, particles: int) -> list[Tensor]:
-    """Of four particles: alone, and among more, which takes the kernels' route for many."""
-    radio = paper_radio()
-    leaves = [x.requires_grad_() for x in example(particles, 31, dtype, radio)]
-    z, *of_particles = leaves
-    delays, directions, variances, noise = (x[:4].double() for x in of_particles)
-    wanted = dense_log_likelihood(z, delays, directions, variances, noise, radio)
-    errors = []
-    for count in (4, particles):
-        delays, directions, variances, noise = (x[:count].to(device) for x in of_particles)
-        found = path_log_likelihood(z.to(device), delays, directions, variances, noise, radio.to(device), backend=name)
-        errors += _differences(found[:4], wanted, leaves)
-    return errors
-
-
-def _drawn(dtype: torch.dtype, **shapes: tuple[int, ...]) -> dict[str, Tensor]:
-    """Seeded tensors from 0 to 1 that need gradients. Samples and responses are complex, about 0."""
-    generator = torch.Generator().manual_seed(0)
-    drawn = {}
-    for name, shape in shapes.items():
-        if name == "z" or name.endswith("responses"):
-            drawn[name] = torch.randn(shape, generator=generator, dtype=dtype).requires_grad_()
-        else:
-            drawn[name] = torch.rand(shape, generator=generator, dtype=dtype.to_real()).requires_grad_()
-    return drawn
-
-
-def _further_axes_errors(name: str, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
-    """With given array responses, an array at the station, and Doppler, in units that make every phase about a turn."""
-    line = torch.tensor([[0.0, 0.0], [0.5, 0.0], [1.0, 0.3]])
-    radio = Radio(torch.arange(5.0), SPEED_OF_LIGHT, line[:2], station_antenna_positions=line, symbol_times=[0.0, 0.7])
-    of_paths = {"delays": (3, 4), "array_responses": (3, 4, 2), "departures": (3, 4, 2), "dopplers": (3, 4)}
-    x = _drawn(dtype, z=radio.snapshot_shape, **of_paths, variances=(3, 4), noise_variance=(3,))
-    moved: dict[str, Any] = {key: tensor.to(device) for key, tensor in x.items()}
-    found = path_log_likelihood(**moved, directions=None, radio=radio.to(device), backend=name)
-    doubled: dict[str, Any] = {key: t.to(torch.promote_types(t.dtype, torch.float64)) for key, t in x.items()}
-    return _differences(found, dense_log_likelihood(**doubled, directions=None, radio=radio), list(x.values()))
-
-
-def _low_rank_errors(name: str, device: torch.device, dtype: torch.dtype, paths: int, samples: int) -> list[Tensor]:
-    x = _drawn(dtype, z=(3, 1, samples), responses=(2, paths, samples), variances=(2, paths), noise_variance=(2,))
-    found = low_rank_log_likelihood(**{key: tensor.to(device) for key, tensor in x.items()}, backend=name)
-    return _differences(found, dense_low_rank(**x), list(x.values()))
-
-
-def _seconds(name: str, device: torch.device) -> float:
-    radio = paper_radio()
-    times = []
-    z, delays, directions, variances, noise = (x.to(device) for x in example(5000, 31, torch.complex64, radio))
-    radio = radio.to(device)
-    for _ in range(3 if name == "torch" else 20):
-        start = time.perf_counter()
-        path_log_likelihood(z, delays, directions, variances, noise, radio, backend=name)
-        if device.type == "cuda":
-            torch.cuda.synchronize(device)
-        times.append(time.perf_counter() - start)
-    return min(times)

@@ -193,10 +193,3 @@ def test_resume_gives_the_bits_of_an_unbroken_run(corner, tmp_path, capsys, numb
     assert main([*run, str(tmp_path / "cut"), "--resume"]) == 0 and main([*run, str(tmp_path / "whole")]) == 0
     for name in ("track.csv", "smoothed.csv"):
         assert (tmp_path / "cut" / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
-
-
-@pytest.mark.slow
-def test_check_reports_every_backend(capsys):
-    assert main(["check"]) == 0
-    lines = {line.split()[0]: line for line in capsys.readouterr().out.splitlines()[2:]}
-    assert set(lines) == {"cpu", "torch", "triton", "cuda"} and "ok: float32" in lines["cpu"]
