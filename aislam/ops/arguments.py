@@ -109,7 +109,7 @@ def as_complex(x: Tensor) -> Tensor:
 
 
 def check_number(noise_variance: object) -> None:
-    if not isinstance(noise_variance, float | numbers.Real) or isinstance(noise_variance, bool):
+    if not isinstance(noise_variance, (float, numbers.Real)) or isinstance(noise_variance, bool):
         raise TypeError(f"noise_variance must be a float or a real tensor, not {describe(noise_variance)}")
 
 

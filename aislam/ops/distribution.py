@@ -25,7 +25,7 @@ from .arguments import (
 from .inputs import NO_LOS, Inputs
 from .likelihood import evaluate
 from .precision import precision
-from .shapes import common_shape, leading_shapes
+from .shapes import as_size, common_shape, leading_shapes
 
 FORMED_ELEMENTS = 1 << 24  # of the responses that a GPU call may form, where z is smaller than that
 
@@ -80,7 +80,7 @@ class MultipathNormal(Distribution):
         if noise is None:
             check_number(noise_variance)
         backends.check_name(backend)
-        super().__init__(batch_shape, torch.Size(radio.snapshot_shape), validate_args=False)
+        super().__init__(batch_shape, as_size(radio.snapshot_shape), validate_args=False)
 
     @property
     def arg_constraints(self) -> dict[str, constraints.Constraint]:  # type: ignore[override]
@@ -166,7 +166,7 @@ def _batch_shape(radio: Radio, noise_variance: Tensor | None, *given: Any) -> to
     leading = check_paths(radio, PathArguments(*given), particle_axis=False)
     if noise_variance is not None:
         leading["noise_variance"] = checked_noise(noise_variance, torch.float64, radio.frequencies.device).shape
-    return torch.Size(broadcast(**leading))
+    return as_size(broadcast(**leading))
 
 
 @once_per_signature

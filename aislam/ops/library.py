@@ -54,13 +54,17 @@ def _is_plain(tensors: Sequence[Tensor]) -> bool:
     return not is_lazy and _PLAIN_TYPES.issuperset(map(type, tensors))
 
 
+def _any_requires_grad(tensors: Sequence[Tensor]) -> bool:
+    return any(tensor.requires_grad for tensor in tensors)
+
+
 def fused_value(x: Inputs, los: str, backend: str) -> Tensor:
     """The log-likelihood. Plain eager calls skip the dispatcher, which would cost a small call more than its kernel."""
     tensors = x.tensors()
     if not _is_plain(tensors):
         return VALUE(tensors, x.scales(), los, backend)
     options = Options(x.scales(), los, backend)
-    if torch.is_grad_enabled() and torch._C._any_requires_grad(*tensors):
+    if torch.is_grad_enabled() and _any_requires_grad(tensors):
         return _Value.apply(None, options, *tensors)
     return batching.value(tensors, options)
 
@@ -68,7 +72,7 @@ def fused_value(x: Inputs, los: str, backend: str) -> Tensor:
 def fused_amplitudes(x: Inputs, los: str, backend: str) -> Tensor:
     """The posterior mean amplitudes."""
     tensors = x.tensors()
-    if _is_plain(tensors) and not torch._C._any_requires_grad(*tensors):
+    if _is_plain(tensors) and not _any_requires_grad(tensors):
         return batching.amplitudes(tensors, Options(x.scales(), los, backend))
     return AMPLITUDES(tensors, x.scales(), los, backend)
 

@@ -1,6 +1,6 @@
 """The leading axes of a call, which broadcast."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 
@@ -30,6 +30,11 @@ def common_shape(shapes: list[tuple[int, ...]]) -> list[int]:
     return broadcast(**{f"tensor {index}": shape for index, shape in enumerate(shapes)})
 
 
+def as_size(shape: Sequence[int]) -> torch.Size:
+    """`torch.Size`, which the compiler of torch 2.7 cannot trace for symbolic sizes."""
+    return torch.empty(shape, device="meta").shape if torch.compiler.is_compiling() else torch.Size(shape)
+
+
 def value_shape(leading: list[int] | tuple[int, ...], los: str) -> tuple[int, ...]:
     """With a LOS, the two hypotheses follow the leading axes."""
     return tuple(leading) if los == NO_LOS else (*leading, 2)
@@ -52,4 +57,4 @@ def split(x: Inputs, axis: int, size: int, count: int) -> Iterator[Inputs]:
 def matrix_rows(x: Inputs) -> int:
     """Of the matrix that a GPU kernel factorises: R, or the samples of a low-rank call if those are fewer."""
     paths = x.variances.shape[-1]
-    return paths if len(x.axes) > 1 else torch.sym_min(paths, x.z.shape[-1])
+    return paths if len(x.axes) > 1 else min(paths, x.z.shape[-1])

@@ -106,7 +106,8 @@ class Radio:
 
     def _check(self) -> None:
         for name in TENSORS:
-            if not isinstance(tensor := getattr(self, name), Tensor | None):
+            tensor = getattr(self, name)
+            if tensor is not None and not isinstance(tensor, Tensor):
                 raise TypeError(f"{name} must be a tensor when it is set on a radio, not {describe(tensor)}")
         bins = self.frequencies.shape
         array = self.antenna_positions.shape

@@ -99,6 +99,7 @@ class Graph(TorchDispatchMode):
 
 @pytest.fixture
 def graphs(monkeypatch):
+    torch.compiler.reset()  # which imports the compiler. An operator would do that in mid-capture, and it reads values
     monkeypatch.setattr(torch.cuda, "CUDAGraph", Graph)
     monkeypatch.setattr(torch.cuda, "graph", lambda graph: graph)
     monkeypatch.setattr(graph_check, "PARTICLES", 4)

@@ -136,7 +136,7 @@ def test_compile_in_one_graph_with_changing_sizes(entry, compiler):
     radio = {"radio": radio_of(entry.make()), "directions": None} if "delays" in entry.make() else {}
 
     def value(arguments):
-        return entry.function(**radio | arguments)
+        return entry.function(**{**radio, **arguments})
 
     fast = torch.compile(value, fullgraph=True, dynamic=True, backend=compiler)
     for particles, paths in [(4, 5), (11, 6), (20, 11)]:
