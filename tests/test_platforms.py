@@ -1,8 +1,6 @@
 """Other versions and platforms than this machine's, on mocks."""
 
 import json
-import platform
-import sys
 import tomllib
 from unittest import mock
 
@@ -16,7 +14,6 @@ import aislam
 from aislam.cli import main
 from aislam.data.storage import VERSIONS
 from aislam.formats.generators import restore_generator
-from aislam.ops import backends
 
 from .formats.test_storage import slam_for
 from .ops.cases import ENTRIES, differentiable
@@ -68,15 +65,6 @@ def test_tensors_on_apples_gpu_are_computed_on_the_cpu(name, backend):
 def test_a_run_on_apples_gpu_is_refused_with_the_reason(corner):
     with pytest.raises(ValueError, match="float64, which Apple's GPUs lack; use cpu"):
         aislam.run(corner[:2], quick(device="mps"))
-
-
-def test_windows_is_told_where_triton_is(monkeypatch, request):
-    monkeypatch.setattr(platform, "system", lambda: "Windows")
-    monkeypatch.setitem(sys.modules, "triton", None)
-    backends.forget()
-    request.addfinalizer(backends.forget)
-    with pytest.raises(RuntimeError, match="no Triton on Windows, so use WSL 2"):
-        backends.require("triton", torch.device("cuda", 0), True)
 
 
 def test_a_state_from_a_gpu_opens_on_the_cpu_with_draws_of_its_own():

@@ -123,7 +123,15 @@ def test_a_saved_state_goes_on_with_the_same_bits(corner):
 
 
 @pytest.mark.parametrize("changes", [{"calibrate": True}, {"refine": False, "learning_particles": 2, "iterations": 1}])
-def test_no_tensor_is_made_on_the_default_device(corner, changes, tmp_path):
+def test_no_tensor_is_made_on_the_default_device(corner, changes, tmp_path, monkeypatch):
+    begin = torch.optim.Adam._init_group
+
+    def begin_on_the_cpu(*arguments):
+        """The Adam of torch 2.11 and before makes its own step counter on the default device."""
+        with torch.device("cpu"):
+            return begin(*arguments)
+
+    monkeypatch.setattr(torch.optim.Adam, "_init_group", begin_on_the_cpu)
     recording = dataclasses.replace(corner[:16], initial_position=None)
     settings, radio = quick(window=9, **changes), corner.radio()
 

@@ -2,7 +2,6 @@
 
 import functools
 import importlib
-import platform
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -47,10 +46,7 @@ def load(name: str) -> Any:
 @functools.cache
 def unavailable(name: str, device: torch.device) -> str | None:
     """Why a fused backend cannot run on the device, or None."""
-    reason = load(name).unavailable(device)
-    if reason and name == "triton" and platform.system() == "Windows":
-        return f"{reason}; torch brings no Triton on Windows, so use WSL 2"
-    return reason
+    return load(name).unavailable(device)
 
 
 def within_limits(rows: int) -> bool:

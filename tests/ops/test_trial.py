@@ -5,7 +5,7 @@ import warnings
 import pytest
 import torch
 
-from aislam.ops import backends, cpu, trial, triton
+from aislam.ops import backends, cpu, cuda, trial
 
 from .cases import ENTRIES, call, make, make_low_rank
 
@@ -32,9 +32,9 @@ class StandIn:
 @pytest.fixture
 def gpu(monkeypatch):
     stand_in = StandIn()
-    monkeypatch.setitem(backends.PREFERENCE, "cpu", ("triton",))
-    monkeypatch.setattr(triton, "unavailable", lambda device: None)
-    monkeypatch.setattr(triton, "run", stand_in.run)
+    monkeypatch.setitem(backends.PREFERENCE, "cpu", ("cuda",))
+    monkeypatch.setattr(cuda, "unavailable", lambda device: None)
+    monkeypatch.setattr(cuda, "run", stand_in.run)
     backends.forget()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -88,7 +88,7 @@ def test_wrong_gradients_are_caught_when_they_are_first_needed(gpu, monkeypatch)
         if outputs.gradients is not None:
             outputs.gradients.variances.mul_(1.01)
 
-    monkeypatch.setattr(triton, "run", wrong_gradients)
+    monkeypatch.setattr(cuda, "run", wrong_gradients)
     x = make()
     call(x)
     assert len(gpu.launches) == 2
@@ -110,7 +110,7 @@ def test_a_passing_failure_is_not_remembered(gpu, failure):
     gpu.failures = [failure]
     with pytest.warns(RuntimeWarning, match="will be repeated"):
         assert backends.choose("auto", CPU, True) == "torch"
-    assert backends.choose("auto", CPU, True) == "triton"
+    assert backends.choose("auto", CPU, True) == "cuda"
 
 
 def test_a_lasting_failure_is_remembered_and_told_once(gpu):
@@ -130,9 +130,9 @@ def test_the_trial_leaves_a_devices_autograd_thread_alone(gpu, monkeypatch):
         return grad(value, *rest)
 
     monkeypatch.setattr(torch.autograd, "grad", noted)
-    monkeypatch.setattr(triton, "run", lambda x, sizes, outputs: None)
+    monkeypatch.setattr(cuda, "run", lambda x, sizes, outputs: None)
     with pytest.raises(NotImplementedError, match="meta"):
-        trial.worst_error("triton", torch.device("meta"), trial.smallest_form(low_rank=False))
+        trial.worst_error("cuda", torch.device("meta"), trial.smallest_form(low_rank=False))
     assert devices == [CPU]
 
 
