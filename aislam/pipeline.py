@@ -144,7 +144,9 @@ class Pipeline:
     def features(self, run: RunState) -> Features:
         """The map as the user sees it."""
         atlas = run.knowledge.atlas
-        return to_features(each(torch.clone, atlas.sources), run.scale.variances_outwards(atlas.overall_variances), self.plane)
+        return to_features(
+            each(torch.clone, atlas.sources), run.scale.variances_outwards(atlas.overall_variances), self.plane
+        )
 
     def smoothed(self, run: RunState) -> tuple[Tensor, State]:
         """The steps [W] in the learner's window and their refined states, as copies."""

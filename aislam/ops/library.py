@@ -59,13 +59,17 @@ def is_batched(d_value: Tensor) -> bool:
     return torch._C._functorch.is_legacy_batchedtensor(d_value)
 
 
+def _any_requires_grad(tensors: Sequence[Tensor]) -> bool:
+    return any(tensor.requires_grad for tensor in tensors)
+
+
 def fused_value(x: Inputs, los: str, backend: str) -> Tensor:
     """The log-likelihood. Plain eager calls skip the dispatcher, which would cost a small call more than its kernel."""
     tensors = x.tensors()
     if not is_plain(tensors):
         return VALUE(tensors, x.scales(), los, backend)
     options = Options(x.scales(), los, backend)
-    if torch.is_grad_enabled() and torch._C._any_requires_grad(*tensors):
+    if torch.is_grad_enabled() and _any_requires_grad(tensors):
         return _Value.apply(None, options, *tensors)
     return batching.value(tensors, options)
 
@@ -73,7 +77,7 @@ def fused_value(x: Inputs, los: str, backend: str) -> Tensor:
 def fused_amplitudes(x: Inputs, los: str, backend: str) -> Tensor:
     """The posterior mean amplitudes."""
     tensors = x.tensors()
-    if is_plain(tensors) and not torch._C._any_requires_grad(*tensors):
+    if is_plain(tensors) and not _any_requires_grad(tensors):
         return batching.amplitudes(tensors, Options(x.scales(), los, backend))
     return AMPLITUDES(tensors, x.scales(), los, backend)
 
