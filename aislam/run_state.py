@@ -13,7 +13,7 @@ from .learning.window import Steps
 from .model.batch import Value
 from .model.clock import OFFSET
 from .model.motion import COMPASS_BIAS
-from .model.state import State, rotation_matrix, wrap
+from .model.state import State, wrap
 from .model.units import Scale
 from .radio import SPEED_OF_LIGHT
 from .reception import Reception
@@ -79,7 +79,7 @@ class RunState(Value):
         """What the user is told, given the step's fit [J] and evidence."""
         summary = self.summary
         mean = summary.moments.mean
-        angles = self.angles_of(mean)
+        is_oriented = self.progress.oriented
         position = _array(mean.position)
         velocity = _array(mean.velocity)
         covariance = self.covariance + self.health.widening
@@ -88,7 +88,7 @@ class RunState(Value):
             time=self.progress.time,
             position=position[:2],
             velocity=velocity[:2],
-            orientation=angles.tolist()[0],
+            orientation=mean.angles.tolist()[0] if is_oriented else 0.0,
             covariance=covariance[:2, :2],
             visibility=_array(summary.visibility),
             los_variance=los.copy(),
@@ -97,7 +97,7 @@ class RunState(Value):
             height=float(position[2]),
             vertical_velocity=float(velocity[2]),
             height_variance=float(covariance[2, 2]),
-            rotation=rotation_matrix(angles).numpy(),
+            rotation=_array(summary.moments.pose.rotation) if is_oriented else np.eye(3),
             compass_bias=float(mean.extra.get(COMPASS_BIAS, 0)),
             clock_offsets=self.clock_offsets(mean),
             log_evidence=log_evidence,

@@ -76,39 +76,44 @@ def fisher(
             their variables. The others have none.
         shifts: d.
     """
-    count, _, size = of_source.shape
-    by_mobile = trace_jacobian(pose, sources).transpose(0, 1)  # [N, W, rows, 6]
-    paths, steps, rows, _ = by_mobile.shape
-    by_length = by_mobile.new_zeros((rows, 1))
-    by_length[0] = 1
-    by_length = by_length.expand(paths, steps, rows, 1)
-    by_own = [-by_mobile[..., :3], by_length]
-    metric = model.sensitivity
-    if (departure := None if sources.mirror is None else trace(pose, sources).departure) is not None:
-        x, y, _ = departure.transpose(0, 1).unbind(-1)
-        by_own.append(pad(torch.stack([-y, x], -1), (4, 1))[..., None])  # a turn about the vertical
-        metric = metric[stations, None]
-    by_source = (torch.cat(by_own, -1)[:count].flatten(1, 2) @ of_source).view(count, steps, rows, size)
-    columns = [by_mobile @ model.space.pose_embedding.T]
-    if model.clock is not None:
-        columns.append(by_length * one_hot(stations % model.clock.count, model.clock.count)[:, None, None])
-    columns.append(pad(by_source, (0, 0, 0, 0, 0, 0, 0, paths - count)))
-    columns.append(
-        torch.eye(rows, dtype=weights.dtype, device=weights.device)[:, 1 : 1 + shifts].expand(paths, steps, -1, -1)
-    )  # of the arrival
+    count = len(of_source)
+    space = model.space
 
-    jacobian = torch.cat(columns, -1)
-    products = (jacobian.mT @ metric * weights.T[..., None, None]) @ jacobian  # [N, W, n + m + d, n + m + d]
-    own = slice(model.space.heard_size)
-    source = slice(own.stop, own.stop + size)
-    shift = slice(source.stop, None)
-    of_steps = products.sum(0)
-    of_sources = products[:count].sum(1)
+    # The steps and the paths come last, so that every product runs along them.
+    by_mobile = trace_jacobian(pose, sources).permute(2, 3, 0, 1)  # [rows, 6, W, N]
+    rows, _, steps, paths = by_mobile.shape
+    units = torch.eye(rows, dtype=weights.dtype, device=weights.device)[..., None, None].expand(-1, -1, steps, paths)
+    by_length = units[:, :1]
+    by_pose = [by_mobile[:, : space.axes], by_mobile[:, 3 : 3 + space.turns]]
+    if model.clock is not None:
+        by_pose.append(by_length * one_hot(stations % model.clock.count, model.clock.count).T[:, None])
+    by_own = [-by_mobile[:, :3], by_length]
+    if (departure := None if sources.mirror is None else trace(pose, sources).departure) is not None:
+        x, y, _ = departure.unbind(-1)
+        by_own.append(pad(torch.stack([-y, x]), (0, 0, 0, 0, 4, 1))[:, None])  # a turn about the vertical
+    jacobian = torch.cat([*by_pose, *by_own, units[:, 1 : 1 + shifts]], 1)  # [rows, n + m + d, W, N]
+
+    metric = model.sensitivity
+    if metric.dim() == 2:
+        weighted = (metric @ jacobian.flatten(1)).view_as(jacobian) * weights
+    else:
+        weighted = torch.einsum("nrs,siwn->riwn", metric[stations], jacobian) * weights
+    products = weighted[0, :, None] * jacobian[0]
+    for row in range(1, rows):
+        products.addcmul_(weighted[row, :, None], jacobian[row])
+
+    heard = slice(space.heard_size)
+    own = slice(heard.stop, heard.stop + of_source.shape[1])
+    shift = slice(own.stop, None)
+    of_steps = products[heard].sum(3).permute(2, 0, 1)  # [W, n, n + m + d]
+    of_paths = products[own.start :].sum(2).permute(2, 0, 1)  # [N, m + d, n + m + d]
+    of_sources = of_source.mT @ of_paths[:count, : of_source.shape[1]]
+    crossed = products[heard, own, :, :count].permute(3, 2, 0, 1).flatten(1, 2) @ of_source  # [L, W n, m]
     return Fisher(
-        pose=of_steps[:, own, own],
-        pose_source=products[:count, :, own, source].permute(1, 2, 0, 3),
-        source=of_sources[:, source, source],
-        pose_shift=of_steps[:, own, shift],
-        source_shift=of_sources[:, source, shift],
-        shift=of_steps[:, shift, shift].sum(0),
+        pose=of_steps[..., heard],
+        pose_source=crossed.transpose(0, 1).unflatten(0, (steps, space.heard_size)),
+        source=of_sources[..., own] @ of_source,
+        pose_shift=of_steps[..., shift],
+        source_shift=of_sources[..., shift],
+        shift=of_paths[:, of_source.shape[1] :, shift].sum(0),
     )

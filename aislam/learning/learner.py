@@ -43,6 +43,8 @@ class Learner:
         least_snr: that a feature is given where it is not heard, so that it can come back. None leaves the variances
             to `ascent`, and takes no evidence.
         audible_snr: below which the filter leaves a feature out.
+        spared: the share of a station's features' Fisher information, Σ s² / (1 + s) over their SNRs s, that the
+            filter may leave out with the faintest. Its cost grows with the square of their count.
         leads: the smoother holds the features, so the module is written only when it is stored.
         retiring_share: of the window, that leaves it at once. Steps that retire together keep the motion between them.
         most_new_steps: in a round with births and refinement. The search sees only recent steps, so a long segment is
@@ -64,7 +66,7 @@ class Learner:
     probation: Probation | None = None
     least_snr: float | None = 0.3
     audible_snr: float | None = 0.5
-    spared: float = 0.0
+    spared: float = 0.1
     leads: bool = False
     retiring_share: float = 0.25
     most_new_steps: int = 8
@@ -141,8 +143,9 @@ class Learner:
 
         # With the loudest first, a station's idle paths come last, where they cost the CPU's kernel nothing.
         snr, order = snr.sort(1, descending=True)
-        information = (snr.square() / (1 + snr)).cumsum(1)
-        is_audible = (snr > self.audible_snr) & (information - snr < (1 - self.spared) * information[:, -1:])
+        information = snr.square() / (1 + snr)
+        so_far = information.cumsum(1)
+        is_audible = (snr > self.audible_snr) & (so_far - information < (1 - self.spared) * so_far[:, -1:])
         count = int(is_audible.sum(1).max())
         loudest = torch.arange(snr.shape[0], device=snr.device)[:, None], order[:, :count]
         return Multipath(atlas.sources[loudest], variances[loudest] * is_audible[:, :count])

@@ -10,7 +10,7 @@ from ..model import mirrors
 from ..model.batch import each
 from ..model.directions import column, ring, sphere
 from ..model.geometry import Paths, Sources, on_array, trace
-from ..model.state import Pose
+from ..model.state import Placed, Pose
 from ..model.system import Model
 from ..ops import backends
 from ..ops.beams import beam_powers
@@ -35,7 +35,7 @@ class Scan:
 
     centre: Tensor  # [3]
     lengths: Tensor  # [N] metres from the centre
-    poses: Pose  # [n]
+    poses: Pose  # [n] counted from the centre, in float32
     trials: Sources  # [N, K, G]
     summed: Tensor  # [spans, n] whether each span takes each pose
     span: Tensor  # [N, K, G] the one that scores best
@@ -71,8 +71,7 @@ class Scanner:
         lengths = model.grid.lengths[cells]
         points = self.points(model, centre, lengths, model.stations[j])
 
-        mobile = Pose(recent.mobile.position, recent.mobile.angles)[:, 0]
-        pose = Pose((mobile.position - centre).float(), mobile.angles.float())
+        pose = Placed((recent.positions - centre).float(), recent.mobile.angles[:, 0].float())
         offsets = (points - centre).float()
         if model.arrays_at is None:
             trials = Sources.at(points[:, None])
@@ -94,7 +93,7 @@ class Scanner:
         score, span = scores.max(0, keepdim=True)
         snr = (summed / terms @ (flat - 1)).gather(0, span)
         of_trials = [values.view(beams.shape[1:]) for values in (span, score, snr)]
-        return Scan(centre, lengths, mobile, trials, summed.bool(), *of_trials)
+        return Scan(centre, lengths, pose, trials, summed.bool(), *of_trials)
 
     def points(self, model: Model, centre: Tensor, lengths: Tensor, station: Tensor) -> Tensor:
         """[N, G, 3]. On a level, those round the centre are as high as the station, like its images in walls."""

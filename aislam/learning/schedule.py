@@ -16,23 +16,22 @@ class Segments:
 
 @dataclass(frozen=True)
 class AsNeeded(Segments):
-    """A single LOS leaves the start in doubt, so every step has a round then. With several, rounds can wait.
+    """A single LOS leaves the start in doubt, so every step has a round then. Later, rounds can wait while one holds.
 
     The very first step has one in any case, which finds a large compass bias before it can do harm.
 
     Attributes:
         eager: seconds for which a start is in doubt.
         long_segment: steps. From this length on, segments are kept to even then.
-        patience: segments between the rounds while several LOS are in sight.
+        patience: segments between the rounds while a LOS is in sight.
     """
 
     eager: float = 0.95
     long_segment: int = 10
     patience: int = 2
-    enough: int = 2
 
     def due(self, step: int, seconds: float, waiting: int, sighted: int) -> bool:
         """As in `Segments`."""
         if (sighted == 1 or step == 0) and seconds < self.eager and self.segment < self.long_segment:
             return waiting > 0
-        return waiting >= self.segment * (self.patience if sighted >= self.enough else 1)
+        return waiting >= self.segment * (self.patience if sighted else 1)

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from ..model.batch import each
 from ..model.diffuse import DiffuseTail
-from ..model.geometry import Sources, distance, trace
-from ..model.state import Pose
+from ..model.geometry import distance, trace
 from ..model.system import Model
 from ..radio import SPEED_OF_LIGHT
 from ..spectra import delayed, power
@@ -121,32 +120,37 @@ class Search:
         scores = scores.flatten(1).gather(1, best)[:, 0]
         snrs = scan.snr.flatten(1).gather(1, best)[:, 0]
         scores[snrs < self.sidelobe * snrs[scores.argmax()]] = 0
-        for _ in range(self.most_seeds):
-            ring = int(scores.argmax())
-            if scores[ring] <= self.threshold:
-                return
+        for ring in self._strongest_rings(model, scan.lengths, scores):
             kind, point = divmod(int(best[ring]), scan.score.shape[2])
             length = scan.lengths[ring]
-            score = float(scores[ring])
-            scores[model.grid.gaps(scan.lengths, length) < self.apart * model.width] = 0
             summed = scan.summed[scan.span[ring, kind, point]]
             trial = scan.trials[ring, kind, point]
             position = trial.position
             tied = point < STACKED if trial.mirror is None else kind == 0
             trusted = tied or self._is_towards(model, position - centre, station - centre)
-            snr = float(snrs[ring])
             urgent = not young and model.clock is not None and len(model.radio.antenna_gains) > 1
-            if not (trusted or urgent) and self._in_doubt(
-                model, j, scan.poses[summed], scan.trials[ring], trial, young
-            ):
+            if not (trusted or urgent) and self._in_doubt(model, j, scan, (ring, kind, point), summed, young):
                 continue
-            energy = snr * recent.noise[summed, j].mean()
-            share = float(energy / model.gain(length) / recent.los[0, j, 0])
-            if self.los_check.has_wrapped(los_length - float(length), share, model.width):
+            snr = float(snrs[ring])
+            energy = snr * float(recent.noise[summed, j].mean())
+            variance = energy / float(model.gain(length))
+            los = float(recent.los[0, j, 0])
+            if self.los_check.has_wrapped(los_length - float(length), variance / los, model.width):
                 length = length + model.grid.reach
                 position = self.scanner.points(model, centre, length[None], station)[0, point]
-            variance = float(energy / model.gain(length))
-            yield Seed(j, position, centre, 1 + int(ages[summed][-1]), snr, variance, score, trial.mirror)
+                variance = energy / float(model.gain(length))
+            steps = 1 + int(ages[summed][-1])
+            yield Seed(j, position, centre, steps, snr, variance, float(scores[ring]), trial.mirror)
+
+    def _strongest_rings(self, model: Model, lengths: Tensor, scores: Tensor) -> list[int]:
+        """Of rings with these lengths and scores [N], those that pass and lie apart from better ones, best first."""
+        own_scores = scores.tolist()
+        is_apart = (model.grid.gaps(lengths[:, None], lengths) >= self.apart * model.width).tolist()
+        chosen: list[int] = []
+        for ring in sorted(range(len(own_scores)), key=lambda ring: -own_scores[ring]):
+            if own_scores[ring] > self.threshold and all(is_apart[ring][other] for other in chosen):
+                chosen.append(ring)
+        return chosen[: self.most_seeds]
 
     def _best(self, model: Model, scan: Scan, scores: Tensor, station: Tensor) -> Tensor:
         """[N, 1] the trial of each ring that stands for it, counted over its kinds and points."""
@@ -161,17 +165,29 @@ class Search:
 
     def _is_towards(self, model: Model, offset: Tensor, to_station: Tensor) -> bool:
         """Whether an array has found a point [3] near the station's own bearing [3]."""
-        cosine = torch.cosine_similarity(offset, to_station, dim=0)
-        return len(model.radio.antenna_gains) > 1 and bool(cosine > math.cos(self.towards))
+        own = offset.numpy()
+        other = to_station.numpy()
+        is_near = own @ other > math.cos(self.towards) * math.hypot(*own) * math.hypot(*other)
+        return len(model.radio.antenna_gains) > 1 and bool(is_near)
 
-    def _in_doubt(self, model: Model, j: int, poses: Pose, ring: Sources, trial: Sources, young: bool) -> bool:
-        """Whether poses [n] would hear a trial far aside on the ring [K, G] much like this one."""
-        paths = trace(poses, each(lambda field: field[:, STACKED:].flatten(0, 1), ring))
-        own = trace(poses, trial[None])
+    def _in_doubt(
+        self, model: Model, j: int, scan: Scan, trial: tuple[int, int, int], summed: Tensor, young: bool
+    ) -> bool:
+        """Whether the summed poses [n] would hear a point far aside on a trial's ring much like that trial."""
+        ring, kind, point = trial
+        sources = scan.trials[ring]  # [K, G]
+        points = sources.excess_length.shape[1]
+        sources = each(
+            lambda field: field.flatten(0, 1).float(), sources.replace(position=sources.position - scan.centre)
+        )
+        paths = trace(scan.poses, sources)
+        if not summed.all():
+            paths = paths[summed]
+        own = paths[:, kind * points + point, None]
         alike = likeness(model, j, paths, own)
         if not young:
             # A pulse's squared autocorrelation is about exp(-(π gap / width)² / 3). Another ring takes the mean gap.
             gaps = paths.length - own.length
-            alike = alike * (-(math.pi * (gaps - gaps.mean(0)) / model.width).square() / 3).exp()
+            alike = alike * (gaps - gaps.mean(0)).square_().mul_(-((math.pi / model.width) ** 2) / 3).exp_()
         aside = paths.arrival[0] @ own.arrival[0, 0] < math.cos(self.aside)
-        return bool((alike.mean(0)[aside] > self.alike).any())
+        return bool((aside & (alike.mean(0) > self.alike)).view(-1, points)[:, STACKED:].any())

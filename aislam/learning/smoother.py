@@ -34,7 +34,7 @@ def _constant_precisions(problem: Problem, at: Tensor) -> Tensor:
     return cauchy_weights((at / scales).square()) / scales.square()
 
 
-def _leap(problem: Problem, root: Tensor, gradient: Tensor) -> Quadratic | None:
+def _leap(problem: Problem, root: Tensor, gradient: Tensor, margin: float) -> Quadratic | None:
     """What the constants' prior changes by, if the data want some far out in its tail. None if they do not.
 
     Reweighting alone would take many rounds to leave the prior's peak, and the track would bend meanwhile. The root
@@ -52,7 +52,7 @@ def _leap(problem: Problem, root: Tensor, gradient: Tensor) -> Quadratic | None:
     scales = _constant_scales(problem)
     saved = precision * (free - held).square() / 2
     spent = (free / scales).square().log1p() - (held / scales).square().log1p()
-    leaps = saved > spent + 1  # by a nat, so that small steps are left to the reweighting
+    leaps = saved > spent + margin
     if not leaps.any():
         return None
     change = _constant_precisions(problem, torch.where(leaps, free, problem.constants)) - present
@@ -119,13 +119,15 @@ class Smoother:
             would otherwise let it leap to where none are expected.
         speed_stride: m/s. It damps the velocity's move, which a few steps alone leave wide open.
         least_weight: of a path in a retiring step. Below it, the path's gradient is noise that no curvature would hold.
+        leap_margin: nats that a constant must gain by leaping into its prior's tail. Unresolved paths bend the
+            bearings alike for many steps, which is worth a nat or two.
         leaps_late: a constant may leap into its prior's tail even once retired steps bear on it. If only the start
             or a saved map can show it, what pulls it later is the error of those steps' quadratic.
         feature_prior: what features are expected to be like.
         ties: holds double bounces to the features that they are made of, unless it is None.
     """
 
-    calls: int = 8
+    calls: int = 4
     enough: float = 0.5
     stride: float = 2.0
     swing: float = math.radians(10)
@@ -133,6 +135,7 @@ class Smoother:
     gap_stride: float = 1.0
     speed_stride: float = 1.0
     least_weight: float = 2.0
+    leap_margin: float = 4.0
     leaps_late: bool = True
     feature_prior: FeaturePrior = FeaturePrior()
     ties: Ties | None = Ties()
@@ -189,7 +192,7 @@ class Smoother:
 
         count = len(problem.constants)
         if count and (self.leaps_late or not problem.atlas.retired.cost.hessian[:count].any()):
-            expansion.add(_leap(problem, expansion.root, expansion.reduced), 0)
+            expansion.add(_leap(problem, expansion.root, expansion.reduced, self.leap_margin), 0)
         if self.ties is not None and len(problem.coordinates):
             step = -solve_by(expansion.root, expansion.reduced[:, None])[problem.feature_rows]
             marginal = expansion.root[count:, count:]

@@ -1,4 +1,4 @@
-"""From poses and sources to paths. This is the only geometry, beside its twins in the kernels."""
+"""From poses and sources to paths. This is the only geometry, beside the fused twin that each backend has."""
 
 from dataclasses import dataclass
 
@@ -94,31 +94,38 @@ def trace_jacobian(pose: Pose, sources: Sources) -> Tensor:
     With mirrors, three more rows are those of the departure. Derivatives by a source's position are the negatives of
     those by the mobile's.
     """
-    rotation = pose.rotation[..., None, :, :]
+    rotation = pose.rotation
     offsets = sources.position - pose.position[..., None, :]
-    distances = distance(offsets).clamp(min=NEAR_FIELD)[..., None]
-    towards = offsets / distances
-    arrival = towards @ rotation[..., 0, :, :]
+    distances = distance(offsets).clamp(min=NEAR_FIELD)
+    towards = offsets / distances[..., None]
+    leading = distances.shape
+
+    # Rows and columns come first here, so that every product runs along the paths.
+    arrival = (towards @ rotation).movedim(-1, 0).contiguous()
+    towards = towards.movedim(-1, 0).contiguous()
+    to_body = rotation.expand(*leading[:-1], 3, 3).movedim((-1, -2), (0, 1))[..., None]  # Rᵀ
+    jacobian = offsets.new_zeros((4 if sources.mirror is None else 7, 6, *leading))
+    jacobian[0, :3] = -towards
 
     # ∂arrival/∂p = (arrival · towardsᵀ - Rᵀ) / d
-    by_position = (arrival[..., None] * towards[..., None, :] - rotation.mT) / distances[..., None]
+    jacobian[1:4, :3] = (arrival[:, None] * towards - to_body) / distances
 
     # ∂arrival/∂θ = arrival × (the axis that θ turns about, in the mobile's frame)
     roll = pose.angles[..., 2, None]
-    zero = torch.zeros_like(roll)
-    yaw_axis = rotation[..., 2, :]
-    pitch_axis = torch.stack([zero, roll.cos(), -roll.sin()], -1)
-    roll_axis = torch.stack([zero + 1, zero, zero], -1)
-    by_angles = [torch.linalg.cross(arrival, axis) for axis in (yaw_axis, pitch_axis, roll_axis)]
+    axes = torch.zeros_like(to_body)
+    axes[:, 0] = to_body[:, 2]
+    axes[1, 1] = roll.cos()
+    axes[2, 1] = -roll.sin()
+    axes[0, 2] = 1
+    ahead = arrival.roll(-1, 0)[:, None] * axes.roll(1, 0)
+    jacobian[1:4, 3:] = ahead.addcmul_(arrival.roll(1, 0)[:, None], axes.roll(-1, 0), value=-1)
 
-    of_arrival = torch.cat([by_position, torch.stack(by_angles, -1)], -1)
-    of_length = pad(-towards, (0, 3))
-    rows = [of_length[..., None, :], of_arrival]
     if sources.mirror is not None:
         # ∂departure/∂p = mirror (I - towards · towardsᵀ) / d
-        across = torch.eye(3).to(towards) - towards[..., None] * towards[..., None, :]
-        rows.append(pad(depart(sources.mirror[..., None, :], across / distances[..., None]).mT, (0, 3)))
-    return torch.cat(rows, -2)
+        across = towards.new_ones(3).diag() - (towards[:, None] * towards).movedim((0, 1), (-2, -1))
+        departs = depart(sources.mirror[..., None, :], across / distances[..., None, None])
+        jacobian[4:, :3] = departs.movedim((-1, -2), (0, 1))
+    return jacobian.movedim((0, 1), (-2, -1))
 
 
 def with_stations(stations: Tensor, features: Sources) -> Sources:

@@ -132,7 +132,8 @@ class Attitude:
         angles = state.angles
         kept, spread, orientation = sent((*self._transition(aiding), aiding.orientation), angles.device)
         centre = self._unbiased(orientation, state, 0).nan_to_num(0)  # all particles share the bias
-        drawn = torch.addcmul(centre, spread, normal(generator, *angles.shape).double()).addcmul_(kept, angles)
+        draws = normal(generator, angles.shape[0], 3 if self.flying else 1)  # on a level, the tilts have no spread
+        drawn = torch.addcmul(centre, spread, draws.double()).addcmul_(kept, angles)
         return state.replace(angles=wrap(drawn))
 
     def residual(self, before: State, after: State, aiding: Aiding) -> Tensor:

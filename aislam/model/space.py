@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .batch import each
 from .clock import OFFSET
-from .state import Extra, State, wrap
+from .state import Extra, Placed, State, wrap
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,11 @@ class Moments:
 
     mean: State
     position_covariance: Tensor
+
+    @cached_property
+    def pose(self) -> Placed:
+        """That of the mean."""
+        return Placed(self.mean.position, self.mean.angles)
 
     @cached_property
     def variance(self) -> float:

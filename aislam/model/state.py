@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -51,6 +52,16 @@ class Pose(Batch):
     @property
     def rotation(self) -> Tensor:
         """[..., 3, 3] R = Rz(yaw) Ry(pitch) Rx(roll), from the mobile's frame to the world's."""
+        return rotation_matrix(self.angles)
+
+
+@dataclass(frozen=True, eq=False)
+class Placed(Pose):
+    """A pose that is traced from several times, and so keeps its rotation."""
+
+    @cached_property
+    def rotation(self) -> Tensor:
+        """As in `Pose`."""
         return rotation_matrix(self.angles)
 
 

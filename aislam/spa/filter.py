@@ -55,12 +55,14 @@ class Filter:
         birth_share: of the particles that stand for a LOS which has just appeared.
         tempering: for updates that starve the particles, or None.
         timing: finds the offsets of a free clock.
+        sample: how many of the predicted particles stand for all, where only their spread is asked for.
     """
 
     particles: int
     birth_share: float
     tempering: Tempering | None = None
     timing: Timing = Timing()
+    sample: int = 500
 
     def start(self, model: Model, mobile: State, snapshot: Snapshot, generator: torch.Generator) -> Belief:
         """The prior f(x₀) f(y₀) f(η₀), for particles on the host that still lack their angles."""
@@ -99,9 +101,10 @@ class Filter:
 
         # Few updates starve the particles, so the belief is made before that is known.
         belief = _believed(weighed, posterior, timed, generator)
-        foreseen = _spread(unaided if is_first else predicted.mobile)
+        sample = predicted.mobile[:: max(1, belief.size // self.sample)]
+        foreseen = _spread(unaided if is_first else sample)
         tempering = self.tempering
-        need = None if tempering is None else tempering.need(posterior.mobile_weights, predicted.mobile)
+        need = None if tempering is None else tempering.need(posterior.mobile_weights, sample)
         foreseen, log_evidence, need = belief.summarised_with((foreseen, log_evidence, need))
         if tempering is not None and need is not None and (effort := tempering.effort(need, belief.size, model.width)):
             weighed, posterior = _tempered(tempering, effort, measurement, weigh, predicted, posterior, generator)

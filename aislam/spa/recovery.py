@@ -183,14 +183,16 @@ class Monitor:
         drift = _root(standing.total.variance - standing.updated.variance)
         interval = float(aiding.interval)
         seconds = 0.0 if math.isnan(interval) else interval
-        claim = Claim(direct_paths(model, mean), lateness(mean, aiding), spread, drift, is_held, health.lost)
+        claim = Claim(
+            direct_paths(model, standing.updated.pose), lateness(mean, aiding), spread, drift, is_held, health.lost
+        )
         testimony, hearing = self.referee.hear(model, health.testimony, sightings, claim, seconds)
         health = health.replace(testimony=testimony)
         if self.misfit is None or not is_held:
             return health, hearing
         speed = math.hypot(*mean.velocity.tolist())
         residuals = self.misfit.updated(model, health.residuals, sightings, hearing, seconds, speed)
-        widening = self.misfit.covariance(model, residuals, mean)
+        widening = self.misfit.covariance(model, residuals, standing.updated.pose)
         return health.replace(residuals=residuals, widening=widening), hearing
 
     def _places(self, model: Model, health: Health, aiding: Aiding, sightings: Sightings, standing: Standing) -> Places:

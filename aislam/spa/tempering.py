@@ -53,11 +53,10 @@ class Tempering:
         """Whether these weights [P] leave too few particles."""
         return effective_size(weights) < self.starved * weights.shape[0]
 
-    def need(self, weights: Tensor, particles: State) -> Need:
-        """Of particles [P] that have these weights [P]. A few of them stand for the cloud."""
-        some = slice(None, None, max(1, weights.shape[0] // self.narrow_particles))
-        angles = particles.angles[some]
-        return Need(self.starves(weights), (angles - angles[0]).cos_().mean(0), particles.position[some].std(0))
+    def need(self, weights: Tensor, sample: State) -> Need:
+        """Of particles that have these weights [P], and for which some of them stand."""
+        alignment = (sample.angles - sample.angles[0]).cos_().mean(0)
+        return Need(self.starves(weights), alignment, sample.position.std(0))
 
     def effort(self, need: Need, total: int, width: float) -> tuple[int, int] | None:
         """How many of the particles and how many stages it takes, under a pulse of this width in metres; or None."""
