@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .problem import Problem
+
+Numbers = TypeVar("Numbers", Tensor, np.ndarray)
 
 
 @dataclass(frozen=True)
@@ -37,69 +40,70 @@ class FeaturePrior:
 
     def cost(self, problem: Problem) -> tuple[Tensor, Tensor]:
         """Hessians [L, m, m] and gradients [L, m] of Σ log(1 + |e|²), by reweighted least squares."""
-        model = problem.model
-        polar = problem.atlas.polar
-        sources = problem.sources
-        stations = model.stations[problem.slots[0]]
-        offset, height = (sources.position - stations).split([2, 1], 1)
-        of_offset, of_height, of_excess_length, of_turn = problem.source_jacobian.split(
-            [2, 1, 1, int(polar.departs)], 1
-        )
-        height_scale = self.height * model.building_cell
-        if not polar.signed:  # only the square of the height above the mobile is known
-            level = problem.poles[:, 2:]
-            above = sources.position[:, 2:] - level
-            height = above.square() - (stations[:, 2:] - level).square()
-            of_height = 2 * above[..., None] * of_height
-            height_scale = height_scale**2
+        cell = problem.model.building_cell
+        stations = problem.model.stations.numpy()[problem.slots[0].numpy()]
+        position = problem.sources.position.numpy()
+        jacobian = problem.source_jacobian.numpy()
+        offset = position[:, :2] - stations[:, :2]
+        of_offset = jacobian[:, :2]
+        height = _Error(position[:, 2:] - stations[:, 2:], jacobian[:, 2:3], self.height * cell)
+        if not problem.atlas.polar.signed:  # only the square of the height above the mobile is known
+            level = problem.poles.numpy()[:, 2:]
+            above = position[:, 2:] - level
+            squares = above**2 - (stations[:, 2:] - level) ** 2
+            height = _Error(squares, 2 * above[..., None] * height.slopes, height.scale**2)
 
-        place = _cauchy(height, of_height, height_scale)
+        excess_length = problem.sources.excess_length.numpy()[:, None]
+        terms = [_Error(excess_length, jacobian[:, 3:4], self.excess_length * cell), height]
         if self.offset is not None:
-            floor = _cauchy(offset, of_offset, self.offset * model.building_cell)
-            place = _either(place.square <= floor.square, place, floor)
-        terms = [
-            place,
-            _cauchy(sources.excess_length[:, None], of_excess_length, self.excess_length * model.building_cell),
-        ]
-        if sources.mirror is not None:
-            terms.append(self._of_mirror(sources.mirror, offset, of_offset, of_turn, model.building_cell))
-        _, hessians, gradients = zip(*terms, strict=True)
-        return torch.stack(hessians).sum(0), torch.stack(gradients).sum(0)
+            floor = _Error(offset, of_offset, self.offset * cell)
+            terms[1:] = _either(height.square <= floor.square, height, floor)
+        if problem.sources.mirror is not None:
+            terms += self._of_mirror(problem.sources.mirror.numpy(), offset, of_offset, jacobian[:, 4:], cell)
 
-    def _of_mirror(self, mirror: Tensor, offset: Tensor, of_offset: Tensor, of_turn: Tensor, cell: float) -> "_Cauchy":
+        slopes = np.concatenate([term.slopes for term in terms], 1)
+        errors = np.concatenate([term.values for term in terms], 1)
+        weighted = np.concatenate([term.slopes * term.weight[:, None, None] for term in terms], 1).swapaxes(1, 2)
+        return torch.from_numpy(weighted @ slopes), torch.from_numpy((weighted @ errors[..., None])[..., 0])
+
+    def _of_mirror(
+        self, mirror: np.ndarray, offset: np.ndarray, of_offset: np.ndarray, of_turn: np.ndarray, cell: float
+    ) -> list["_Error"]:
         """For mirrors [L, 3] and offsets [L, 2] from the station, with slopes [L, 2, m] and [L, 1, m]."""
-        turn, parity, _ = mirror.split(1, 1)
-        along = torch.cat([(turn / 2).cos(), (turn / 2).sin()], 1)  # a mirror line at the angle a has the turn 2a
-        across = torch.cat([-(turn / 2).sin(), (turn / 2).cos()], 1)
-        error = (along * offset).sum(1, keepdim=True)
+        turn, parity, _ = mirror.T
+        along = np.stack([np.cos(turn / 2), np.sin(turn / 2)], 1)  # a mirror line at the angle a has the turn 2a
+        across = np.stack([-np.sin(turn / 2), np.cos(turn / 2)], 1)
+        error = (along * offset).sum(1, keepdims=True)
         slopes = along[:, None] @ of_offset + (across * offset).sum(1)[:, None, None] / 2 * of_turn
-        single = _cauchy(error, slopes, self.along_wall * cell)
-        square = _cauchy(turn.sin(), turn.cos()[..., None] * of_turn, self.turn)
-        return _either(parity[:, 0] < 0, single, square)
+        single = _Error(error, slopes, self.along_wall * cell)
+        square = _Error(np.sin(turn)[:, None], np.cos(turn)[:, None, None] * of_turn, self.turn)
+        return _either(parity < 0, single, square)
 
 
-class _Cauchy(NamedTuple):
-    square: Tensor  # [L] |e|²
-    hessian: Tensor  # [L, m, m]
-    gradient: Tensor  # [L, m]
+class _Error(NamedTuple):
+    """The cost log(1 + |e|²) of each of L features, for e = values / scale."""
+
+    values: np.ndarray  # [L, n]
+    slopes: np.ndarray  # [L, n, m]
+    scale: float
+    counts: np.ndarray | bool = True  # [L]
+
+    @property
+    def square(self) -> np.ndarray:
+        """[L] |e|²."""
+        return (self.values**2).sum(1) / self.scale**2
+
+    @property
+    def weight(self) -> np.ndarray:
+        """[L] of |values|² / 2, which then has the cost's slope."""
+        return self.counts * cauchy_weights(self.square) / self.scale**2
 
 
-def _either(first: Tensor, one: _Cauchy, other: _Cauchy) -> _Cauchy:
+def _either(first: np.ndarray, one: _Error, other: _Error) -> list[_Error]:
     """One term where the mask [L] is true, and the other elsewhere."""
-    return _Cauchy(
-        torch.where(first, one.square, other.square),
-        torch.where(first[:, None, None], one.hessian, other.hessian),
-        torch.where(first[:, None], one.gradient, other.gradient),
-    )
+    return [one._replace(counts=first), other._replace(counts=~first)]
 
 
-def _cauchy(errors: Tensor, slopes: Tensor, scale: float) -> _Cauchy:
-    """log(1 + |e|²) for e = errors [L, n] / scale, given the errors' slopes [L, n, m]."""
-    square = (errors / scale).square().sum(1)
-    weighted = slopes.mT * (cauchy_weights(square) / scale**2)[:, None, None]
-    return _Cauchy(square, weighted @ slopes, (weighted @ errors[..., None])[..., 0])
-
-
-def cauchy_weights(squares: Tensor) -> Tensor:
+def cauchy_weights(squares: Numbers) -> Numbers:
     """w with which w e²/2 has the slope of log(1 + e²), at these e²."""
     return 2 / (1 + squares)

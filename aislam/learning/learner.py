@@ -68,7 +68,7 @@ class Learner:
     audible_snr: float | None = 0.5
     spared: float = 0.1
     leads: bool = False
-    retiring_share: float = 0.25
+    retiring_share: float = 1 / 3
     most_new_steps: int = 8
 
     def begin(self, model: Model, polar: Polar) -> Knowledge:

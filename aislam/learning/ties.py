@@ -3,20 +3,22 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from .information import Quadratic
 from .problem import Problem
+
+TINY = 1e-30
 
 
 @dataclass(frozen=True)
 class Ties:
     """A radio knows lengths far better than bearings. A double bounce turns its length into the angle between walls.
 
-    Count positions in the plane from the station. The wall of a feature b lies half-way to it, with the normal
-    n = b / |b|, and mirrors another feature a into a + b - 2 (a·n) n. A feature c misses that point by e, in range and
+    Count positions from the station, as complex numbers x + jy. The wall of a feature b lies half-way to it, and
+    mirrors another feature a into b - ā b / b̄. A feature c misses that point by e, in range and
     round the arc that c is known to lie on. It is tied to a and b if, at the value and the covariance Σ that e has with
     no tie at all,
 
@@ -49,102 +51,114 @@ class Ties:
         """
         stations, _ = problem.slots
         cell = problem.model.building_cell
-        origin = problem.model.stations[stations, :2]
-        offsets = problem.sources.position[:, :2] - origin
-        poles = problem.poles[:, :2] - origin
-        made, first, wall, pairs = self._candidates(offsets, poles, stations, cell)
+        origin = problem.model.stations[stations]
+        offsets = _in_plane(problem.sources.position - origin)
+        poles = _in_plane(problem.poles - origin)
+        made, first, wall, pairs = self._candidates(offsets, poles, stations.numpy(), cell)
         if not len(made):
             return None
 
-        errors = _polar_gaps(offsets[made], mirrored(offsets[first], offsets[wall]), poles[made])
-        slopes = _slopes(offsets, poles, problem.source_jacobian[:, :2], made, first, wall)  # [T, 2, L m]
-        padded = torch.nn.functional.pad(slopes, (0, len(root) - slopes.shape[-1])).flatten(0, 1)
-        white = torch.linalg.solve_triangular(root, padded.T, upper=False).T.unflatten(0, (-1, 2))
+        errors = polar_gaps(offsets[made], mirrored(offsets[first], offsets[wall]), poles[made])  # [T, 2]
+        of_offset = _in_plane(problem.source_jacobian.mT)
+        slopes = tie_slopes(offsets, poles, of_offset, made, first, wall)  # [T, 2, L m]
+        columns = np.zeros((2 * len(made), len(root)))
+        columns[:, : slopes.shape[-1]] = slopes.reshape(len(columns), -1)
+        white = torch.linalg.solve_triangular(root, torch.from_numpy(columns).T, upper=False)
+        white = white.T.numpy().reshape(len(made), 2, -1)
         variance = (self.slack * cell) ** 2
-        covariance = white @ white.mT + variance * torch.diag(white.new_ones(2))
-        untied = errors + slopes @ step.flatten()
-        square = (untied * torch.linalg.solve(covariance, untied)).sum(1)
-        density = (-square / 2).exp() / (2 * math.pi * covariance.det().sqrt())
-        by_chance = 1 / (math.pi * problem.coordinates[made, 0].square())
-        holds = self.share / pairs * density > self.odds * by_chance
+        covariance = white @ white.swapaxes(1, 2) + variance * np.eye(2)
+        untied = errors + slopes @ step.numpy().ravel()
+        by_chance = 1 / (math.pi * problem.coordinates.numpy()[made, 0] ** 2)
+        holds = self.share / pairs * _normal_density(untied, covariance) > self.odds * by_chance
         if not holds.any():
             return None
-        jacobian = slopes[holds].flatten(0, 1)
-        return Quadratic(jacobian.T @ jacobian / variance, jacobian.T @ errors[holds].flatten() / variance)
+        jacobian = torch.from_numpy(slopes[holds].reshape(-1, slopes.shape[-1]))
+        weighted = jacobian.T / variance
+        return Quadratic(weighted @ jacobian, weighted @ torch.from_numpy(errors[holds].ravel()))
 
-    def _candidates(self, offsets: Tensor, poles: Tensor, stations: Tensor, cell: float) -> tuple[Tensor, ...]:
-        """[T] each of c, a and b as indices, and K, for features [L, 2] of stations [L] with poles [L, 2].
+    def _candidates(self, offsets: np.ndarray, poles: np.ndarray, stations: np.ndarray, cell: float) -> np.ndarray:
+        """[4, T] each of c, a and b as indices, and K, for features [L] of stations [L] with poles [L]."""
+        found = []
+        for station in np.flatnonzero(np.bincount(stations) > 2):
+            own = np.flatnonzero(stations == station)
+            *indices, pairs = self._triples(offsets[own], poles[own], cell)
+            found.append(np.array([*own[indices], pairs])[:, pairs > 0])
+        return np.concatenate(found, 1) if found else np.zeros((4, 0), int)
+
+    def _triples(self, offsets: np.ndarray, poles: np.ndarray, cell: float) -> tuple[np.ndarray, ...]:
+        """The same for every feature of one station. K is zero where it has no pair.
 
         Each bounce makes a path longer, so a and b are nearer than c to where that was heard.
         """
-        found = [stations.new_zeros((4, 0))]
-        first = 0
-        for count in stations.bincount().tolist():  # the features come station by station
-            if count > 2:
-                own = slice(first, first + count)
-                triples = self._triples(offsets[own], poles[own], cell)
-                triples[:3] += first
-                found.append(triples)
-            first += count
-        return torch.cat(found, 1).unbind()
-
-    def _triples(self, offsets: Tensor, poles: Tensor, cell: float) -> Tensor:
-        """[4, T] the same for one station."""
-        reaches, parts = offsets.norm(dim=1).topk(min(self.most_parts, len(offsets)), largest=False)
+        parts = np.abs(offsets).argsort()[: self.most_parts]
         points = offsets[parts]
-        made = torch.arange(len(offsets), device=parts.device)
-        outwards = offsets - poles
-        own_distance = outwards.norm(dim=1, keepdim=True)
-        is_part = (torch.cdist(poles, points) < own_distance) & (made[:, None] != parts)  # [c, a]
-        is_wall = is_part & (reaches > 2 * self.nearest_wall * cell)
-        allowed = (is_part[:, :, None] & is_wall[:, None] & (parts[:, None] != parts)).flatten(1)  # [c, a b]
+        made = np.arange(len(offsets))
+        own_distance = np.abs(offsets - poles)[:, None]
+        is_part = (np.abs(points - poles[:, None]) < own_distance) & (made[:, None] != parts)  # [c, a]
+        is_wall = is_part & (np.abs(points) > 2 * self.nearest_wall * cell)
+        allowed = (is_part[:, :, None] & is_wall[:, None] & (parts[:, None] != parts)).reshape(len(made), -1)
 
-        # For a small angle θ between c and an image, as seen from c's pole, θ² = 2 (1 - cos θ).
-        images = mirrored(points[:, None], points).flatten(0, 1)
-        distances = torch.cdist(poles, images)
-        bearings = outwards / own_distance
-        cosines = torch.addmm(-(bearings * poles).sum(1, keepdim=True), bearings, images.T).div_(distances)
-        gaps = (distances - own_distance).div_(self.slack * cell).square_().sub_(cosines, alpha=2 / self.across**2)
-        best = gaps.masked_fill_(~allowed, torch.inf).argmin(1)
-        pairs = allowed.sum(1)
-        return torch.stack([made, parts[best // len(parts)], parts[best % len(parts)], pairs])[:, pairs > 0]
+        # Seen from its pole, c lies at 1. For the small angle θ of an image at w, θ² = 2 (1 - Re w / |w|).
+        images = mirrored(points[:, None], points).ravel().astype(np.complex64)
+        seen = (images - poles[:, None].astype(np.complex64)) * _inverse(offsets - poles)[:, None].astype(np.complex64)
+        reach = np.abs(seen) + TINY
+        in_length = (reach - 1) * (own_distance / (self.slack * cell)).astype(np.float32)
+        gaps = in_length**2 + (1 - seen.real / reach) * (2 / self.across**2)
+        first, wall = np.divmod(np.where(allowed, gaps, np.inf).argmin(1), len(parts))
+        return made, parts[first], parts[wall], allowed.sum(1)
 
 
-def mirrored(points: Tensor, images: Tensor) -> Tensor:
-    """[..., 2] a + b - 2 (a·n) n: points a in the walls that give the origin the images b, with n = b / |b|."""
-    normals = normalize(images, dim=-1)
-    return points + images - 2 * (points * normals).sum(-1, keepdim=True) * normals
+def mirrored(points: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """b - u ā with u = b / b̄: points a in the walls that give the origin the images b."""
+    return images - images * _inverse(images).conj() * points.conj()
 
 
-def _polar_gaps(points: Tensor, others: Tensor, poles: Tensor) -> Tensor:
-    """[..., 2] metres by which points [..., 2] lie further from their poles than the others, and further round them."""
-    own = torch.view_as_complex(points - poles)
-    other = torch.view_as_complex(others - poles)
-    return torch.stack([own.abs() - other.abs(), own.abs() * (own * other.conj()).angle()], -1)
+def polar_gaps(points: np.ndarray, others: np.ndarray, poles: np.ndarray) -> np.ndarray:
+    """[T, 2] metres by which points [T] lie further from their poles than the others, and further round them."""
+    own = points - poles
+    other = others - poles
+    return np.stack([np.abs(own) - np.abs(other), np.abs(own) * np.angle(own * other.conj())], -1)
 
 
-def _polar_axes(vectors: Tensor) -> Tensor:
-    """[T, 2, 2] whose rows are the unit vectors along vectors [T, 2], and to their left."""
-    x, y = normalize(vectors, dim=1).unbind(1)
-    return torch.stack([x, y, -y, x], 1).view(-1, 2, 2)
+def tie_slopes(
+    offsets: np.ndarray, poles: np.ndarray, of_offset: np.ndarray, made: np.ndarray, first: np.ndarray, wall: np.ndarray
+) -> np.ndarray:
+    """[T, 2, L m] derivatives of each e by all coordinates, given those of the offsets [L, m].
 
-
-def _slopes(offsets: Tensor, poles: Tensor, of_offset: Tensor, made: Tensor, first: Tensor, wall: Tensor) -> Tensor:
-    """[T, 2, L m] derivatives of each e by all coordinates, given those of the offsets [L, 2, m]. Both ends of e count
-    as equally far from the pole.
+    Both ends of e count as equally far from the pole. The image moves by db - u dā - 2j u ā Im(db / b).
     """
-    point = offsets[first, :, None]
-    reach = offsets[wall].norm(dim=1)[:, None, None]
-    normal = offsets[wall, :, None] / reach
-    identity = torch.diag(offsets.new_ones(2))
-    by_point = identity - 2 * normal @ normal.mT
-    by_normal = -2 * (normal @ point.mT + point.mT @ normal * identity)
-    by_image = identity + by_normal @ (identity - normal @ normal.mT) / reach
+    point = offsets[first, None]
+    image = offsets[wall, None]
+    turn = image * _inverse(image).conj()  # u
+    by_point = -turn * of_offset[first].conj()
+    by_image = of_offset[wall] - 2j * turn * point.conj() * (of_offset[wall] * _inverse(image)).imag
 
-    ties = torch.arange(len(made), device=made.device)
-    slopes = offsets.new_zeros((len(made), *of_offset.shape))
-    at_image = _polar_axes(mirrored(offsets[first], offsets[wall]) - poles[made])
-    slopes[ties, made] = _polar_axes(offsets[made] - poles[made]) @ of_offset[made]
-    slopes[ties, first] = -at_image @ by_point @ of_offset[first]
-    slopes[ties, wall] = -at_image @ by_image @ of_offset[wall]
-    return slopes.transpose(1, 2).flatten(2)
+    # Turned back by its bearing from the pole, a move has its part in range first, and then that round the arc.
+    at_own = np.exp(-1j * np.angle(offsets[made] - poles[made]))[:, None]
+    at_image = np.exp(-1j * np.angle(mirrored(point, image) - poles[made, None]))
+    ties = np.arange(len(made))
+    slopes = np.zeros((len(made), *of_offset.shape), complex)
+    slopes[ties, made] = at_own * of_offset[made]
+    slopes[ties, first] = -at_image * by_point
+    slopes[ties, wall] = -at_image * by_image
+    return np.stack([slopes.real, slopes.imag], 1).reshape(len(made), 2, -1)
+
+
+def _normal_density(errors: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """[T] N(e; 0, Σ) of errors [T, 2] and covariances [T, 2, 2]."""
+    x, y = errors.T
+    xx, xy, _, yy = covariance.reshape(-1, 4).T
+    determinant = np.maximum(xx * yy - xy**2, TINY)
+    square = np.maximum(yy * x**2 - 2 * xy * x * y + xx * y**2, 0) / determinant
+    return np.exp(-square / 2) / (2 * math.pi * np.sqrt(determinant))
+
+
+def _in_plane(vectors: Tensor) -> np.ndarray:
+    """[...] x + jy of vectors [..., d]."""
+    array = vectors.numpy()
+    return array[..., 0] + 1j * array[..., 1]
+
+
+def _inverse(points: np.ndarray) -> np.ndarray:
+    """1 / x, or zero for zero."""
+    return points.conj() / (points.real**2 + points.imag**2 + TINY)

@@ -1,15 +1,18 @@
 """Each station's first path, as a snapshot shows it with no map, and how well it would do as the LOS of a pose."""
 
+import functools
 import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from ..axes import kronecker, phasor
 from ..model.batch import Value, each
+from ..model.devices import HOST
 from ..model.first_path import FirstPath
 from ..model.geometry import Paths, on_array, on_station, trace
 from ..model.profiles import Profiles
@@ -98,10 +101,13 @@ class Sightings(Value):
 
     def swept(self, model: Model, paths: Paths) -> "Sweep":
         """Turns the arrivals and the departures of paths [J] about the vertical, each to its best beam."""
-        turns = wrap(torch.arange(TURNS, dtype=torch.double, device=self.length.device) * (2 * math.pi / TURNS))
-        rotations = rotation_matrix(pad(turns[:, None], (0, 2))).to(paths.arrival).mT
-        departure = None if paths.departure is None else paths.departure @ rotations
-        turned = Paths(paths.length.expand(TURNS, -1), paths.arrival @ rotations, departure)
+        turns, rotations = map(torch.from_numpy, _sweep())
+
+        def swept(directions: Tensor) -> Tensor:
+            return (directions.double() @ rotations).unflatten(1, (TURNS, 3)).transpose(0, 1)
+
+        departure = None if paths.departure is None else swept(paths.departure)
+        turned = Paths(paths.length.expand(TURNS, -1), swept(paths.arrival), departure)
         at_mobile, *at_station = array_factors(model, turned)
         unit = self.unit.to(at_mobile).unflatten(1, (at_mobile.shape[-1], -1))  # [J, A, B]
         share, arrival = _best(power(at_mobile.conj() @ unit).sum(-1), turns)
@@ -109,6 +115,14 @@ class Sightings(Value):
             return Sweep(share, arrival, torch.zeros_like(arrival))
         at_departure, departure = _best(power(at_station[0].conj() @ unit.mT).sum(-1), turns)
         return Sweep(share * at_departure, arrival, departure)
+
+
+@functools.cache
+def _sweep() -> tuple[np.ndarray, np.ndarray]:
+    """The turns [n], and the matrices [3, n 3] that turn a row by each."""
+    turns = wrap(torch.arange(TURNS, dtype=torch.double, device=HOST) * (2 * math.pi / TURNS))
+    rotations = rotation_matrix(pad(turns[:, None], (0, 2)))
+    return turns.numpy(), rotations.permute(2, 0, 1).reshape(3, -1).numpy()
 
 
 def _best(beams: Tensor, turns: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,36 +2,42 @@
 
 import dataclasses
 
+import numpy as np
 import pytest
 import torch
-from torch.testing import assert_close
 
 from aislam.learning.objective import explain
 from aislam.learning.smoother import Smoother
-from aislam.learning.ties import Ties, _polar_gaps, _slopes, mirrored
+from aislam.learning.ties import Ties, mirrored, polar_gaps, tie_slopes
 from aislam.learning.window import Window
 from aislam.model.geometry import Sources
 from aislam.simulation import FloorPlan
 
-from ..support import draw, short_corner, tensor
+from ..support import draw, short_corner
 from .test_parts import scene_of
 
 
+def in_plane(points):
+    return torch.view_as_complex(points.contiguous()).numpy()
+
+
 def test_mirroring_follows_the_wall_half_way_to_an_image():
-    assert_close(mirrored(tensor([1, 2], [-6, 0]), tensor(8, 0)), tensor([7, 2], [14, 0]))
+    np.testing.assert_allclose(mirrored(np.array([1 + 2j, -6]), np.array(8.0)), [7 + 2j, 14])
 
 
-def test_slopes_are_those_of_autograd():
-    offsets = 5 * draw(4, 2)
-    poles = draw(4, 2, seed=1)
-    made, first, wall = torch.tensor([[3, 2], [0, 1], [1, 0]])
+def test_slopes_are_those_of_finite_differences():
+    offsets = in_plane(5 * draw(4, 2))
+    poles = in_plane(draw(4, 2, seed=1))
+    made, first, wall = np.array([[3, 2], [0, 1], [1, 0]])
     offsets[made] = mirrored(offsets[first], offsets[wall])
 
     def errors(x):
-        return _polar_gaps(x[made], mirrored(x[first], x[wall]), poles[made])
+        return polar_gaps(x[made], mirrored(x[first], x[wall]), poles[made])
 
-    slopes = _slopes(offsets, poles, torch.eye(2).double().expand(4, 2, 2), made, first, wall)
-    assert_close(slopes, torch.autograd.functional.jacobian(errors, offsets).flatten(2))
+    nudges = 1e-6 * np.kron(np.eye(4), [[1], [1j]])
+    expected = np.stack([(errors(offsets + nudge) - errors(offsets - nudge)) / 2e-6 for nudge in nudges], -1)
+    slopes = tie_slopes(offsets, poles, np.tile([1, 1j], (4, 1)), made, first, wall)
+    np.testing.assert_allclose(slopes, expected, atol=1e-7)
 
 
 def refined(recording, ties):
@@ -56,9 +62,9 @@ def test_a_double_bounce_is_held_to_its_parts_at_any_angle():
         assert recording.true_features_visible[:, 0].all(0).tolist()[:2] == [True, True]
         double = 2 + recording.true_features_visible[:, 0, 2:].sum(0).argmax()
         for ties, own in misses.items():
-            features = refined(recording, ties)
-            own.append((features[double] - mirrored(features[:2], features[:2].flip(0))).norm(dim=1).min())
-    loose, tied = (torch.stack(own).mean() for own in misses.values())
+            features = in_plane(refined(recording, ties))
+            own.append(np.abs(features[double] - mirrored(features[:2], features[1::-1])).min())
+    loose, tied = map(np.mean, misses.values())
     assert tied < 0.02 < 0.08 < loose
 
 
