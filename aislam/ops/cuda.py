@@ -39,7 +39,7 @@ def flatten(arguments: Band | LowRank) -> Fields:
     fields["is_double"] = arguments.noise.dtype == torch.float64
     fields["is_low_rank"] = isinstance(arguments, LowRank)
     if isinstance(arguments, Band):
-        del fields["tile"]
+        del fields["tile"], fields["terms"], fields["matched_odd"]
         fields["axis_count"] = len(fields.pop("axes"))
         for number, axis in enumerate(arguments.axes):
             fields |= {f"axes[{number}].{name}": value for name, value in axis._asdict().items()}

@@ -1,7 +1,7 @@
 """A band call in the units of the GPU kernels: z and all gains at unit norm, and every axis about its centre.
 
 Moving an axis turns each path by a phase of its own, which changes no covariance, and it keeps the phases small.
-All of this is in double precision.
+All of this is in double precision. The kernels' own preparation does the same; `partials.py` uses this to go back.
 """
 
 from typing import NamedTuple
@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ..axes import Axis
+from .gpu_arguments import LEAST_NORM
+from .gpu_preparation import kernel_order
 from .inputs import AxisSizes, Inputs, Sizes
-
-LEAST_NORM = 1e-60  # stands in for the norm of gains that are all zero; one may divide by it once for each axis
 
 
 class UnitAxis(NamedTuple):
@@ -20,16 +20,14 @@ class UnitAxis(NamedTuple):
 
     gains: Tensor  # [N] at unit norm, or all zero
     norm: Tensor  # of the caller's gains, and never quite zero
-    offsets: Tensor  # from the centre: [N] for the frequency, else [1 or B, N, d]
     centre: Tensor  # a scalar for the frequency, else [1 or B, 1, d]
 
 
 class Units(NamedTuple):
     z: Tensor  # [B, N₀, N₁, ...] at unit norm, or zero where that fails
     lengths: Tensor  # [B, 1, 1, ...]: |z|
-    band: UnitAxis
-    axes: tuple[UnitAxis | None, ...]  # the band, then the further axes; None where the responses are given
-    order: tuple[int, ...]  # the numbers of the further axes in the kernels' order: the longest, then the others
+    axes: tuple[UnitAxis | None, ...]  # see `unit_axes`
+    order: tuple[int, ...]  # see `kernel_order`
 
     def gains(self, without: int | None = None) -> Tensor:
         """The outer product of the plane waves' gains, leaving out one if asked. It broadcasts with a snapshot."""
@@ -38,7 +36,7 @@ class Units(NamedTuple):
             if axis is not None and number != without:
                 later_axes = len(self.axes) - 1 - number
                 factors.append(axis.gains.view(-1, *[1] * later_axes) if later_axes else axis.gains)
-        product = factors[0] if factors else self.band.gains.new_ones(())
+        product = factors[0] if factors else self.z.new_ones(())
         for factor in factors[1:]:
             product = product * factor
         return product
@@ -53,12 +51,13 @@ def normalise(x: Inputs, sizes: Sizes) -> Units:
     lengths = torch.linalg.vector_norm(z, dim=tuple(range(1, z.dim())), keepdim=True)
     # 0 / 0 gives NaN, and so does whatever was not finite.
     unit = (z / lengths).nan_to_num(0, 0, 0)
-    band = _unit_axis(x.axes[0], sizes.axes[0], is_band=True)
-    further = range(1, len(x.axes))
-    axes = [_unit_axis(x.axes[n], sizes.axes[n], is_band=False) if sizes.axes[n].dims else None for n in further]
-    longest = max(further, key=lambda number: sizes.axes[number].length)
-    order = (longest, *[number for number in further if number != longest])
-    return Units(unit, lengths, band, (band, *axes), order)
+    return Units(unit, lengths, unit_axes(x, sizes), kernel_order(sizes))
+
+
+def unit_axes(x: Inputs, sizes: Sizes) -> tuple[UnitAxis | None, ...]:
+    """The band, then the further axes; None where the responses are given."""
+    pairs = enumerate(zip(x.axes, sizes.axes, strict=True))
+    return tuple(_unit_axis(axis, own, is_band=number == 0) if own.dims else None for number, (axis, own) in pairs)
 
 
 def _unit_axis(axis: Axis, sizes: AxisSizes, is_band: bool) -> UnitAxis:
@@ -72,4 +71,4 @@ def _unit_axis(axis: Axis, sizes: AxisSizes, is_band: bool) -> UnitAxis:
     else:
         positions = axis.positions.view(-1, sizes.length, sizes.dims).double()
         centre = positions.mean(1, keepdim=True)
-    return UnitAxis(gains / norm, norm, positions - centre, centre)
+    return UnitAxis(gains / norm, norm, centre)

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ..axes import phasor
 from .gpu_arguments import Band, LowRank, as_real
-from .gpu_units import Units
-from .inputs import Inputs, Sizes
+from .gpu_units import Units, normalise, unit_axes
+from .inputs import GeometryGradients, Inputs, Sizes
 
 
 def low_rank_gradients(launch: LowRank, wanted: Inputs) -> None:
@@ -30,11 +30,19 @@ def low_rank_gradients(launch: LowRank, wanted: Inputs) -> None:
             torch.sum(rows.view(shares, -1), 0, out=as_real(gradient).view(-1))
 
 
-def restore_amplitudes(x: Inputs, sizes: Sizes, units: Units, amplitudes: Tensor) -> None:
+def geometry_gradients(band: Band, wanted: GeometryGradients) -> None:
+    """Adds up the sources' and the mirrors' sums, if they were dealt into several shares."""
+    assert band.geometry is not None
+    for gradient, rows in ((wanted.sources, band.geometry.d_sources), (wanted.mirrors, band.geometry.d_mirrors)):
+        if gradient is not None and rows is not None and band.shares > 1:
+            torch.sum(rows, 1, out=gradient.view(band.batch, -1))
+
+
+def restore_amplitudes(x: Inputs, sizes: Sizes, amplitudes: Tensor) -> None:
     """Turns the kernel's amplitudes, of centred unit-norm responses and in units of √η, into the caller's."""
     shape = (sizes.batch, sizes.particles, sizes.paths)
     factor = x.noise.view(*shape[:2], 1).double().sqrt()
-    for axis, unit in zip(x.axes, units.axes, strict=True):
+    for axis, unit in zip(x.axes, unit_axes(x, sizes), strict=True):
         paths = axis.paths.view(*shape, -1)
         if unit is None:
             norm = torch.linalg.vector_norm(paths, dim=-1, dtype=torch.complex128)
@@ -47,11 +55,19 @@ def restore_amplitudes(x: Inputs, sizes: Sizes, units: Units, amplitudes: Tensor
     hypotheses.copy_(hypotheses * factor[:, :, None])
 
 
-def band_gradients(x: Inputs, units: Units, band: Band, wanted: Inputs) -> None:
+def wants_z_or_radio(wanted: Inputs) -> bool:
+    """Whether any of the gradients that `band_gradients` finishes is wanted."""
+    return wanted.z is not None or any(axis.positions is not None or axis.gains is not None for axis in wanted.axes)
+
+
+def band_gradients(x: Inputs, sizes: Sizes, band: Band, wanted: Inputs) -> None:
     """Fills in the gradients of z, the positions and the gains, as far as they are wanted."""
+    if not wants_z_or_radio(wanted):
+        return
+    units = normalise(x, sizes)
     d_weights = {}  # by the axis's number
     if band.d_power is not None:
-        d_weights[0] = band.d_power[..., : len(units.band.gains)].sum((0, 1), dtype=torch.float64)
+        d_weights[0] = band.d_power[..., : sizes.axes[0].length].sum((0, 1), dtype=torch.float64)
     for axis, number in zip(band.axes, units.order, strict=True):
         if axis.d_elements is None:
             continue
@@ -87,15 +103,22 @@ def _z_gradient(units: Units, band: Band, d_matched: Tensor) -> Tensor:
     return through_correlations + 2 * d_energy.view_as(lengths) * lengths * units.z
 
 
+def _d_log_snr(band: Band) -> Tensor:
+    """Σ snr d_snr over all paths of all legal particles, which equals Σ γ d_γ."""
+    if band.geometry is not None:
+        assert band.geometry.d_log_snr is not None
+        return band.geometry.d_log_snr.sum(dtype=torch.float64)
+    assert band.legal is not None and band.variances is not None and band.d_variances is not None
+    shape = (*band.legal.shape, band.paths)
+    d_log_variances = band.variances.view(shape) * band.d_variances.view(shape)
+    return torch.where(band.legal[..., None] > 0, d_log_variances, 0).sum(dtype=torch.float64)
+
+
 def _gain_gradients(units: Units, band: Band, d_matched: Tensor, d_weights: dict[int, Tensor], wanted: Inputs) -> None:
-    assert band.legal is not None and band.d_variances is not None
     d_product = (d_matched.conj() * units.z).sum(0)  # for the outer product of all gains
     # Scaling the Gram matrix equals scaling the variances and, by the inverse root, the correlations. What the
     # off-diagonal part leaves of that derivative belongs to the diagonal.
-    shape = (*band.legal.shape, band.paths)
-    d_log_variances = band.variances.view(shape) * band.d_variances.view(shape)
-    d_scale = torch.where(band.legal[..., None] > 0, d_log_variances, 0).sum(dtype=torch.float64)
-    d_scale = d_scale - (d_product * units.gains().conj()).real.sum() / 2
+    d_scale = _d_log_snr(band) - (d_product * units.gains().conj()).real.sum() / 2
 
     for number, unit in enumerate(units.axes):
         d_gains = wanted.axes[number].gains

@@ -12,7 +12,7 @@ from aislam.ops import cuda, gpu
 from aislam.ops.inputs import Inputs, Outputs
 
 from . import shim
-from .cases import call, drawer, make, make_low_rank, with_gradients
+from .cases import call, make, make_low_rank, with_gradients
 
 EVERY_AXIS = {"given": True, "station_antennas": 5, "own_arrays": True, "symbols": 2}
 CALLS = {
@@ -66,17 +66,6 @@ def test_low_rank_sums_stay_of_the_order_of_the_inputs(snapshots, models, paths,
     room = max(gpu.LOW_RANK_SUMS, x["z"].numel() + x["responses"].numel())
     assert max(arguments.d_z.numel(), arguments.d_responses.numel()) <= 2 * room  # they are complex
     assert arguments.model_shares * arguments.snapshot_shares >= 100  # and there is still work for a GPU
-
-
-def test_a_table_that_is_made_in_pieces_is_the_autocorrelation():
-    draw = drawer(0)
-    power = draw(2 * gpu.TABLE_BINS + 5)
-    turns = (draw(len(power)) - 0.5) / 20
-    table = gpu.autocorrelate(power, turns, terms=2)
-    cells = torch.arange(0, len(table), 997)
-    terms = power * torch.exp(2j * math.pi * turns * (cells[:, None] - len(table) // 2))
-    wanted = torch.stack([terms.sum(1), (2j * math.pi * turns * terms).sum(1)], 1)
-    torch.testing.assert_close(table[cells], wanted)
 
 
 @pytest.mark.parametrize("name", ["spectrum", "antenna_gains", "station_antenna_gains"])
