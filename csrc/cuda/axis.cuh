@@ -1,15 +1,9 @@
 // One path on one axis after the frequency: its response at each element, and the gradients behind that.
 // This is the only file that tells a plane wave from given responses.
 #pragma once
-#include "numbers.cuh"
+#include "prepared.cuh"
 
 namespace aislam::gpu {
-
-template <class T>
-struct alignas(16) Element {
-  T place[3];  // turns for a unit of each coordinate
-  T weight;    // |gain|^2, at unit sum over the axis
-};
 
 // With kPlain the axis is known to be a plane wave.
 template <class T, bool kPlain>
@@ -17,47 +11,50 @@ class AxisResponse {
   using C = Complex<T>;
 
  public:
-  T norm = 1;  // of the response as it was given
+  T norm = 1;                 // of the response as it was given
+  Vector<T> d_coordinates{};  // of a plane wave, so far
 
   // `path` counts through [B, P, R]. Returns whether the path's numbers are legal.
   DEVICE bool load(const BandAxis& band_axis, int64_t item, int64_t path) {
     axis = &band_axis;
     index = path;
-    if (is_given()) {
-      norm = norm_of(given(), axis->length);
-      inverse_norm = inverse_of(norm);
-      if (inverse_norm == 0) norm *= 0;
-      return isfinite(norm);
+    if (!is_given()) {
+      const T* own = as<T>(axis->paths) + index * axis->dims;
+      return aim(band_axis, item, vector_of<T>(axis->dims, [&](int d) { return own[d]; }));
     }
+    norm = norm_of(given(), axis->length);
+    inverse_norm = inverse_of(norm);
+    if (inverse_norm == 0) norm *= 0;
+    return isfinite(norm);
+  }
+
+  // In place of `load`, for a plane wave. A flat array does not see the direction's height.
+  DEVICE bool aim(const BandAxis& band_axis, int64_t item, Vector<T> direction) {
+    axis = &band_axis;
     elements = as<Element<T>>(axis->elements) + (axis->per_item ? item * axis->tiles * kTile : 0);
-    bool legal = true;
-#pragma unroll
-    for (int d = 0; d < 3; ++d) {
-      coordinates[d] = d < axis->dims ? as<T>(axis->paths)[index * axis->dims + d] : 0;
-      legal &= fabs(coordinates[d]) < T(1e30);
-    }
-    return legal;
+    coordinates = direction;
+    if (axis->dims < 3) coordinates.z = 0;
+    constexpr T kLimit = 1e30;
+    return fabs(coordinates.x) < kLimit && fabs(coordinates.y) < kLimit && fabs(coordinates.z) < kLimit;
   }
 
   // For an illegal particle, whose NaN must not reach the sums over particles.
   DEVICE void make_harmless() {
     inverse_norm = 0;
-#pragma unroll
-    for (int d = 0; d < 3; ++d) coordinates[d] = 0;
+    coordinates = {};
   }
 
   // e[a]: exp(j 2 pi coordinates . place), or the given response over its norm. The element may be padding.
   DEVICE C steering(int element) const {
     if (is_given()) return element < axis->length && inverse_norm > 0 ? given()[element] * inverse_norm : C{};
     const Element<T> at = elements[element];
-    const T turns =
-        coordinates[0] * at.place[0] + coordinates[1] * at.place[1] + coordinates[2] * at.place[2];
+    const T turns = dot(coordinates, at.place);
     return phasor(turns - rint(turns));
   }
 
   DEVICE T weight(int element) const { return is_given() ? 1 : elements[element].weight; }
 
-  DEVICE bool wants_gradients() const { return axis->d_paths != 0; }
+  DEVICE bool wants_gradients() const { return !is_given() || axis->d_paths != 0; }
 
   // `slot` is the block's row of the sums over particles. A spare thread, which has no path, stores nothing.
   DEVICE void begin_backward(int64_t slot, bool has_path) {
@@ -78,9 +75,9 @@ class AxisResponse {
       return;
     }
     const T d_turns = T(2 * kPi) * turned.im;  // de = j 2 pi e dturns
-#pragma unroll
-    for (int d = 0; d < 3; ++d) d_coordinates[d] += d_turns * elements[element].place[d];
-    if (d_elements) sum_element(element, d_turns, d_weight, slots);  // trips: radio
+    const Element<T> at = elements[element];
+    d_coordinates = d_coordinates + at.place * d_turns;
+    if (d_elements) sum_element(element, d_turns, d_weight, slots);
   }
 
   // `d_log_snr` is snr dL/dsnr.
@@ -95,10 +92,10 @@ class AxisResponse {
       }
       return;
     }
-#pragma unroll
-    for (int d = 0; d < 3; ++d) {
-      if (d < axis->dims) as<T>(axis->d_paths)[index * axis->dims + d] = d_coordinates[d];
-    }
+    T* const d_own = as<T>(axis->d_paths) + index * axis->dims;
+    d_own[0] = d_coordinates.x;
+    if (axis->dims > 1) d_own[1] = d_coordinates.y;
+    if (axis->dims > 2) d_own[2] = d_coordinates.z;
   }
 
  private:
@@ -108,13 +105,12 @@ class AxisResponse {
 
   // Adds all paths' gradients for the element's place and weight to the block's row.
   DEVICE void sum_element(int element, T d_turns, T d_weight, T* slots) const {
-#pragma unroll
-    for (int d = 0; d < 3; ++d) {
-      const T d_place = across(d_turns * coordinates[d], slots);
-      if (threadIdx.x == 0) d_elements[element].place[d] += d_place;
-    }
+    const Vector<T> own = coordinates * d_turns;
+    const Vector<T> d_place = {across(own.x, slots), across(own.y, slots), across(own.z, slots)};
     d_weight = across(d_weight, slots);
-    if (threadIdx.x == 0) d_elements[element].weight += d_weight;
+    if (threadIdx.x > 0) return;
+    Element<T>& total = d_elements[element];
+    total = {total.place + d_place, total.weight + d_weight};
   }
 
   const BandAxis* axis = nullptr;
@@ -124,8 +120,7 @@ class AxisResponse {
   // A plane wave's.
   const Element<T>* elements = nullptr;
   Element<T>* d_elements = nullptr;
-  T coordinates[3] = {};
-  T d_coordinates[3] = {};
+  Vector<T> coordinates{};
 
   // A given response's.
   T inverse_norm = 0;

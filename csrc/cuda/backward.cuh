@@ -1,7 +1,7 @@
 // The gradients of a band call, or its amplitudes. Nothing is kept from the forward pass.
 // A gradient d_x of a complex x is PyTorch's: dL = Re(conj(d_x) dx).
 #pragma once
-#include "posterior.cuh"
+#include "path_backward.cuh"
 #include "responses.cuh"
 
 namespace aislam::gpu {
@@ -18,7 +18,7 @@ template <class T, bool kPlain>
 DEVICE GramGradient<T> gram_backward(const Path<T, kPlain>& path, const Steering<T>& own) {
   GramGradient<T> gradient{};
 #pragma unroll 1
-  for (int j = 0; j < path.band.paths; ++j) {  // trips: paths
+  for (int j = 0; j < path.band.paths; ++j) {
     const Complex<T> z = path.shared.entry(path.n, j);
     const Autocorrelation<T> pulse = autocorrelate(path, j);
     const Tile<T> other = path.shared.responses[j];
@@ -118,11 +118,11 @@ DEVICE void sum_matched(const Path<T, kPlain>& path, int64_t slot, int slab, int
   Tile<T>* const d_matched = as<Tile<T>>(band.d_matched) + (slot * path.slabs() + slab) * band.bins * tiles;
   publish(path.shared.scratch, d_filtered);
 #pragma unroll 1
-  for (int f = path.n; f < band.bins; f += blockDim.x) {  // trips: z_chunks
+  for (int f = path.n; f < band.bins; f += blockDim.x) {
     const Frequency<T> frequency = as<Frequency<T>>(band.frequencies)[f];
     Tile<T> sum{};
 #pragma unroll 1
-    for (int j = 0; j < band.paths; ++j) {  // trips: paths
+    for (int j = 0; j < band.paths; ++j) {
       const Complex<T> turn = conj(rotation(frequency, path.shared.delays[j]));
       const Tile<T> other = path.shared.scratch[j];
 #pragma unroll
@@ -135,12 +135,13 @@ DEVICE void sum_matched(const Path<T, kPlain>& path, int64_t slot, int slab, int
 }
 
 // Adds 1/2 sum_ij Re(Z_ij overlap_ij exp(j 2 pi f (delay_i - delay_j))) to the block's row of d_power, for a
-// tile of frequencies at a time.
+// tile of frequencies at a time. The matrix comes as `gram_backward` needs it, and is used up.
 template <class T, bool kPlain>
-DEVICE void sum_power(const Path<T, kPlain>& path, int64_t slot, const Steering<T>& own) {
+DEVICE void sum_power(const Path<T, kPlain>& path, int64_t slot) {
   const Band& band = path.band;
+  multiply_by_overlap(path, 0);
 #pragma unroll 1
-  for (int first = 0; first < band.bins; first += kTile) {  // trips: radio_quads
+  for (int first = 0; first < band.bins; first += kTile) {
     Tile<T> turn;
 #pragma unroll
     for (int k = 0; k < kTile; ++k) {
@@ -150,8 +151,8 @@ DEVICE void sum_power(const Path<T, kPlain>& path, int64_t slot, const Steering<
     publish(path.shared.scratch, turn);
     Tile<T> sum{};
 #pragma unroll 1
-    for (int j = 0; j < band.paths; ++j) {  // trips: paths
-      const Complex<T> factor = path.shared.entry(path.n, j) * overlap(own, path.shared.responses[j]);
+    for (int j = 0; j < band.paths; ++j) {
+      const Complex<T> factor = path.shared.entry(path.n, j);
       const Tile<T> other = path.shared.scratch[j];
 #pragma unroll
       for (int k = 0; k < kTile; ++k) sum[k] = madd(factor, conj(other[k]), sum[k]);
@@ -162,26 +163,6 @@ DEVICE void sum_power(const Path<T, kPlain>& path, int64_t slot, const Steering<
       if (path.n == 0 && first + k < band.bins) as<T>(band.d_power)[slot * band.bins + first + k] += change;
     }
   }
-}
-
-// Writes the particle's own gradients, in the caller's units.
-template <class T, bool kPlain>
-DEVICE void store(const Path<T, kPlain>& path, Complex<T> c, const PathGradient<T>& gradient, T d_delay) {
-  const Band& band = path.band;
-  // The noise divides every snr, and every correlation by its root. Noise alone gives
-  // -|z|^2 / eta - M log(pi eta).
-  const T d_log_snr = path.snr * gradient.d_snr;
-  const T through_paths = across(d_log_snr + (conj(gradient.d_c) * c).re / 2, path.shared.slots);
-  const T noise_alone = gradient.total * (path.amplitude * path.amplitude - T(band.samples));
-  if (path.n == 0) {
-    as<T>(band.d_noise)[path.particle] = (noise_alone - through_paths) / path.noise;
-    as<T>(band.legal)[path.particle] = path.legal;
-  }
-  if (path.is_spare()) return;
-  as<T>(band.d_delays)[path.index()] = d_delay * path.scales().cells_per_second;
-  as<T>(band.d_variances)[path.index()] = gradient.d_snr * path.root_gain * path.root_gain;
-#pragma unroll 1
-  for (int axis = 0; axis < path.axis_count(); ++axis) path.axes[axis].store(d_log_snr);
 }
 
 // `slot` is this block's row of the sums over particles.
@@ -211,12 +192,12 @@ DEVICE void backward(const Band& band, const Workspace<T>& shared, int64_t slot,
   Filtered<T> filtered = found.filtered;
   T d_delay = 0;
 #pragma unroll 1
-  for (int tile = 0; tile < band.axes[0].tiles; ++tile) {  // trips: 1
-    if (redo) own = steering(path, 0, tile);               // trips: 0
+  for (int tile = 0; tile < band.axes[0].tiles; ++tile) {
+    if (redo) own = steering(path, 0, tile);
     Tile<T> d_response{};
 #pragma unroll 1
     for (int slab = 0; slab < path.slabs(); ++slab) {
-      if (redo) filtered = matched_filter<true>(path, slab, tile);  // trips: 0
+      if (redo) filtered = matched_filter<true>(path, slab, tile);
       const ProjectGradient<T> from_c = project_backward(path, slab, own, filtered, gradient.d_c);
       d_delay += from_c.d_delay;
 #pragma unroll
@@ -226,9 +207,9 @@ DEVICE void backward(const Band& band, const Workspace<T>& shared, int64_t slot,
     const GramGradient<T> from_gram = gram_backward(path, own);
     d_delay += from_gram.d_delay;
     steering_backward(path, 0, tile, own, from_gram.pull, d_response);
-    if (band.d_power) sum_power(path, slot, own);
   }
-  store(path, found.c, gradient, d_delay);
+  if (band.d_power) sum_power(path, slot);
+  load_paths_backward(path, slot, found.c, gradient, d_delay);
 }
 
 }  // namespace aislam::gpu

@@ -1,6 +1,7 @@
 // Fills the structs of problem.h from fields given by name. Each field that is used is removed, so that the
 // caller can tell of a name that nothing knows.
 #pragma once
+#include <cstring>
 #include <string>
 
 #include "problem.h"
@@ -13,10 +14,78 @@ inline int64_t take(Fields& fields, const std::string& name) {
   return field ? field.mapped() : 0;
 }
 
+inline double take_double(Fields& fields, const std::string& name) {
+  const int64_t bits = take(fields, name);
+  double value;
+  std::memcpy(&value, &bits, sizeof value);
+  return value;
+}
+
+inline std::string axis_prefix(int number) { return "axes[" + std::to_string(number) + "]."; }
+
 #define TAKE(name) target.name = take(fields, prefix + #name)
 
-inline BandAxis take_axis(Fields& fields, int number) {
-  const std::string prefix = "axes[" + std::to_string(number) + "].";
+inline RadioAxis take_radio_axis(Fields& fields, const std::string& prefix) {
+  RadioAxis target;
+  TAKE(length);
+  TAKE(dims);
+  TAKE(tiles);
+  TAKE(per_item);
+  TAKE(double_positions);
+  TAKE(double_gains);
+  TAKE(complex_gains);
+  TAKE(stride);
+  TAKE(positions);
+  TAKE(gains);
+  TAKE(elements);
+  target.scale = take_double(fields, prefix + "scale");
+  return target;
+}
+
+inline Preparation take_preparation(Fields& fields) {
+  const std::string prefix;
+  Preparation target;
+  TAKE(batch);
+  TAKE(samples);
+  TAKE(bins);
+  TAKE(slabs);
+  TAKE(cells);
+  TAKE(axis_count);
+  TAKE(z);
+  TAKE(matched);
+  TAKE(matched_odd);
+  TAKE(lengths);
+  TAKE(scales);
+  TAKE(frequencies);
+  TAKE(power);
+  TAKE(table);
+  target.band = take_radio_axis(fields, "band.");
+  for (int k = 0; k < kMostAxes; ++k) target.axes[k] = take_radio_axis(fields, axis_prefix(k));
+  return target;
+}
+
+inline Geometry take_geometry(Fields& fields, const std::string& prefix) {
+  Geometry target;
+  TAKE(stations);
+  TAKE(arrival_axis);
+  TAKE(places);
+  TAKE(angles);
+  TAKE(sources);
+  TAKE(los_variances);
+  TAKE(lateness);
+  TAKE(mirrors);
+  TAKE(d_places);
+  TAKE(d_angles);
+  TAKE(d_los_variances);
+  TAKE(d_lateness);
+  TAKE(d_log_snr);
+  TAKE(d_sources);
+  TAKE(d_mirrors);
+  target.near_field = take_double(fields, prefix + "near_field");
+  return target;
+}
+
+inline BandAxis take_axis(Fields& fields, const std::string& prefix) {
   BandAxis target;
   TAKE(length);
   TAKE(dims);
@@ -47,6 +116,7 @@ inline Band take_band(Fields& fields) {
   TAKE(variances);
   TAKE(noise);
   TAKE(matched);
+  TAKE(matched_odd);
   TAKE(lengths);
   TAKE(scales);
   TAKE(frequencies);
@@ -61,7 +131,8 @@ inline Band take_band(Fields& fields) {
   TAKE(legal);
   TAKE(d_matched);
   TAKE(d_power);
-  for (int number = 0; number < kMostAxes; ++number) target.axes[number] = take_axis(fields, number);
+  target.geometry = take_geometry(fields, "geometry.");
+  for (int k = 0; k < kMostAxes; ++k) target.axes[k] = take_axis(fields, axis_prefix(k));
   return target;
 }
 

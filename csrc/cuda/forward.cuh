@@ -32,7 +32,7 @@ DEVICE Remainder<T> cholesky(const Path<T, kPlain>& path, Complex<T> c) {
     if (n == j) shared.columns()[j] = {left.correlation * inverse_root, inverse_root};
     __syncthreads();  // row j is complete, and nothing changes it again
 #pragma unroll
-    for (int k = 0; k < j; k += 2) {  // trips: 0, since it unrolls at this size
+    for (int k = 0; k < j; k += 2) {
       const Pack<C, 2> pair = shared.row(j)[k / 2];
       sum = madd(-row[k], conj(pair[0]), sum);
       sum = madd(-row[k + 1], conj(pair[1]), sum);
@@ -56,7 +56,7 @@ DEVICE Remainder<T> cholesky(const Path<T, kPlain>& path, Complex<T> c) {
     }
   } else {
 #pragma unroll 1
-    for (int j = 1; j < path.band.paths; ++j) make_column(j, &shared.entry(n, 0));  // trips: 0
+    for (int j = 1; j < path.band.paths; ++j) make_column(j, &shared.entry(n, 0));
   }
   left.norm = pivot_of(left.norm);
   return left;
@@ -93,7 +93,7 @@ DEVICE void forward(const Band& band, const Workspace<T>& shared, int64_t partic
 
   // Noise alone gives -|z|^2 / eta - M log(pi eta).
   blocked -= path.amplitude * path.amplitude;
-  blocked -= T(band.samples) * log(T(kPi) * path.noise);
+  blocked -= T(band.samples) * log_pi_times(path.noise);
   // Projecting is the same as giving the line of sight infinite variance, then taking it back out.
   if (band.project_los) blocked += abs2(left.correlation) / left.norm - log(left.norm) - abs2(c);
   store(path, blocked, own_evidence);

@@ -42,7 +42,7 @@ DEVICE void forward(const Model<T>& model, const Piece& piece) {
     return;
   }
   const T log_determinant = across(log1p(model.excess), model.shared.slots);
-  const T constant = -log_determinant - T(problem.samples) * log(T(kPi) * model.noise);
+  const T constant = -log_determinant - T(problem.samples) * log_pi_times(model.noise);
 #pragma unroll 1
   for (int64_t first = piece.first_snapshot; first < piece.end_snapshot; first += kTile) {
     const Snapshots<T> snapshots(model, piece, first);

@@ -1,4 +1,4 @@
-// Complex numbers, phasors, and sums over a block.
+// Complex numbers, vectors, phasors, and sums over a block.
 #pragma once
 #include <cuda_runtime.h>
 
@@ -10,6 +10,7 @@
 
 namespace aislam::gpu {
 
+constexpr int kWarp = 32;
 constexpr double kPi = 3.14159265358979323846;
 template <class T>
 constexpr bool kSingle = sizeof(T) == 4;
@@ -40,6 +41,24 @@ struct alignas(2 * sizeof(T)) Complex {
     return {c.re + a.re * b.re - a.im * b.im, c.im + a.re * b.im + a.im * b.re};
   }
 };
+
+template <class T>
+struct Vector {
+  T x;
+  T y;
+  T z;
+
+  DEVICE friend Vector operator+(Vector a, Vector b) { return {a.x + b.x, a.y + b.y, a.z + b.z}; }
+  DEVICE friend Vector operator-(Vector a, Vector b) { return {a.x - b.x, a.y - b.y, a.z - b.z}; }
+  DEVICE friend Vector operator*(Vector a, T b) { return {a.x * b, a.y * b, a.z * b}; }
+  DEVICE friend T dot(Vector a, Vector b) { return a.x * b.x + a.y * b.y + a.z * b.z; }
+};
+
+// The vector of part(0) to part(dims - 1), and then zeros.
+template <class T, class Part>
+DEVICE Vector<T> vector_of(int dims, Part part) {
+  return {part(0), dims > 1 ? part(1) : 0, dims > 2 ? part(2) : 0};
+}
 
 // Neighbours of one kind, which move in 128-bit loads.
 template <class E, int kCount>
@@ -95,19 +114,39 @@ DEVICE T inverse_of(T norm) {
   return norm > T(kSingle<T> ? 1e-37 : 1e-150) ? 1 / norm : 0;
 }
 
+// log(pi eta). The product would be rounded coarsely if the noise is subnormal.
+template <class T>
+DEVICE T log_pi_times(T noise) {
+  return log(noise) + T(1.14472988584940017414);
+}
+
 // What is left of a diagonal entry that began as `whole`. Rounding can take it to zero or below.
 template <class T>
 DEVICE T pivot_of(T diagonal, T whole = 1) {
   return fmax(fabs(diagonal), kEpsilon<T> * whole);
 }
 
+// The sum over a warp, in every thread.
+template <class T>
+DEVICE T warp_sum(T x) {
+#pragma unroll
+  for (int bit = 1; bit < kWarp; bit *= 2) x += __shfl_xor_sync(0xffffffff, x, bit);
+  return x;
+}
+
+// The largest over a warp, in every thread.
+DEVICE double warp_max(double x) {
+#pragma unroll
+  for (int bit = 1; bit < kWarp; bit *= 2) x = fmax(x, __shfl_xor_sync(0xffffffff, x, bit));
+  return x;
+}
+
 // The sum over a block of one or two warps, in every thread. `slots` is shared, and holds two numbers.
 template <class T>
 DEVICE T across(T x, T* slots) {
-#pragma unroll
-  for (int bit = 1; bit < 32; bit *= 2) x += __shfl_xor_sync(0xffffffff, x, bit);
-  if (blockDim.x == 32) return x;
-  if (threadIdx.x % 32 == 0) slots[threadIdx.x / 32] = x;
+  x = warp_sum(x);
+  if (blockDim.x == kWarp) return x;
+  if (threadIdx.x % kWarp == 0) slots[threadIdx.x / kWarp] = x;
   __syncthreads();
   x = slots[0] + slots[1];
   __syncthreads();

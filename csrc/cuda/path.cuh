@@ -1,21 +1,17 @@
 // In a band kernel a block works on one particle, and each thread on one path. This file loads it.
 #pragma once
 #include "axis.cuh"
+#include "geometry.cuh"
 #include "workspace.cuh"
 
 namespace aislam::gpu {
-
-template <class T>
-struct Scales {
-  T cells_per_second;
-  T response_norm;  // |h|, but for the norms of given responses
-};
 
 // kPlain is the paper's case: the one axis after the frequency is a plane wave.
 template <class T, bool kPlain>
 struct Path {
   using Axis = AxisResponse<T, kPlain>;
-  using Axes = Axis[kPlain ? 1 : kMostAxes];
+  static constexpr int kAxes = kPlain ? 1 : kMostAxes;
+  using Axes = Axis[kAxes];
 
   const Band& band;
   const Workspace<T>& shared;
@@ -43,26 +39,44 @@ struct Path {
   DEVICE Scales<T> scales() const { return *as<Scales<T>>(band.scales); }
   DEVICE bool is_los() const { return n == 0; }
   DEVICE bool is_spare() const { return n >= band.paths; }
+  // Spare threads repeat the last path.
+  DEVICE int number() const { return is_spare() ? band.paths - 1 : n; }
   // Counts through [B, P, R].
-  DEVICE int64_t index() const { return particle * band.paths + (is_spare() ? band.paths - 1 : n); }
+  DEVICE int64_t index() const { return particle * band.paths + number(); }
+
+  // Whether the paths come from a geometry. A second axis is then the station's array.
+  DEVICE bool is_traced() const { return band.geometry.places != 0; }
+  DEVICE int arrival_axis() const { return kPlain ? 0 : band.geometry.arrival_axis; }
+  DEVICE Trace<T> trace() const { return Trace<T>(band, item, particle, number()); }
 
  private:
-  // Spare threads repeat the last path with zero variance. An illegal particle gets harmless numbers.
+  // Spare threads get zero variance. An illegal particle gets harmless numbers.
   DEVICE void load_paths() {
-    const T variance = as<T>(band.variances)[index()];
-    delay = as<T>(band.delays)[index()];
+    Ray<T> ray{};
+    if (is_traced()) {
+      ray = trace().ray;
+    } else {
+      ray.delay = as<T>(band.delays)[index()];
+      ray.variance = as<T>(band.variances)[index()];
+    }
+    delay = ray.delay;
     noise = as<T>(band.noise)[particle];
     const T inverse_root_noise = rsqrt(noise);
     amplitude = as<T>(band.lengths)[item] * inverse_root_noise;
     root_gain = scales().response_norm * inverse_root_noise;
 
-    bool sound = noise > 0 && variance >= 0;
-#pragma unroll 1
-    for (int k = 0; k < axis_count(); ++k) {
-      sound &= axes[k].load(band.axes[k], item, index());
+    bool sound = noise > 0 && ray.variance >= 0;
+#pragma unroll
+    for (int k = 0; k < kAxes; ++k) {
+      if (k == axis_count()) break;
+      if (is_traced()) {
+        sound &= axes[k].aim(band.axes[k], item, k == arrival_axis() ? ray.arrival : ray.departure);
+      } else {
+        sound &= axes[k].load(band.axes[k], item, index());
+      }
       root_gain *= axes[k].norm;
     }
-    snr = variance * root_gain * root_gain;
+    snr = ray.variance * root_gain * root_gain;
     sound &= isfinite(noise * 0 + snr * 0 + delay * 0 + amplitude * amplitude);  // x * 0 is NaN unless finite
     legal = !anywhere(!sound, shared.slots);
     if (!legal) make_harmless();
@@ -82,8 +96,8 @@ struct Path {
     snr = 0;
     root_gain = 0;
     amplitude = 0;
-#pragma unroll 1
-    for (int k = 0; k < axis_count(); ++k) axes[k].make_harmless();
+#pragma unroll
+    for (int k = 0; k < kAxes; ++k) axes[k].make_harmless();
   }
 };
 

@@ -10,42 +10,47 @@ template <class T>
 struct Solved {
   Complex<T> q;  // h^H C^-1 z
   T diagonal;    // h^H C^-1 h
+  T row_scale;   // the path's row of G is this times its row of the matrix
 };
 
 // Turns K into G = H^H C^-1 H, and c into q, by adding paths 1 and up to C one at a time. By Sherman and
 // Morrison, path k takes s G[n, k] G[k, j] / (1 + s G[k, k]) from G[n, j]. Its own row and column only
-// shrink. Scaling them, where the others subtract, keeps their precision.
+// shrink. Scaling them, where the others subtract, keeps their precision. A row changes in proportion to
+// itself, so its scale can be kept aside.
 template <class T, bool kPlain>
 DEVICE Solved<T> solve(const Path<T, kPlain>& path, Complex<T> c) {
   using C = Complex<T>;
   using Pair = Pack<C, 2>;
   const Workspace<T>& shared = path.shared;
   const int n = path.n;
-  Solved<T> own = {c, 1};
+  Solved<T> own = {c, 1, 1};
 #pragma unroll 1
-  for (int k = 1; k < path.band.paths; ++k) {  // trips: features
-    const C column = shared.entry(n, k);
+  for (int k = 1; k < path.band.paths; ++k) {
+    const C unscaled = shared.entry(n, k);
+    const C column = unscaled * own.row_scale;  // G[n, k]
     shared.added_row()[n] = conj(column);
     if (n == k) shared.added() = {own.q, pivot_of(own.diagonal), path.snr};
     __syncthreads();  // row k is published
     const Added<T> added = shared.added();
     const T shrink = 1 / (1 + added.snr * added.pivot);
 
-    // Each row becomes keep * itself + multiple * row k.
-    const T keep = n != k;
-    const C multiple = n == k ? C{shrink, 0} : column * (-added.snr * shrink);
-    own.diagonal = n == k ? added.pivot * shrink : own.diagonal - added.snr * shrink * abs2(column);
-    own.q = madd(multiple, added.q, own.q * keep);
-    Pair* mine = shared.row(n);
-    const Pair* const end = mine + shared.pairs;
-    const Pair* theirs = reinterpret_cast<Pair*>(shared.added_row());
-#pragma unroll 1
-    do {  // trips: pairs
-      const Pair old = *mine;
-      const Pair other = *theirs++;
-      *mine = {{madd(multiple, other[0], old[0] * keep), madd(multiple, other[1], old[1] * keep)}};
-    } while (++mine != end);
-    shared.entry(n, k) = column * shrink;
+    if (n == k) {
+      own = {own.q * shrink, added.pivot * shrink, shrink};
+    } else {
+      const T taken = added.snr * shrink;
+      own.diagonal -= taken * abs2(column);
+      own.q = madd(column * -taken, added.q, own.q);
+      const C multiple = unscaled * -taken;
+      Pair* const mine = shared.row(n);
+      const Pair* const theirs = reinterpret_cast<Pair*>(shared.added_row());
+#pragma unroll 4
+      for (int pair = 0; pair < shared.pairs; ++pair) {
+        const Pair old = mine[pair];
+        const Pair other = theirs[pair];
+        mine[pair] = {{madd(multiple, other[0], old[0]), madd(multiple, other[1], old[1])}};
+      }
+      shared.entry(n, k) = unscaled * shrink;
+    }
     __syncthreads();  // row k has been used
   }
   return own;
@@ -69,7 +74,7 @@ DEVICE WithLos<T> add_los(const Path<T, kPlain>& path, const Solved<T>& own) {
   if (path.is_los()) path.shared.added() = {own.q, pivot_of(own.diagonal), path.snr};
   __syncthreads();
   const Added<T> los = path.shared.added();
-  const C column = path.shared.entry(path.n, 0);  // G[n, 0]
+  const C column = path.shared.entry(path.n, 0) * own.row_scale;  // G[n, 0]
 
   WithLos<T> with;
   with.los_shrink = 1 / (1 + los.snr * (projected ? 1 : los.pivot));
@@ -144,10 +149,10 @@ DEVICE PathGradient<T> add_los_backward(const Path<T, kPlain>& path, Complex<T> 
   // Off the diagonal, A_ij = -s_i s_j G_ij, and the LOS adds its variance times coupling coupling^H.
   publish(path.shared.posteriors(), mine);
 #pragma unroll 1
-  for (int j = 0; j < band.paths; ++j) {  // trips: paths
+  for (int j = 0; j < band.paths; ++j) {
     const Posterior<T> other = path.shared.posteriors()[j];
     C& entry = path.shared.entry(path.n, j);
-    C moment = entry * (-total * mine.snr * other.snr);
+    C moment = entry * (-total * mine.snr * own.row_scale * other.snr);
     moment = madd(mine.without_los * d_without, conj(other.without_los), moment);
     moment = madd(mine.with_los * d_with, conj(other.with_los), moment);
     moment = madd(mine.coupling * (d_with * with.los_variance), conj(other.coupling), moment);

@@ -5,13 +5,6 @@
 
 namespace aislam::gpu {
 
-// Turns for a cell of delay.
-template <class T>
-struct alignas(2 * sizeof(T)) Frequency {
-  T high;
-  T low;  // what rounding took from `high`
-};
-
 // exp(j 2 pi f delay). The fused multiply-add takes off whole turns before any rounding.
 template <class T>
 DEVICE Complex<T> rotation(Frequency<T> f, T delay) {
@@ -88,7 +81,7 @@ DEVICE Autocorrelation<T> autocorrelate(const Path<T, kPlain>& path, int j) {
   Autocorrelation<T> pulse{};
   if (path.far) {
 #pragma unroll 1
-    for (int f = 0; f < band.bins; ++f) {  // trips: 0
+    for (int f = 0; f < band.bins; ++f) {
       const Frequency<T> frequency = as<Frequency<T>>(band.frequencies)[f];
       const C term = rotation(frequency, gap) * as<T>(band.power)[f];
       pulse.rho = pulse.rho + term;
@@ -97,27 +90,37 @@ DEVICE Autocorrelation<T> autocorrelate(const Path<T, kPlain>& path, int j) {
     return pulse;
   }
   // Horner's rule, on the Taylor series about the nearest cell.
-  constexpr int kTerms = kSingle<T> ? 6 : 12;  // TERMS in aislam/ops/gpu.py
   const T cell = rint(gap);
   const T offset = gap - cell;
-  const auto series = as<Pack<C, kTerms>>(band.table)[int(cell) + band.cells / 2];
-  pulse.rho = series[kTerms - 1];
+  const Series<T>* middle = as<Series<T>>(band.table) + band.cells / 2;
+  const Series<T> series = middle[int(cell)];
+  pulse.rho = series[kTerms<T> - 1];
 #pragma unroll
-  for (int k = kTerms - 2; k >= 0; --k) {
+  for (int k = kTerms<T> - 2; k >= 0; --k) {
     pulse.slope = pulse.slope * offset + pulse.rho;
     pulse.rho = pulse.rho * offset + series[k];
   }
   return pulse;
 }
 
-// Adds rho times a tile's part of the first axis's overlap to this path's row of K.
+// Adds rho times a tile's part of the first axis's overlap to K, off its diagonal. K is Hermitian, so each
+// pair of paths is taken once: with the paths in a ring, a thread takes those in the half ahead of its own.
 template <class T, bool kPlain>
 DEVICE void gram(const Path<T, kPlain>& path, const Steering<T>& own) {
+  const Workspace<T>& shared = path.shared;
+  const int paths = path.band.paths;
+  // In an even ring, two paths that are opposite each other are left to the first of them.
+  const int partners = path.is_spare() ? 0 : (paths - 1 + (path.n < paths / 2)) / 2;
+  int j = path.n;
 #pragma unroll 1
-  for (int j = 0; j < path.band.paths; ++j) {  // trips: paths
-    Complex<T>& entry = path.shared.entry(path.n, j);
-    entry = madd(autocorrelate(path, j).rho, overlap(own, path.shared.responses[j]), entry);
+  for (int taken = 0; taken < partners; ++taken) {
+    if (++j == paths) j = 0;
+    const Tile<T> other = shared.responses[j];
+    const Complex<T> entry = madd(autocorrelate(path, j).rho, overlap(own, other), shared.entry(path.n, j));
+    shared.entry(path.n, j) = entry;
+    shared.entry(j, path.n) = conj(entry);
   }
+  __syncthreads();  // each row is whole, and its own thread's again
 }
 
 // Multiplies this path's row of the matrix by an axis's whole overlap. That is a sum over the tiles, so it is
@@ -159,29 +162,40 @@ DEVICE Slab<T> slab_response(const Path<T, kPlain>& path, int number) {
   return slab;
 }
 
-// The moment is left at zero without kMoment.
+// sum + even cos + j odd sin, for turn = cos + j sin.
+template <class T>
+DEVICE Complex<T> add_folded(Complex<T> sum, Complex<T> even, Complex<T> odd, Complex<T> turn) {
+  return {sum.re + even.re * turn.re - odd.im * turn.im, sum.im + even.im * turn.re + odd.re * turn.im};
+}
+
+// A row is one bin, or two at opposite frequencies. The moment is left at zero without kMoment.
 template <bool kMoment, class T, bool kPlain>
 DEVICE Filtered<T> matched_filter(const Path<T, kPlain>& path, int slab, int tile) {
   const Band& band = path.band;
   const int tiles = band.axes[0].tiles;
-  const Tile<T>* bin =
-      as<Tile<T>>(band.matched) + (path.item * path.slabs() + slab) * band.bins * tiles + tile;
-  const Frequency<T>* next_frequency = as<Frequency<T>>(band.frequencies);
+  const int64_t first = (path.item * path.slabs() + slab) * band.bins * tiles + tile;
+  const Tile<T>* next_even = as<Tile<T>>(band.matched) + first;
+  const Tile<T>* next_odd = as<Tile<T>>(band.matched_odd) + first;
+  const Frequency<T>* frequencies = as<Frequency<T>>(band.frequencies);
+  const Frequency<T>* const end = frequencies + int(path.scales().rows);
   Filtered<T> filtered{};
 #pragma unroll 1
-  for (int f = 0; f < band.bins; f += kBinsAtOnce) {  // trips: turns
+  for (; frequencies != end; frequencies += kBinsAtOnce) {
 #pragma unroll
     for (int k = 0; k < kBinsAtOnce; ++k) {
-      const Frequency<T> frequency = *next_frequency;
+      const Frequency<T> frequency = frequencies[k];
       const Complex<T> turn = rotation(frequency, path.delay);
-      const Tile<T> matched = *bin;
+      const Tile<T> even = *next_even;
+      const Tile<T> odd = *next_odd;
 #pragma unroll
       for (int a = 0; a < kTile; ++a) {
-        filtered.sum[a] = madd(matched[a], turn, filtered.sum[a]);
-        if (kMoment) filtered.moment[a] = madd(matched[a], turn * frequency.high, filtered.moment[a]);
+        filtered.sum[a] = add_folded(filtered.sum[a], even[a], odd[a], turn);
+        // The frequency changes sign between the two bins, so the even and the odd part change places.
+        if (kMoment)
+          filtered.moment[a] = add_folded(filtered.moment[a], odd[a], even[a], turn * frequency.high);
       }
-      bin += tiles;
-      ++next_frequency;
+      next_even += tiles;
+      next_odd += tiles;
     }
   }
   return filtered;
@@ -196,14 +210,14 @@ DEVICE Complex<T> project(const Steering<T>& own, const Filtered<T>& filtered, T
   return sum * amplitude;
 }
 
-// Fills this path's row of K = rho o overlap o overlap ..., and returns its c.
+// Fills K = rho o overlap o overlap ..., with zeros on its diagonal and in spare rows. Returns this path's c.
 template <bool kMoment, class T, bool kPlain>
 DEVICE Correlation<T> correlate(const Path<T, kPlain>& path) {
   Correlation<T> found{};
 #pragma unroll 1
-  for (int k = 0; k < path.shared.pairs; ++k) path.shared.row(path.n)[k] = {};  // trips: pairs
+  for (int k = 0; k < path.shared.pairs; ++k) path.shared.row(path.n)[k] = {};
 #pragma unroll 1
-  for (int tile = 0; tile < path.band.axes[0].tiles; ++tile) {  // trips: 1
+  for (int tile = 0; tile < path.band.axes[0].tiles; ++tile) {
     found.steering = steering(path, 0, tile);
     gram(path, found.steering);
 #pragma unroll 1
@@ -218,8 +232,8 @@ DEVICE Correlation<T> correlate(const Path<T, kPlain>& path) {
     }
   }
   if constexpr (!kPlain) {
-#pragma unroll 1
-    for (int axis = 1; axis < path.axis_count(); ++axis) multiply_by_overlap(path, axis);
+    if (path.axis_count() > 1) multiply_by_overlap(path, 1);
+    if (path.axis_count() > 2) multiply_by_overlap(path, 2);
   }
   return found;
 }

@@ -37,9 +37,9 @@ struct Workspace {
   Tile<T>* scratch;    // [threads]: each step has its own use for it, and the views below name them
   T* delays;           // [threads]
   T* slots;            // for `across`; there are four, to keep the matrix aligned
-  Pair* matrix;        // [threads, stride]: K, then what the steps make of it. Thread n writes row n
-  int pairs;           // in use in a row
-  int stride;          // odd, which spreads the rows over the banks
+  Pair* matrix;  // [threads, stride]: K, then what the steps make of it. After `gram`, row n is thread n's
+  int pairs;     // in use in a row
+  int stride;    // odd, which spreads the rows over the banks
 
   DEVICE Workspace(char* base, int paths) {
     pairs = (paths + 1) / 2;

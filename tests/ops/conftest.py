@@ -49,6 +49,12 @@ def low_rank_kernel(request, monkeypatch):
     yield from _selected(request, monkeypatch)
 
 
+@pytest.fixture(params=GPU_KERNELS)
+def gpu_kernel(request, monkeypatch):
+    """The same for the GPU backends alone."""
+    yield from _selected(request, monkeypatch)
+
+
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
 def device(request):
     return request.param

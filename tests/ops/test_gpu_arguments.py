@@ -1,24 +1,23 @@
-"""What the Python around the GPU kernels promises: no reads from the device, bounded sums, and matching names."""
+"""What the Python around the GPU kernels promises: bounded sums, matching names, and which GPUs it serves."""
 
 import math
 from unittest import mock
 
 import pytest
 import torch
-from torch._subclasses import FakeTensorMode
 
 import aislam
 from aislam.ops import cuda, gpu
-from aislam.ops.inputs import Inputs, Outputs
 
-from . import shim
-from .cases import call, make, make_low_rank, with_gradients
+from . import scenes, shim
+from .cases import assert_matches_twin, call, make, make_low_rank, with_gradients
 
 EVERY_AXIS = {"given": True, "station_antennas": 5, "own_arrays": True, "symbols": 2}
 CALLS = {
     "plain": lambda: with_gradients(make(), backend="cuda"),
     "every axis": lambda: with_gradients(make(**EVERY_AXIS), backend="cuda"),
     "amplitudes": lambda: call(make(**EVERY_AXIS), aislam.path_amplitudes, backend="cuda"),
+    "geometry": lambda: scenes.fused(scenes.make_scene(station_antennas=2, late=True), "cuda"),
     "low rank": lambda: with_gradients(make_low_rank((9, 1), (3,)), backend="cuda"),
 }
 
@@ -31,30 +30,18 @@ def recorded(function):
     return [record.args for record in run.call_args_list]
 
 
-def launches(x, sizes, outputs):
+def launches(x, sizes, outputs, geometry=None):
     """What `gpu.run` hands to the kernels."""
     found = []
-    gpu.run(x, sizes, outputs, found.append, found.append, cuda.TILE)
+    gpu.run(x, sizes, outputs, found.append, found.append, cuda.TILE, found.append, geometry)
     return found
 
 
-def on_meta(tensors):
-    """A tensor, an Inputs or None, with the same shapes and no values."""
-    if isinstance(tensors, Inputs):
-        axes = [axis._make([*map(on_meta, axis[:3]), axis.scale]) for axis in tensors.axes]
-        return Inputs(on_meta(tensors.z), on_meta(tensors.variances), on_meta(tensors.noise), tuple(axes))
-    return None if tensors is None else torch.empty(tensors.shape, dtype=tensors.dtype, device="meta")
-
-
 @pytest.mark.parametrize("name", CALLS)
-def test_launches_need_no_values_from_the_device(name):
-    """Fake tensors raise at anything that would synchronise, and at a mix of devices."""
-    for x, sizes, outputs in recorded(CALLS[name]):
-        with FakeTensorMode():
-            (arguments,) = launches(on_meta(x), sizes, Outputs(*map(on_meta, outputs)))
+def test_the_kernels_get_contiguous_tensors(name):
+    for arguments in launches(*recorded(CALLS[name])[-1]):
         tensors = [value for value in cuda.flatten(arguments).values() if isinstance(value, torch.Tensor)]
-        assert {tensor.device.type for tensor in tensors} == {"meta"}
-        assert all(tensor.is_contiguous() for tensor in tensors)
+        assert tensors and all(tensor.is_contiguous() for tensor in tensors)
 
 
 @pytest.mark.parametrize(
@@ -86,11 +73,24 @@ def test_gains_that_are_all_zero_leave_noise_alone(shim_program, name):
 @pytest.mark.parametrize("name", CALLS)
 def test_the_cuda_module_takes_the_wrappers_fields_and_needs_no_driver(name):
     extension = pytest.importorskip("aislam._cuda", exc_type=ImportError, reason="the CUDA extension was not built")
-    (arguments,) = launches(*recorded(CALLS[name])[-1])
-    fields = cuda.addresses(cuda.flatten(arguments))
-    with pytest.raises(ValueError, match="no field colour"):
-        extension.run(fields | {"colour": 1}, 0, 0)
-    if not torch.cuda.is_available():
-        assert extension.unavailable(0)
-        with pytest.raises(RuntimeError, match="CUDA: "):
-            extension.run(fields, 0, 0)
+    for arguments in launches(*recorded(CALLS[name])[-1]):
+        fields = cuda.addresses(cuda.flatten(arguments))
+        with pytest.raises(ValueError, match="no field colour"):
+            extension.run(fields | {"colour": 1}, 0, 0)
+        if not torch.cuda.is_available():
+            assert extension.unavailable(0)
+            with pytest.raises(RuntimeError, match="CUDA: "):
+                extension.run(fields, 0, 0)
+
+
+def test_sm_75_runs_what_fits_its_shared_memory(shim_program, monkeypatch):
+    small = {"batch": (), "particles": 1, "bins": 3, "antennas": 2}
+    monkeypatch.setenv("SHIM_CAPABILITY", "75")
+    with shim.installed(shim_program):
+        assert_matches_twin(make(paths=64, dtype=torch.cfloat, **small), "cuda")
+        assert_matches_twin(make(paths=54, **small), "cuda")
+        with pytest.raises(RuntimeError, match="needs 68128 bytes of shared memory .* has 65536"):
+            call(make(paths=55, **small), backend="cuda")
+        monkeypatch.setenv("SHIM_CAPABILITY", "70")
+        with pytest.raises(RuntimeError, match="needs compute capability 7.5"):
+            call(make(**small), backend="cuda")

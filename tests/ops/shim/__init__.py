@@ -14,9 +14,11 @@ import pytest
 import torch
 
 from aislam.ops import backends, cuda
+from aislam.ops.gpu_arguments import Preparation
 
 HERE = Path(__file__).parent
 KERNELS = HERE.parents[2] / "csrc" / "cuda"
+PREPARED = ("matched", "matched_odd", "lengths", "scales", "frequencies", "power", "table", "elements")
 
 
 def build(folder, *flags, kernels=KERNELS):
@@ -28,8 +30,10 @@ def build(folder, *flags, kernels=KERNELS):
     return program
 
 
-def is_output(name):
+def is_output(name, kind):
     name = name.rpartition(".")[2]
+    if kind is Preparation:
+        return name in PREPARED
     return name in ("value", "amplitudes", "legal") or (name.startswith("d_") and name != "d_value")
 
 
@@ -48,7 +52,7 @@ def replay(program, fields):
         for name, tensor in tensors.items():
             array = tensor.detach().numpy()
             left = np.fromfile(f"{folder}/{name}", array.dtype).reshape(array.shape)
-            if is_output(name):
+            if is_output(name, cuda.KINDS[fields["kind"]]):
                 array[...] = left
             else:
                 assert left.tobytes() == array.tobytes(), f"the kernel wrote to its input {name}"

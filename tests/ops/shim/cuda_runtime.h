@@ -30,7 +30,7 @@
 #define __shared__
 #define __grid_constant__
 #define __forceinline__ inline
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 #define UNWATCHED __attribute__((no_sanitize("thread"), noinline))
 
 struct dim3 {
@@ -43,17 +43,20 @@ namespace shim {
 constexpr int kMostThreads = 64;
 constexpr size_t kStack = 1 << 18;
 constexpr size_t kSharedLimit = 99 << 10;  // what sm_86 allows a block
+constexpr size_t kTuringLimit = 64 << 10;  // and sm_75
 
 enum Meeting { kBarrier, kShuffle };
 
 struct Fiber {
-  ucontext_t context;
+  ucontext_t context;  // where it starts
+  void* resume[5];     // where it goes on, once it has started
+  bool started;
   void* sanitizer;
   long arrivals[2];  // at each kind of Meeting
   double lane[2];
   bool done;
 };
-inline Fiber host;
+inline Fiber host = {.started = true};
 inline Fiber fibers[kMostThreads];
 inline char stacks[kMostThreads][kStack];
 // ThreadSanitizer orders what happens through the addresses of these.
@@ -64,6 +67,7 @@ inline unsigned current;  // the thread that is running
 inline unsigned block;
 inline unsigned threads;
 inline size_t allowed = 48 << 10;
+inline int capability = 86;
 inline const void* kernel;
 inline const void* argument;
 
@@ -71,9 +75,18 @@ inline const void* argument;
 extern char* const memory;
 extern void (*call)(const void* kernel, const void* argument);
 
+inline size_t shared_limit() { return capability == 75 ? kTuringLimit : kSharedLimit; }
+
+// swapcontext would make a system call each time, and take most of a test's time.
+__attribute__((no_sanitize("thread", "address"), noinline)) inline void enter(Fiber& fiber) {
+  if (fiber.started) __builtin_longjmp(fiber.resume, 1);
+  fiber.started = true;
+  setcontext(&fiber.context);
+}
+
 UNWATCHED inline void jump(Fiber& from, Fiber& to) {
   TSAN(__tsan_switch_to_fiber(to.sanitizer, __tsan_switch_to_fiber_no_sync));
-  swapcontext(&from.context, &to.context);
+  if (!__builtin_setjmp(from.resume)) enter(to);
 }
 
 // Yields until threads [first, last) have all come as far.
@@ -107,10 +120,10 @@ UNWATCHED inline void run_block() {
     fiber.arrivals[kBarrier] = 0;
     fiber.arrivals[kShuffle] = 0;
     fiber.done = false;
+    fiber.started = false;
     getcontext(&fiber.context);
     fiber.context.uc_stack = {stacks[t], 0, kStack};
     makecontext(&fiber.context, start, 0);
-    fiber.context.uc_stack = {};  // or AddressSanitizer clears the whole stack's marks at every switch
     TSAN(fiber.sanitizer = __tsan_create_fiber(0));
   }
   for (bool busy = true; busy;) {
@@ -158,19 +171,26 @@ T rsqrt(T x) {
 inline void sincospi(double x, double* s, double* c) { sincos(M_PI * x, s, c); }
 
 enum cudaError_t { cudaSuccess, cudaErrorInvalidValue };
-enum { cudaFuncAttributeMaxDynamicSharedMemorySize, cudaDevAttrComputeCapabilityMajor };
+enum {
+  cudaFuncAttributeMaxDynamicSharedMemorySize,
+  cudaDevAttrComputeCapabilityMajor,
+  cudaDevAttrComputeCapabilityMinor,
+  cudaDevAttrMaxSharedMemoryPerBlockOptin
+};
 using cudaStream_t = void*;
 
 inline const char* cudaGetErrorString(cudaError_t) { return "invalid argument"; }
 inline cudaError_t cudaSetDevice(int) { return cudaSuccess; }
-inline cudaError_t cudaDeviceGetAttribute(int* value, int, int) {
-  *value = 8;
+inline cudaError_t cudaDeviceGetAttribute(int* value, int attribute, int) {
+  if (attribute == cudaDevAttrComputeCapabilityMajor) *value = shim::capability / 10;
+  if (attribute == cudaDevAttrComputeCapabilityMinor) *value = shim::capability % 10;
+  if (attribute == cudaDevAttrMaxSharedMemoryPerBlockOptin) *value = shim::shared_limit();
   return cudaSuccess;
 }
 
 inline cudaError_t cudaFuncSetAttribute(const void*, int, size_t bytes) {
   shim::allowed = bytes;
-  return bytes <= shim::kSharedLimit ? cudaSuccess : cudaErrorInvalidValue;
+  return bytes <= shim::shared_limit() ? cudaSuccess : cudaErrorInvalidValue;
 }
 
 inline cudaError_t cudaLaunchKernel(const void* kernel, dim3 grid, dim3 block, void** arguments, size_t bytes,

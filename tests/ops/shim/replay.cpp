@@ -1,4 +1,6 @@
 // Runs one launch of the real kernels. Arguments are NAME=NUMBER or NAME@FILE, and files are written back.
+//
+// SHIM_CAPABILITY=75 stands for that GPU.
 #include "launch.cu"
 
 namespace aislam::gpu {
@@ -36,7 +38,12 @@ int main(int count, char** arguments) {
     }
     fields[std::string(arguments[i], length)] = value;
   }
-  shim::call = fields.at("is_low_rank") ? call_with<aislam::gpu::LowRank> : call_with<aislam::gpu::Band>;
+  if (fields.at("kind") == aislam::gpu::kPreparation) shim::call = call_with<aislam::gpu::Preparation>;
+  if (fields.at("kind") == aislam::gpu::kBand) shim::call = call_with<aislam::gpu::Band>;
+  if (fields.at("kind") == aislam::gpu::kLowRank) shim::call = call_with<aislam::gpu::LowRank>;
+  if (const char* capability = getenv("SHIM_CAPABILITY")) shim::capability = atoi(capability);
+  if (const std::string reason = aislam::gpu::unavailable(0); !reason.empty())
+    throw std::runtime_error(reason);
   aislam::gpu::run(fields, 0, 0);
   for (const Array& array : arrays) {
     rewind(array.file);
