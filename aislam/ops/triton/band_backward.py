@@ -104,7 +104,7 @@ def backward(
 ) -> None:
     """Each group of lanes works through one share of an item's particles."""
     counts = Counts(batch, particles, shares, paths, bins, samples, cells)
-    for start in tl.range(0, particles, shares):  # trips: 1
+    for start in tl.range(0, particles, shares):
         place = locate(band, counts, start)
         own = load_paths(band, counts, place)
         # A single piece of the snapshot is filtered only once, for c and for its derivative.

@@ -64,7 +64,7 @@ def cholesky(
         recent = complex_zeros(norm, STAGE - 1)
         oldest = complex_zero(norm)
         end = tl.minimum(counts.paths, (stage + 1) * STAGE + 1)
-        for j in tl.range(stage * STAGE + 1, end):  # trips: stage
+        for j in tl.range(stage * STAGE + 1, end):
             row = place.first + j
             column = gram(band, counts, paths, row, FAR)
             column = eliminate(column, joined(earlier, recent), row)

@@ -7,7 +7,6 @@ Lists have a length that is known at compile time, and live in registers. NamedT
 - Triton 3.6 drops the field names of NamedTuples on the right of a `+`. Lists of them are made by comprehension, or
   by `numbers.joined`.
 - A product with a constant has the tensor on its left, as the interpreter needs.
-- A `trips:` comment tells bench/machine_code.py how often a loop runs at the paper's size.
 """
 
 from collections.abc import Callable

@@ -74,7 +74,7 @@ def gram_matrix(band: Band, counts: Counts, place: Place, paths: Paths, FAR: tl.
     """All of K. Registers cannot be indexed, so each column enters at the end of the list, and the others shift."""
     UNROLLED: tl.constexpr = 1 if FAR else band.unrolled  # shifting by several columns at once saves moves
     columns = complex_zeros(paths.delay, band.lanes)
-    for start in tl.range(0, band.lanes, UNROLLED):  # trips: quads
+    for start in tl.range(0, band.lanes, UNROLLED):
         for k in tl.static_range(UNROLLED):
             columns = joined(columns[1:], [gram(band, counts, paths, place.first + (start + k), FAR)])
     return columns
@@ -97,7 +97,7 @@ def solve(band: Band, place: Place, paths: Paths, columns: list[Complex], correl
     """
     snr = tl.where(place.lane == 0, 0, paths.snr)
     diagonal = filled(snr, 1)
-    for k in tl.range(band.lanes):  # trips: lanes
+    for k in tl.range(band.lanes):
         row = place.first + k
         in_row = place.index == row
         pivot = from_lane(as_pivot(diagonal), row)

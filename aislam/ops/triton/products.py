@@ -64,7 +64,7 @@ def matched_filter(band: Band, counts: Counts, piece: tl.tensor, delay: tl.tenso
     moments = complex_zeros(delay, band.axes[0].width)
     frequencies = band.frequencies
     stride = 2 * band.axes[0].padded
-    for _ in tl.range(0, counts.bins, AT_ONCE):  # trips: turns
+    for _ in tl.range(0, counts.bins, AT_ONCE):
         for f in range(AT_ONCE):
             frequency = load_frequency(frequencies + 2 * f)
             turned = rotation(frequency, delay)

@@ -45,11 +45,11 @@ def sum_matched(
     band: Band, counts: Counts, place: Place, delay: tl.tensor, d_sums: list[Complex], piece: tl.tensor
 ) -> None:
     """Adds Σ_n d_g[n, a] exp(-j2πfτ_n) to a piece of `d_matched`. Lanes are bins here, so none need adding up."""
-    for start in tl.range(0, counts.bins, band.lanes):  # trips: chunks
+    for start in tl.range(0, counts.bins, band.lanes):
         f = place.lane + start
         frequency = load_frequency(band.frequencies + 2 * tl.minimum(f, counts.bins - 1))
         sums = complex_zeros(delay, band.axes[0].width)
-        for n in tl.range(counts.paths):  # trips: paths
+        for n in tl.range(counts.paths):
             row = place.first + n
             turned = conjugate(rotation(frequency, from_lane(delay, row)))
             sums = [add_product(sums[a], complex_from_lane(d_sums[a], row), turned) for a in band.axes[0].in_tile]
@@ -128,7 +128,7 @@ def tile_backward(
     d_delay = filled(paths.delay, 0)
     pulls = complex_zeros(paths.delay, band.axes[AXIS].width)
     hartley = [d_delay] * (band.lanes if FOR_POWER else 1)
-    for start in tl.range(0, band.lanes, UNROLLED):  # trips: quads
+    for start in tl.range(0, band.lanes, UNROLLED):
         for k in tl.static_range(UNROLLED):
             row = place.first + (start + k)
             pull = gram_pull(place, sensitivity, columns[0], row)
@@ -152,7 +152,7 @@ def sum_power(
     band: Band, counts: Counts, out: Gradients, place: Place, delay: tl.tensor, hartley: list[tl.tensor]
 ) -> None:
     """Adds ½ Σ_ij Re(Y[i, j] exp(j2πf(τ_i - τ_j))) to `d_power`. Y is Hermitian, so Re Y - Im Y holds all of it."""
-    for f in tl.range(counts.bins):  # trips: bins
+    for f in tl.range(counts.bins):
         turned = rotation(load_frequency(band.frequencies + 2 * f), delay)
         by_cos = filled(delay, 0)
         by_sin = filled(delay, 0)

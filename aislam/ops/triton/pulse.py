@@ -62,7 +62,7 @@ def look_up(band: Band, counts: Counts, gap: tl.tensor, SLOPE: tl.constexpr) -> 
 def sum_over_band(band: Band, counts: Counts, gap: tl.tensor, SLOPE: tl.constexpr) -> Pulse:
     value = complex_zero(gap)
     slope = complex_zero(gap)
-    for f in tl.range(counts.bins):  # trips: 0, nor does the loop around it run
+    for f in tl.range(counts.bins):
         frequency = load_frequency(band.frequencies + 2 * f)
         turned = rotation(frequency, gap)
         power = tl.load(band.power + f)
