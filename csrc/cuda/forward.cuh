@@ -11,7 +11,22 @@ struct Remainder {
   T norm;
 };
 
+// sum - sum_{0 < k < j} own[k] conj(L[j, k]), for row j of L. It is read in pairs but at its ends.
+template <class T>
+DEVICE Complex<T> eliminate(Complex<T> sum, const Complex<T>* own, const Workspace<T>& shared, int j) {
+  if (j > 1) sum = madd(-own[1], conj(shared.entry(j, 1)), sum);
+#pragma unroll
+  for (int k = 2; k + 1 < j; k += 2) {
+    const Pack<Complex<T>, 2> pair = shared.row(j)[k / 2];
+    sum = madd(-own[k], conj(pair[0]), sum);
+    sum = madd(-own[k + 1], conj(pair[1]), sum);
+  }
+  if (j > 1 && j % 2 == 1) sum = madd(-own[j - 1], conj(shared.entry(j, j - 1)), sum);
+  return sum;
+}
+
 // Factorises K + diag(1 / snr) = L L^H over paths 1 and up, in place, and solves for c along the way.
+// A thread that has had its turn runs on with the rest, and nothing reads what it then makes.
 template <class T, bool kPlain>
 DEVICE Remainder<T> cholesky(const Path<T, kPlain>& path, Complex<T> c) {
   using C = Complex<T>;
@@ -19,32 +34,19 @@ DEVICE Remainder<T> cholesky(const Path<T, kPlain>& path, Complex<T> c) {
   const int n = path.n;
   const T inverse_snr = 1 / fmax(path.snr, T(1e-30));
   Remainder<T> left = {c, 1};
-  shared.entry(n, 0) = {};
 
   // L[n, j] = (K[n, j] - sum_{k < j} L[n, k] conj(L[j, k])) / L[j, j].
   // `row` is this thread's row of L: the shared one, or a copy in registers.
   auto make_column = [&](int j, C* row) {
-    C sum = shared.entry(n, j);
-    // With this zero the columns before j are a whole number of pairs.
-    shared.entry(n, j) = {};
-    row[j] = {};
     const T inverse_root = rsqrt(pivot_of(left.norm) + inverse_snr);
-    if (n == j) shared.columns()[j] = {left.correlation * inverse_root, inverse_root};
+    if (n == j) shared.columns()[j] = {left.correlation, left.norm, inverse_root};
     __syncthreads();  // row j is complete, and nothing changes it again
-#pragma unroll
-    for (int k = 0; k < j; k += 2) {
-      const Pack<C, 2> pair = shared.row(j)[k / 2];
-      sum = madd(-row[k], conj(pair[0]), sum);
-      sum = madd(-row[k + 1], conj(pair[1]), sum);
-    }
-    if (n > j || path.is_los()) {
-      const Column<T> column = shared.columns()[j];
-      const C factor = sum * column.inverse_root;
-      shared.entry(n, j) = factor;
-      row[j] = factor;
-      left.correlation = madd(-factor, column.whitened, left.correlation);
-      left.norm -= abs2(factor);
-    }
+    const Column<T> column = shared.columns()[j];
+    const C factor = eliminate(shared.entry(n, j), row, shared, j) * column.inverse_root;
+    shared.entry(n, j) = factor;
+    row[j] = factor;
+    left.correlation = madd(-factor, column.correlation * column.inverse_root, left.correlation);
+    left.norm = left.norm - factor.re * factor.re - factor.im * factor.im;
   };
 
   if (kSingle<T> && path.band.paths <= 32) {
@@ -58,6 +60,7 @@ DEVICE Remainder<T> cholesky(const Path<T, kPlain>& path, Complex<T> c) {
 #pragma unroll 1
     for (int j = 1; j < path.band.paths; ++j) make_column(j, &shared.entry(n, 0));
   }
+  if (!path.is_los() && !path.is_spare()) left = {shared.columns()[n].correlation, shared.columns()[n].norm};
   left.norm = pivot_of(left.norm);
   return left;
 }

@@ -47,7 +47,7 @@ __global__ void __launch_bounds__(kMostRows) backward_kernel(const __grid_consta
 }
 
 template <class T>
-__global__ void __launch_bounds__(kMostRows) any_axes_forward(const __grid_constant__ Band band) {
+__global__ void __launch_bounds__(kMostRows, 1) any_axes_forward(const __grid_constant__ Band band) {
   forward<T, false>(band, Workspace<T>(shared_bytes(), band.paths), blockIdx.x);
 }
 
@@ -79,10 +79,6 @@ void check(cudaError_t status) {
   if (status != cudaSuccess) throw std::runtime_error(std::string("CUDA: ") + cudaGetErrorString(status));
 }
 
-// Kernels are passed as addresses, since nvcc 12.0 to 12.5 reject a pointer to a function that has a
-// __grid_constant__ parameter.
-#define ADDRESS_OF(...) reinterpret_cast<const void*>(&__VA_ARGS__)
-
 // Where a kernel is queued.
 struct Queue {
   int device;
@@ -104,19 +100,22 @@ void allow_shared_memory(const void* kernel, size_t bytes, int device) {
   check(cudaFuncSetAttribute(kernel, cudaFuncAttributeMaxDynamicSharedMemorySize, limit));
 }
 
-void start(const void* kernel, void* problem, int64_t blocks, int threads, size_t bytes, Queue queue) {
+template <class Problem>
+void start(void (*kernel)(Problem), Problem problem, int64_t blocks, int threads, size_t bytes, Queue queue) {
   if (blocks < 1 || blocks > INT32_MAX) {
     throw std::invalid_argument("backend 'cuda' takes fewer than 2^31 particles in a call");
   }
+  // The runtime of CUDA 12.0 to 12.5 takes no pointer to a function.
+  const void* entry = reinterpret_cast<const void*>(kernel);
   check(cudaSetDevice(queue.device));
-  allow_shared_memory(kernel, bytes, queue.device);
-  void* arguments[] = {problem};
-  check(cudaLaunchKernel(kernel, dim3(blocks), dim3(threads), arguments, bytes, queue.stream));
+  allow_shared_memory(entry, bytes, queue.device);
+  void* arguments[] = {&problem};
+  check(cudaLaunchKernel(entry, dim3(blocks), dim3(threads), arguments, bytes, queue.stream));
 }
 
 // Gives each row of the matrix a thread, in whole warps. `Memory` is the kernel's workspace.
-template <class Memory>
-void start_by_rows(const void* kernel, void* problem, int64_t blocks, int64_t rows, Queue queue) {
+template <class Memory, class Problem>
+void start_by_rows(void (*kernel)(Problem), Problem problem, int64_t blocks, int64_t rows, Queue queue) {
   if (rows < 1 || rows > kMostRows) throw std::invalid_argument("backend 'cuda' takes 1 to 64 paths");
   const int threads = (rows + kWarp - 1) / kWarp * kWarp;
   start(kernel, problem, blocks, threads, Memory::bytes(rows, threads), queue);
@@ -124,30 +123,27 @@ void start_by_rows(const void* kernel, void* problem, int64_t blocks, int64_t ro
 
 template <class T>
 void launch(Preparation given, Queue queue) {
-  start(ADDRESS_OF(preparation_kernel<T>), &given, table_blocks(given) + given.batch, kWarp, 0, queue);
+  start(preparation_kernel<T>, given, table_blocks(given) + given.batch, kWarp, 0, queue);
 }
 
 template <class T>
 void launch(Band band, Queue queue) {
   const bool plain = band.axis_count == 1 && band.axes[0].dims > 0;
   if (band.value) {
-    const void* kernel = plain ? ADDRESS_OF(forward_kernel<T>) : ADDRESS_OF(any_axes_forward<T>);
-    start_by_rows<Workspace<T>>(kernel, &band, band.batch * band.particles, band.paths, queue);
+    const auto kernel = plain ? forward_kernel<T> : any_axes_forward<T>;
+    start_by_rows<Workspace<T>>(kernel, band, band.batch * band.particles, band.paths, queue);
   } else {
-    const void* kernel = plain ? ADDRESS_OF(backward_kernel<T>) : ADDRESS_OF(any_axes_backward<T>);
-    start_by_rows<Workspace<T>>(kernel, &band, band.batch * band.shares, band.paths, queue);
+    const auto kernel = plain ? backward_kernel<T> : any_axes_backward<T>;
+    start_by_rows<Workspace<T>>(kernel, band, band.batch * band.shares, band.paths, queue);
   }
 }
 
 template <class T>
 void launch(LowRank problem, Queue queue) {
-  const void* kernel =
-      problem.value ? ADDRESS_OF(low_rank_kernel<T, false>) : ADDRESS_OF(low_rank_kernel<T, true>);
+  const auto kernel = problem.value ? low_rank_kernel<T, false> : low_rank_kernel<T, true>;
   const int64_t blocks = problem.batch * problem.model_shares * problem.snapshot_shares;
-  start_by_rows<LowRankWorkspace<T>>(kernel, &problem, blocks, rows_of(problem), queue);
+  start_by_rows<LowRankWorkspace<T>>(kernel, problem, blocks, rows_of(problem), queue);
 }
-
-#undef ADDRESS_OF
 
 // `fields` holds what is left once the problem has been taken from it.
 template <class Problem>

@@ -13,6 +13,26 @@ struct Solved {
   T row_scale;   // the path's row of G is this times its row of the matrix
 };
 
+// row += multiple other, over so many pairs of entries.
+template <class T>
+DEVICE void add_multiple(Pack<Complex<T>, 2>* row, const Complex<T>* other, Complex<T> multiple, int pairs) {
+  using Pair = Pack<Complex<T>, 2>;
+  constexpr int kAtOnce = 4;
+  const Pair* next = reinterpret_cast<const Pair*>(other);
+  const auto add_pair = [&] {
+    const Pair old = *row;
+    const Pair added = *next++;
+    *row++ = {{madd(multiple, added[0], old[0]), madd(multiple, added[1], old[1])}};
+  };
+#pragma unroll 1
+  for (; pairs >= kAtOnce; pairs -= kAtOnce) {
+#pragma unroll
+    for (int k = 0; k < kAtOnce; ++k) add_pair();
+  }
+#pragma unroll 1
+  for (; pairs > 0; --pairs) add_pair();
+}
+
 // Turns K into G = H^H C^-1 H, and c into q, by adding paths 1 and up to C one at a time. By Sherman and
 // Morrison, path k takes s G[n, k] G[k, j] / (1 + s G[k, k]) from G[n, j]. Its own row and column only
 // shrink. Scaling them, where the others subtract, keeps their precision. A row changes in proportion to
@@ -20,7 +40,6 @@ struct Solved {
 template <class T, bool kPlain>
 DEVICE Solved<T> solve(const Path<T, kPlain>& path, Complex<T> c) {
   using C = Complex<T>;
-  using Pair = Pack<C, 2>;
   const Workspace<T>& shared = path.shared;
   const int n = path.n;
   Solved<T> own = {c, 1, 1};
@@ -40,15 +59,7 @@ DEVICE Solved<T> solve(const Path<T, kPlain>& path, Complex<T> c) {
       const T taken = added.snr * shrink;
       own.diagonal -= taken * abs2(column);
       own.q = madd(column * -taken, added.q, own.q);
-      const C multiple = unscaled * -taken;
-      Pair* const mine = shared.row(n);
-      const Pair* const theirs = reinterpret_cast<Pair*>(shared.added_row());
-#pragma unroll 4
-      for (int pair = 0; pair < shared.pairs; ++pair) {
-        const Pair old = mine[pair];
-        const Pair other = theirs[pair];
-        mine[pair] = {{madd(multiple, other[0], old[0]), madd(multiple, other[1], old[1])}};
-      }
+      add_multiple(shared.row(n), shared.added_row(), unscaled * -taken, shared.pairs);
       shared.entry(n, k) = unscaled * shrink;
     }
     __syncthreads();  // row k has been used

@@ -92,8 +92,8 @@ DEVICE Autocorrelation<T> autocorrelate(const Path<T, kPlain>& path, int j) {
   // Horner's rule, on the Taylor series about the nearest cell.
   const T cell = rint(gap);
   const T offset = gap - cell;
-  const Series<T>* middle = as<Series<T>>(band.table) + band.cells / 2;
-  const Series<T> series = middle[int(cell)];
+  const unsigned middle = unsigned(band.cells) / 2;
+  const Series<T> series = as<Series<T>>(band.table)[middle + int(cell)];
   pulse.rho = series[kTerms<T> - 1];
 #pragma unroll
   for (int k = kTerms<T> - 2; k >= 0; --k) {

@@ -7,8 +7,9 @@ namespace aislam::gpu {
 // In `cholesky`: what a path tells the later ones.
 template <class T>
 struct alignas(16) Column {
-  Complex<T> whitened;  // its remaining correlation, times inverse_root
-  T inverse_root;       // 1 / sqrt(remaining norm + 1 / snr)
+  Complex<T> correlation;  // what the earlier paths leave of it
+  T norm;                  // likewise
+  T inverse_root;          // 1 / sqrt(norm + 1 / snr)
 };
 
 // In `solve` and `add_los`: the path that is being added to the covariance.

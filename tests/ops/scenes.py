@@ -5,7 +5,7 @@ import math
 
 import torch
 
-from aislam.axes import Axis
+from aislam.axes import Axis, kronecker
 from aislam.model.geometry import NEAR_FIELD, Sources, path_loss, trace
 from aislam.model.state import Pose
 from aislam.ops import backends, twin
@@ -124,6 +124,21 @@ def traced(x):
         return _inputs(x, variances, delays, arrivals)
     departures = paths.departure[..., : x["station_positions"].shape[-1]]
     return _inputs(x | {"station_positions": x["station_positions"][:, None]}, variances, delays, arrivals, departures)
+
+
+def dense_value(x, los):
+    """`twin.value` from the covariance itself, C = η I + r γ₀ h₀h₀ᴴ + Π (Σ γ hhᴴ) Π."""
+    responses = kronecker([axis.factor(torch.double) for axis in x.axes])
+    columns = (x.variances.sqrt()[..., None] * responses).mT
+    direct = columns[..., :1]
+    identity = torch.eye(responses.shape[-1])
+    projection = identity - (los == PROJECTED) * (direct @ direct.mH) / (direct.mH @ direct)
+    others = projection @ columns[..., 1:]
+    blocked = x.noise[..., None, None] * identity + others @ others.mH
+    covariances = torch.stack([blocked, blocked + direct @ direct.mH], -3)
+    z = x.z.flatten(2)[:, :, None, :, None].expand(*covariances.shape[:-1], 1)
+    energy = (z.mH @ torch.linalg.solve(covariances, z)).real[..., 0, 0]
+    return -energy - torch.linalg.slogdet(math.pi * covariances).logabsdet
 
 
 def unfused(scene, sums=SUMS, los=PROJECTED, likelihood=twin.value):

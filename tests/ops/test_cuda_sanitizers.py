@@ -8,6 +8,7 @@ import torch
 
 from . import shim
 from .cases import assert_amplitudes_match_twin, assert_matches_twin, make, make_low_rank
+from .scenes import assert_matches_trace, make_scene
 
 pytestmark = pytest.mark.slow
 
@@ -15,6 +16,7 @@ pytestmark = pytest.mark.slow
 BAND = {
     "small": {},
     "los alone": {"paths": 1},
+    "folded, an even ring": {"even": True, "paths": 6},
     "rows in registers": {"paths": 31, "dtype": torch.cfloat},
     "two warps, two tiles": {"paths": 35, "antennas": 6, "dims": 3},
     "beyond the table": {"reach": 1e-4},
@@ -28,6 +30,10 @@ LOW_RANK = {
     "woodbury, two warps, shares": {"snapshots": (9,), "models": (), "paths": 33, "samples": 35},
     "covariance, two warps, shares": {"snapshots": (9,), "models": (), "paths": 35, "samples": 33},
 }
+SCENES = {
+    "traced": {"stations": 2, "late": True, "dtype": torch.cfloat},
+    "traced, mirrors, two warps": {"poses": 1, "paths": 33, "bins": 2, "station_antennas": 5, "station_dims": 2},
+}
 WITH_AMPLITUDES = ("los alone", "two warps, two tiles", "given")
 
 
@@ -38,6 +44,9 @@ def build(folder, sanitizer, kernels=shim.KERNELS):
 
 
 def exercise(name):
+    if name in SCENES:
+        assert_matches_trace(make_scene(**SCENES[name]), "cuda")
+        return
     if name in LOW_RANK:
         assert_matches_twin(make_low_rank(**LOW_RANK[name]), "cuda")
         return
@@ -56,7 +65,7 @@ def _few_rows(monkeypatch):
 @pytest.mark.parametrize("sanitizer", ["thread", "address,undefined"])
 def test_clean(tmp_path, sanitizer):
     with shim.installed(build(tmp_path, sanitizer)):
-        for name in BAND | LOW_RANK:
+        for name in BAND | LOW_RANK | SCENES:
             exercise(name)
 
 
@@ -70,7 +79,7 @@ class Fault(NamedTuple):
     right: str  # a piece of its text
     wrong: str  # what takes its place
     symptom: Symptom
-    case: str  # of BAND or LOW_RANK
+    case: str  # of BAND, LOW_RANK or SCENES
 
 
 RACE = Symptom("thread", "data race")
@@ -80,10 +89,12 @@ FAULTS = [
     Fault("forward.cuh", "__syncthreads();  // row j is complete", "//", RACE, "small"),
     Fault("posterior.cuh", "__syncthreads();  // row k has been used", "", RACE, "small"),
     Fault("numbers.cuh", "__syncthreads();  // what was there has been read", "", RACE, "every axis"),
-    Fault("numbers.cuh", "0xffffffff, x, bit)", "0xffffffff, x, bit / 2)", WRONG_RESULT, "small"),
-    Fault("path.cuh", "(is_spare() ? band.paths - 1 : n)", "n", OVERRUN, "small"),
+    Fault("numbers.cuh", "x, bit);", "x, bit / 2);", WRONG_RESULT, "small"),
+    Fault("path.cuh", "is_spare() ? band.paths - 1 : n", "n", OVERRUN, "small"),
     Fault("axis.cuh", "element < axis->length && inverse_norm > 0", "inverse_norm > 0", OVERRUN, "given"),
     Fault("posterior.cuh", "if (path.is_spare()) return;", "", OVERRUN, "los alone"),
+    Fault("responses.cuh", "__syncthreads();  // each row is whole", "//", RACE, "small"),
+    Fault("path_backward.cuh", "path.legal && !path.is_spare()", "path.legal", OVERRUN, "traced"),
     Fault("low_rank_model.cuh", "__syncthreads();  // row j of L is complete", "", RACE, "woodbury"),
     Fault("low_rank_backward.cuh", "__syncthreads();  // X is not read again", "", RACE, "covariance"),
     Fault("low_rank_snapshots.cuh", "= first + s < piece.end_snapshot", "= true", OVERRUN, "woodbury"),

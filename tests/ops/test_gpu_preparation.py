@@ -1,18 +1,15 @@
 """The preparation kernels equal the same steps in plain torch, and see the radio as it is at each call."""
 
 import math
-from unittest import mock
 
 import pytest
 import torch
 
 import aislam
-from aislam.ops import gpu, gpu_reference
 
 from .cases import PARTICLE, assert_amplitudes_match_twin, assert_matches_twin, call, make, radio_of
-from .shim import PREPARED
+from .preparation import assert_equals_reference, prepared
 
-ROUNDING = {torch.float32: 2e-7, torch.float64: 1e-12}  # of an array's largest entry
 CASES = {
     "uneven band": {},
     "symmetric, with a middle bin": {"even": True, "bins": 81, "dtype": torch.cfloat},
@@ -21,28 +18,6 @@ CASES = {
     "every axis": {"even": True, "antennas": 2, "station_antennas": 5, "own_arrays": True, "symbols": 3},
     "given": {"given": True, "antennas": 5, "symbols": 2, "dtype": torch.cfloat},
 }
-
-
-def prepared(x, backend, device):
-    """The preparation of a call, once it has run."""
-    with mock.patch.object(gpu, "band_arguments", wraps=gpu.band_arguments) as band_arguments:
-        call({name: tensor.to(device) for name, tensor in x.items()}, backend=backend)
-    _, _, _, preparation, _ = band_arguments.call_args.args
-    return preparation
-
-
-def outputs_of(preparation):
-    arrays = {name: getattr(preparation, name) for name in PREPARED if name != "elements"}
-    return arrays | {f"axis {n}": axis.elements for n, axis in enumerate(preparation.axes) if axis.dims}
-
-
-def assert_equals_reference(preparation):
-    found = {name: array.clone() for name, array in outputs_of(preparation).items()}
-    gpu_reference.prepare(preparation, may_fold=True)
-    for name, wanted in outputs_of(preparation).items():
-        size = wanted.abs() if name in ("scales", "lengths") else wanted.abs().max()
-        close = (found[name] - wanted).abs() <= ROUNDING[wanted.dtype] * size
-        assert (close | (found[name].isnan() & wanted.isnan())).all(), name
 
 
 @pytest.mark.parametrize("name", CASES)
