@@ -134,6 +134,7 @@ def _with_gradients(band: Band, wanted: Inputs, order: tuple[int, ...]) -> Band:
         legal=band.noise.new_empty((band.batch, band.particles)),
         d_matched=_rows(band, *slabs, band.bins, padded, 2) if for_matched else None,
         d_power=_rows(band, band.bins) if wanted.axes[0].gains is not None else None,
+        d_log_snr=band.noise.new_empty((band.batch, band.particles)) if for_matched else None,
     )
 
 
@@ -149,7 +150,6 @@ def _with_geometry_gradients(band: Band, wanted: GeometryGradients) -> Band:
         d_angles=wanted.angles,
         d_los_variances=wanted.los_variances,
         d_lateness=wanted.lateness,
-        d_log_snr=band.noise.new_empty((band.batch, band.particles)),
         d_sources=rows(wanted.sources),
         d_mirrors=rows(wanted.mirrors),
     )

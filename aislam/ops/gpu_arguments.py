@@ -104,12 +104,11 @@ class BandGeometry(NamedTuple):
     lateness: Tensor | None  # [B, P]
     mirrors: Tensor | None  # [B, R, 3]
 
-    # These five come with `Band.d_value`, unset.
+    # These four come with `Band.d_value`, unset.
     d_places: Tensor | None = None  # [B, P, 3]
     d_angles: Tensor | None = None  # [B, P, 3]
     d_los_variances: Tensor | None = None  # [B, P]
     d_lateness: Tensor | None = None  # [B, P], even if there is no lateness
-    d_log_snr: Tensor | None = None  # [B, P]: Σ_n snr[n] d_snr[n], from which the gains' gradient is finished
     # Wanted or not. The station's own variance is idle, so nothing is added to its gradient.
     d_sources: Tensor | None = None  # [B, shares, R, 5], zeroed
     d_mirrors: Tensor | None = None  # [B, shares, R, 3], zeroed; it comes with `d_sources` if there are mirrors
@@ -202,6 +201,7 @@ class Band(NamedTuple):
     # These two and each axis's `d_elements` are wanted or not, in any mix.
     d_matched: Tensor | None = None  # [B, shares, slabs, bins, axes[0].tiles * tile] complex, zeroed: of m
     d_power: Tensor | None = None  # [B, shares, bins], zeroed: the part from off the Gram matrix's diagonal
+    d_log_snr: Tensor | None = None  # [B, P], unset, with `d_matched`: Σ_n snr[n] d_snr[n], or 0 if illegal
 
 
 class LowRank(NamedTuple):

@@ -103,22 +103,12 @@ def _z_gradient(units: Units, band: Band, d_matched: Tensor) -> Tensor:
     return through_correlations + 2 * d_energy.view_as(lengths) * lengths * units.z
 
 
-def _d_log_snr(band: Band) -> Tensor:
-    """Σ snr d_snr over all paths of all legal particles, which equals Σ γ d_γ."""
-    if band.geometry is not None:
-        assert band.geometry.d_log_snr is not None
-        return band.geometry.d_log_snr.sum(dtype=torch.float64)
-    assert band.legal is not None and band.variances is not None and band.d_variances is not None
-    shape = (*band.legal.shape, band.paths)
-    d_log_variances = band.variances.view(shape) * band.d_variances.view(shape)
-    return torch.where(band.legal[..., None] > 0, d_log_variances, 0).sum(dtype=torch.float64)
-
-
 def _gain_gradients(units: Units, band: Band, d_matched: Tensor, d_weights: dict[int, Tensor], wanted: Inputs) -> None:
+    assert band.d_log_snr is not None
     d_product = (d_matched.conj() * units.z).sum(0)  # for the outer product of all gains
     # Scaling the Gram matrix equals scaling the variances and, by the inverse root, the correlations. What the
     # off-diagonal part leaves of that derivative belongs to the diagonal.
-    d_scale = _d_log_snr(band) - (d_product * units.gains().conj()).real.sum() / 2
+    d_scale = band.d_log_snr.sum(dtype=torch.float64) - (d_product * units.gains().conj()).real.sum() / 2
 
     for number, unit in enumerate(units.axes):
         d_gains = wanted.axes[number].gains

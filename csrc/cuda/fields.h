@@ -78,7 +78,6 @@ inline Geometry take_geometry(Fields& fields, const std::string& prefix) {
   TAKE(d_angles);
   TAKE(d_los_variances);
   TAKE(d_lateness);
-  TAKE(d_log_snr);
   TAKE(d_sources);
   TAKE(d_mirrors);
   target.near_field = take_double(fields, prefix + "near_field");
@@ -131,6 +130,7 @@ inline Band take_band(Fields& fields) {
   TAKE(legal);
   TAKE(d_matched);
   TAKE(d_power);
+  TAKE(d_log_snr);
   target.geometry = take_geometry(fields, "geometry.");
   for (int k = 0; k < kMostAxes; ++k) target.axes[k] = take_axis(fields, axis_prefix(k));
   return target;

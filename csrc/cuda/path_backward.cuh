@@ -36,13 +36,11 @@ DEVICE void trace_backward(const Path<T, kPlain>& path, int64_t slot, const Ray<
   const Angles<T> d_angles = {of_all_paths(own.angles.yaw), of_all_paths(own.angles.pitch),
                               of_all_paths(own.angles.roll)};
   const T d_lateness = of_all_paths(own.lateness);
-  const T total_d_log_snr = of_all_paths(d_log_snr);
   if (!path.is_los()) return;
   as<Vector<T>>(geometry.d_places)[path.particle] = d_place;
   as<Angles<T>>(geometry.d_angles)[path.particle] = d_angles;
   as<T>(geometry.d_lateness)[path.particle] = d_lateness;
   as<T>(geometry.d_los_variances)[path.particle] = own.source.variance;
-  as<T>(geometry.d_log_snr)[path.particle] = path.legal ? total_d_log_snr : 0;
 }
 
 // `d_delay` is for a delay in cells, and `slot` is the block's row of the sums over particles.
@@ -58,6 +56,10 @@ DEVICE void load_paths_backward(const Path<T, kPlain>& path, int64_t slot, Compl
   if (path.is_los()) {
     as<T>(band.d_noise)[path.particle] = (noise_alone - through_paths) / path.noise;
     as<T>(band.legal)[path.particle] = path.legal;
+  }
+  if (band.d_log_snr) {
+    const T of_all_paths = across(d_log_snr, path.shared.slots);
+    if (path.is_los()) as<T>(band.d_log_snr)[path.particle] = path.legal ? of_all_paths : 0;
   }
 
   Ray<T> d_ray{};

@@ -68,7 +68,6 @@ struct Geometry {
   Address d_angles = 0;  // [B, P] of Angles
   Address d_los_variances = 0;
   Address d_lateness = 0;
-  Address d_log_snr = 0;  // [B, P]
   Address d_sources = 0;  // [B, shares, R] of Source, zeroed
   Address d_mirrors = 0;  // [B, shares, R] of Mirror, zeroed
 };
@@ -122,6 +121,7 @@ struct Band {
   Address legal = 0;      // [B, P]
   Address d_matched = 0;  // [B, shares, slabs, bins, axes[0].tiles] of Tile, zeroed
   Address d_power = 0;    // [B, shares, bins], zeroed
+  Address d_log_snr = 0;  // [B, P]
 };
 
 // Responses of any kind.

@@ -124,7 +124,7 @@ UNWATCHED inline void run_block() {
     getcontext(&fiber.context);
     fiber.context.uc_stack = {stacks[t], 0, kStack};
     makecontext(&fiber.context, start, 0);
-    TSAN(fiber.sanitizer = __tsan_create_fiber(0));
+    TSAN(if (!fiber.sanitizer) fiber.sanitizer = __tsan_create_fiber(0));  // which is slow
   }
   for (bool busy = true; busy;) {
     busy = false;
@@ -135,7 +135,6 @@ UNWATCHED inline void run_block() {
     }
   }
   TSAN(__tsan_acquire(&end_clock));
-  TSAN(for (unsigned t = 0; t < threads; ++t) __tsan_destroy_fiber(fibers[t].sanitizer));
 }
 
 UNWATCHED inline unsigned thread() { return current; }
