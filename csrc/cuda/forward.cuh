@@ -17,7 +17,7 @@ DEVICE Complex<T> eliminate(Complex<T> sum, const Complex<T>* own, const Workspa
   if (j > 1) sum = madd(-own[1], conj(shared.entry(j, 1)), sum);
 #pragma unroll
   for (int k = 2; k + 1 < j; k += 2) {
-    const Pack<Complex<T>, 2> pair = shared.row(j)[k / 2];
+    const Pair<T> pair = shared.row(j)[k / 2];
     sum = madd(-own[k], conj(pair[0]), sum);
     sum = madd(-own[k + 1], conj(pair[1]), sum);
   }

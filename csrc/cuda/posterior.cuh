@@ -15,13 +15,11 @@ struct Solved {
 
 // row += multiple other, over so many pairs of entries.
 template <class T>
-DEVICE void add_multiple(Pack<Complex<T>, 2>* row, const Complex<T>* other, Complex<T> multiple, int pairs) {
-  using Pair = Pack<Complex<T>, 2>;
+DEVICE void add_multiple(Pair<T>* row, const Pair<T>* other, Complex<T> multiple, int pairs) {
   constexpr int kAtOnce = 4;
-  const Pair* next = reinterpret_cast<const Pair*>(other);
   const auto add_pair = [&] {
-    const Pair old = *row;
-    const Pair added = *next++;
+    const Pair<T> old = *row;
+    const Pair<T> added = *other++;
     *row++ = {{madd(multiple, added[0], old[0]), madd(multiple, added[1], old[1])}};
   };
 #pragma unroll 1
@@ -47,7 +45,8 @@ DEVICE Solved<T> solve(const Path<T, kPlain>& path, Complex<T> c) {
   for (int k = 1; k < path.band.paths; ++k) {
     const C unscaled = shared.entry(n, k);
     const C column = unscaled * own.row_scale;  // G[n, k]
-    shared.added_row()[n] = conj(column);
+    // Row k has been rounded differently from column k, which would cost digits where paths are close.
+    if (!path.is_spare()) shared.entry(k, n) = conj(column);
     if (n == k) shared.added() = {own.q, pivot_of(own.diagonal), path.snr};
     __syncthreads();  // row k is published
     const Added<T> added = shared.added();
@@ -59,7 +58,7 @@ DEVICE Solved<T> solve(const Path<T, kPlain>& path, Complex<T> c) {
       const T taken = added.snr * shrink;
       own.diagonal -= taken * abs2(column);
       own.q = madd(column * -taken, added.q, own.q);
-      add_multiple(shared.row(n), shared.added_row(), unscaled * -taken, shared.pairs);
+      add_multiple(shared.row(n), shared.row(k), unscaled * -taken, shared.pairs);
       shared.entry(n, k) = unscaled * shrink;
     }
     __syncthreads();  // row k has been used

@@ -4,6 +4,10 @@
 
 namespace aislam::gpu {
 
+// Two neighbours in a row of the matrix.
+template <class T>
+using Pair = Pack<Complex<T>, 2>;
+
 // In `cholesky`: what a path tells the later ones.
 template <class T>
 struct alignas(16) Column {
@@ -32,15 +36,14 @@ struct alignas(16) Posterior {
 template <class T>
 struct Workspace {
   using C = Complex<T>;
-  using Pair = Pack<C, 2>;
 
   Tile<T>* responses;  // [threads]: each path's steering over the current tile
   Tile<T>* scratch;    // [threads]: each step has its own use for it, and the views below name them
   T* delays;           // [threads]
   T* slots;            // for `across`; there are four, to keep the matrix aligned
-  Pair* matrix;  // [threads, stride]: K, then what the steps make of it. After `gram`, row n is thread n's
-  int pairs;     // in use in a row
-  int stride;    // odd, which spreads the rows over the banks
+  Pair<T>* matrix;     // [threads, stride]: K, then what the steps make of it. Thread n works on row n
+  int pairs;           // in use in a row
+  int stride;          // odd, which spreads the rows over the banks
 
   DEVICE Workspace(char* base, int paths) {
     pairs = (paths + 1) / 2;
@@ -49,20 +52,19 @@ struct Workspace {
     scratch = responses + blockDim.x;
     delays = reinterpret_cast<T*>(scratch + blockDim.x);
     slots = delays + blockDim.x;
-    matrix = reinterpret_cast<Pair*>(slots + 4);
+    matrix = reinterpret_cast<Pair<T>*>(slots + 4);
   }
 
   static size_t bytes(int paths, int threads) {
-    const size_t row = ((paths + 1) / 2 | 1) * sizeof(Pair);
+    const size_t row = ((paths + 1) / 2 | 1) * sizeof(Pair<T>);
     return threads * (2 * sizeof(Tile<T>) + sizeof(T) + row) + 4 * sizeof(T);
   }
 
-  DEVICE Pair* row(int i) const { return matrix + i * stride; }
+  DEVICE Pair<T>* row(int i) const { return matrix + i * stride; }
   DEVICE C& entry(int i, int j) const { return reinterpret_cast<C*>(row(i))[j]; }
 
   DEVICE Column<T>* columns() const { return reinterpret_cast<Column<T>*>(scratch); }
   DEVICE Added<T>& added() const { return *reinterpret_cast<Added<T>*>(scratch); }
-  DEVICE C* added_row() const { return reinterpret_cast<C*>(scratch + 1); }
   DEVICE Posterior<T>* posteriors() const { return reinterpret_cast<Posterior<T>*>(scratch); }
   static_assert(sizeof(Posterior<T>) <= sizeof(Tile<T>) && sizeof(Added<T>) <= sizeof(Tile<T>));
 };

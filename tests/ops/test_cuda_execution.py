@@ -7,10 +7,12 @@ from unittest import mock
 import pytest
 import torch
 
+from aislam.evaluation.verification import example
 from aislam.ops import gpu
+from aislam.simulation.scenarios import paper_radio
 
 from . import scenes
-from .cases import TOLERANCE, assert_same, at_precision, make, make_low_rank, with_gradients
+from .cases import PARTICLE, TOLERANCE, assert_same, at_precision, make, make_low_rank, with_gradients
 from .preparation import assert_equals_reference, prepared
 
 pytest.importorskip("triton")
@@ -60,6 +62,20 @@ def test_subnormal_noise(maker):
     assert not any(tensor.isnan().any() for tensor in found.values())
     wanted = with_gradients(at_precision(x, torch.cdouble), backend="torch")
     torch.testing.assert_close(found["value"].double(), wanted["value"], rtol=1e-6, atol=0)
+
+
+def test_close_paths_at_a_high_snr_keep_their_digits():
+    """They lose about ten times more if `solve` lets a row and its column drift apart."""
+    radio = paper_radio()
+    x = dict(zip(("z", *PARTICLE), example(8, 31, torch.cfloat, radio), strict=True))
+    x["noise_variance"] /= 100
+    for name in ("delays", "directions"):
+        x[name][:, 16:] = 1.0005 * x[name][:, :15]
+    shared = {name: getattr(radio, name) for name in ("frequencies", "spectrum", "antenna_positions")}
+    with executing("cuda"):
+        found = with_gradients(x | shared, wanted=["z"], backend="cuda")["z"]
+    wanted = with_gradients(at_precision(x, torch.cdouble) | shared, wanted=["z"], backend="torch")["z"]
+    assert (found - wanted).norm() < 1e-4 * wanted.norm()
 
 
 def test_the_forward_pass_with_a_geometry_is_within_its_budget():
