@@ -41,6 +41,7 @@ DEVICE Solved<T> solve(const Path<T, kPlain>& path, Complex<T> c) {
   const Workspace<T>& shared = path.shared;
   const int n = path.n;
   Solved<T> own = {c, 1, 1};
+  __syncthreads();  // every row of K is complete
 #pragma unroll 1
   for (int k = 1; k < path.band.paths; ++k) {
     const C unscaled = shared.entry(n, k);
