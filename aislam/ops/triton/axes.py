@@ -10,8 +10,8 @@ import triton.language as tl
 
 from .band_arguments import Axis
 from .lanes import Place, complex_from_lane
-from .language import step
-from .memory import load_complex
+from .language import decoded, is_set, step
+from .memory import load, load_complex, load_four
 from .numbers import (
     Complex,
     add,
@@ -22,9 +22,9 @@ from .numbers import (
     finite,
     inverse_root,
     only_where,
-    phasor,
     scale,
     squared,
+    wrapped_phasor,
 )
 
 
@@ -54,26 +54,37 @@ class Response(NamedTuple):
 
 
 @step
+def tiles(axis: Axis) -> tl.tensor:
+    return (decoded(axis.length) + (axis.tile - 1)) // axis.tile
+
+
+@step
+def padded_length(axis: Axis) -> tl.tensor:
+    """Of the axis in `elements`, `d_elements` and `matched`."""
+    return tiles(axis) * axis.tile
+
+
+@step
 def steering(axis: Axis, source: Source, index: tl.tensor) -> Element:
     """One element of each lane's response. The padding of the last tile has no weight, or no value."""
     if axis.dims == 0:
-        given = load_complex(source.elements + tl.minimum(index, axis.length - 1) * 2)
-        present = (source.inverse_norm > 0) & (index < axis.length)
+        given = load_complex(source.elements + tl.minimum(index, decoded(axis.length) - 1) * 2)
+        present = (source.inverse_norm > 0) & (index < decoded(axis.length))
         value = only_where(present, scale(given, source.inverse_norm))
         weight = tl.full([], 1, given.re.dtype)
     else:
-        element = source.elements + index * 4
-        turns = source.coordinates[0] * tl.load(element)
+        element = load_four(source.elements + index * 4)
+        turns = source.coordinates[0] * element[0]
         for d in tl.static_range(1, axis.dims):
-            turns += source.coordinates[d] * tl.load(element + d)
-        value = phasor(turns - tl.floor(turns + 0.5))
-        weight = tl.load(element + 3)
+            turns += source.coordinates[d] * element[d]
+        value = wrapped_phasor(turns)
+        weight = element[3]
     return Element(index, value, weight)
 
 
 @step
 def steer_tile(axis: Axis, source: Source, tile: tl.tensor) -> list[Element]:
-    start = tile * axis.width
+    start = tile * axis.tile
     return [steering(axis, source, start + a) for a in axis.in_tile]
 
 
@@ -84,25 +95,34 @@ def tile_of(axis: Axis, response: Response, tile: tl.tensor) -> list[Element]:
 
 
 @step
-def load_plane_wave(axis: Axis, place: Place) -> Response:
+def plane_wave(axis: Axis, place: Place, given: list[tl.tensor]) -> Response:
+    """Of the first `axis.dims` of these coordinates. An illegal path gets harmless numbers."""
     legal = place.lane >= 0
     coordinates: list[tl.tensor] = []
     for d in tl.static_range(axis.dims):
-        coordinate = tl.load(axis.paths + place.path * axis.dims + d)
-        usable = tl.abs(coordinate) < 1e30  # so that no phase overflows
-        coordinates = coordinates + [tl.where(usable, coordinate, 0)]
+        usable = tl.abs(given[d]) < 1e30  # so that no phase overflows
+        coordinates = coordinates + [tl.where(usable, given[d], 0)]
         legal &= usable
-    elements = axis.elements + place.item * axis.padded * 4 if axis.per_item else axis.elements
+    row = tl.where(is_set(axis.per_item), place.item, 0)
     one = filled(coordinates[0], 1)
-    source = Source(coordinates, elements, inverse_norm=one)
+    source = Source(coordinates, axis.elements + row * padded_length(axis) * 4, inverse_norm=one)
     return Response(source, held=steer_tile(axis, source, 0), norm=one, legal=legal)
 
 
 @step
+def load_plane_wave(axis: Axis, place: Place) -> Response:
+    coordinates: list[tl.tensor] = []
+    for d in tl.static_range(axis.dims):
+        coordinates = coordinates + [load(axis.paths + place.path * axis.dims + d)]
+    return plane_wave(axis, place, coordinates)
+
+
+@step
 def load_given(axis: Axis, place: Place) -> Response:
-    elements = axis.paths + place.path * axis.length * 2
+    """An illegal path gets harmless numbers."""
+    elements = axis.paths + place.path * decoded(axis.length) * 2
     energy = tl.full(place.lane.shape, 0, axis.paths.dtype.element_ty)
-    for index in tl.range(axis.length):
+    for index in tl.range(decoded(axis.length)):
         energy += squared(load_complex(elements + index * 2))
     legal = finite(energy)
     energy = tl.where(legal, energy, 0)
@@ -112,27 +132,26 @@ def load_given(axis: Axis, place: Place) -> Response:
 
 @step
 def load_response(axis: Axis, place: Place) -> Response:
-    """An illegal path gets harmless numbers."""
     return load_given(axis, place) if axis.dims == 0 else load_plane_wave(axis, place)
 
 
 @step
-def tile_overlap(elements: list[Element], other: tl.tensor) -> Complex:
-    """Σ_a weight[a] conj(e[own, a]) e[other, a] over these elements, where `other` is a lane."""
-    total = complex_zero(elements[0].value.re)
-    for a in tl.static_range(len(elements)):
-        own = conjugate(scale(elements[a].value, elements[a].weight))
-        total = add_product(total, own, complex_from_lane(elements[a].value, other))
+def tile_overlap(own: list[Element], others: list[Element], lane: tl.tensor) -> Complex:
+    """Σ_a weight[a] conj(e[i, a]) e[j, a] over a tile. Path i is the own, and j that of `lane` in `others`."""
+    total = complex_zero(own[0].value.re)
+    for a in tl.static_range(len(own)):
+        weighted = conjugate(scale(own[a].value, own[a].weight))
+        total = add_product(total, weighted, complex_from_lane(others[a].value, lane))
     return total
 
 
 @step
-def overlap(axis: Axis, response: Response, other: tl.tensor) -> Complex:
-    """The axis's factor of the Gram matrix, between each lane's path and that in lane `other`."""
+def overlap(axis: Axis, own: Response, others: Response, lane: tl.tensor) -> Complex:
+    """The axis's factor of the Gram matrix: the same sum over all tiles."""
     if axis.one_tile:
-        total = tile_overlap(response.held, other)
+        total = tile_overlap(own.held, others.held, lane)
     else:
-        total = complex_zero(response.norm)
-        for tile in tl.range(axis.tiles):
-            total = add(total, tile_overlap(steer_tile(axis, response.source, tile), other))
+        total = complex_zero(own.norm)
+        for tile in tl.range(tiles(axis)):
+            total = add(total, tile_overlap(tile_of(axis, own, tile), tile_of(axis, others, tile), lane))
     return total

@@ -1,68 +1,95 @@
 """The gradients of an axis's paths and elements.
 
-They are summed in memory, since a long axis has more of them than a lane has registers. `clear_paths` starts the sums,
-`steering_backward` adds to them, and `normalise_backward` finishes those of given responses.
+A plane wave's coordinates have theirs in registers. The others are summed in memory, since a long axis has more of
+them than a lane has registers. For given responses `clear_given` starts the sums, `steering_backward` adds to them,
+and `normalise_backward` finishes them.
 """
 
 import triton.language as tl
 
-from .axes import Element, Response, steering
-from .band_arguments import Axis, Band
+from .axes import Element, Response, padded_length, steering
+from .band_arguments import Axis, Band, Gradients
 from .lanes import Place, across
-from .language import step
-from .memory import accumulate, accumulate_complex, load_complex_where, store_complex
-from .numbers import TWO_PI, Complex, add_scaled, filled, imaginary_inner, real_inner, scale
+from .language import decoded, is_set, step
+from .memory import accumulate, accumulate_complex, load, load_complex_where, store_complex
+from .numbers import TWO_PI, Complex, add_scaled, imaginary_inner, real_inner, scale
+from .paths import Paths
 
 
 @step
-def own_gradient(axis: Axis, place: Place) -> tl.tensor:
+def given_gradient(axis: Axis, place: Place) -> tl.tensor:
     """Points at each lane's row of `d_paths`."""
-    return axis.d_paths + place.path * (2 * axis.length if axis.dims == 0 else axis.dims)
+    return axis.d_paths + place.path * decoded(axis.length) * 2
 
 
 @step
 def element_gradient(axis: Axis, place: Place, element: Element) -> tl.tensor:
     """Points at the share's sums for the element's place and weight."""
-    return axis.d_elements + (place.share * axis.padded + element.index) * 4
+    return axis.d_elements + (place.share * padded_length(axis) + element.index) * 4
 
 
 @step
-def clear_paths(axis: Axis, place: Place) -> None:
-    if axis.for_paths:
-        row = own_gradient(axis, place)
-        for n in range(2 * axis.length if axis.dims == 0 else axis.dims):
+def clear_given(axis: Axis, place: Place) -> None:
+    if axis.dims == 0 and is_set(axis.for_paths):
+        row = given_gradient(axis, place)
+        for n in range(2 * decoded(axis.length)):
             tl.store(row + n, 0, place.has_path)
         tl.debug_barrier()
 
 
 @step
 def plane_wave_backward(
-    band: Band, axis: Axis, place: Place, response: Response, elements: list[Element], d_values: list[Complex]
-) -> None:
+    band: Band,
+    out: Gradients,
+    axis: Axis,
+    place: Place,
+    response: Response,
+    elements: list[Element],
+    d_values: list[Complex],
+    d_coordinates: list[tl.tensor],
+) -> list[tl.tensor]:
     """e = exp(j2π turns), with turns = coordinates·place, so d_turns = 2π Im(conj(e) d_e)."""
-    for d in tl.static_range(axis.dims):
-        d_coordinate = filled(response.norm, 0)
-        for a in tl.static_range(len(elements)):
-            d_turns = imaginary_inner(elements[a].value, d_values[a]) * TWO_PI
-            d_coordinate += d_turns * tl.load(response.source.elements + elements[a].index * 4 + d)
-            if axis.for_elements:
+    for a in tl.static_range(len(elements)):
+        d_turns = imaginary_inner(elements[a].value, d_values[a]) * TWO_PI
+        position = response.source.elements + elements[a].index * 4
+        for d in tl.static_range(axis.dims):
+            d_coordinate = d_coordinates[d] + d_turns * load(position + d)
+            d_coordinates = d_coordinates[:d] + [d_coordinate] + d_coordinates[d + 1 :]
+        if out.for_radio and is_set(axis.for_elements):
+            for d in tl.static_range(axis.dims):
                 d_place = across(d_turns * response.source.coordinates[d], band.lanes)
                 accumulate(element_gradient(axis, place, elements[a]) + d, d_place, place.leads)
-        accumulate(own_gradient(axis, place) + d, d_coordinate, place.has_path)
+            tl.debug_barrier()
+    return d_coordinates
+
+
+@step
+def given_backward(axis: Axis, place: Place, elements: list[Element], d_values: list[Complex]) -> None:
+    if is_set(axis.for_paths):
+        for a in tl.static_range(len(elements)):
+            inside = place.has_path & (elements[a].index < decoded(axis.length))
+            accumulate_complex(given_gradient(axis, place) + elements[a].index * 2, d_values[a], inside)
+        tl.debug_barrier()
 
 
 @step
 def steering_backward(
-    band: Band, axis: Axis, place: Place, response: Response, elements: list[Element], d_values: list[Complex]
-) -> None:
-    """Adds what follows from d_e, the gradient of these elements' values."""
-    if axis.dims > 0:
-        plane_wave_backward(band, axis, place, response, elements, d_values)
-    elif axis.for_paths:
-        for a in tl.static_range(len(elements)):
-            inside = place.has_path & (elements[a].index < axis.length)
-            accumulate_complex(own_gradient(axis, place) + elements[a].index * 2, d_values[a], inside)
-    tl.debug_barrier()
+    band: Band,
+    out: Gradients,
+    place: Place,
+    paths: Paths,
+    elements: list[Element],
+    d_values: list[Complex],
+    d_coordinates: list[tl.tensor],
+    AXIS: tl.constexpr,
+) -> list[tl.tensor]:
+    """Adds what follows from d_e, the gradient of these elements' values. Returns the coordinates' new sums."""
+    if band.axes[AXIS].dims == 0:
+        given_backward(band.axes[AXIS], place, elements, d_values)
+    else:
+        own = paths.responses[AXIS]
+        d_coordinates = plane_wave_backward(band, out, band.axes[AXIS], place, own, elements, d_values, d_coordinates)
+    return d_coordinates
 
 
 @step
@@ -71,14 +98,14 @@ def normalise_backward(axis: Axis, place: Place, response: Response, d_log_snr: 
 
     d_h = (d_e + e (2 s d_s - Re(eᴴ d_e))) / |h|.
     """
-    if axis.dims == 0 and axis.for_paths:
-        row = own_gradient(axis, place)
+    if axis.dims == 0 and is_set(axis.for_paths):
+        row = given_gradient(axis, place)
         along = 2 * d_log_snr
-        for index in tl.range(axis.length):
+        for index in tl.range(decoded(axis.length)):
             d_value = load_complex_where(row + index * 2, place.has_path)
             along -= real_inner(steering(axis, response.source, index).value, d_value)
         tl.debug_barrier()
-        for index in tl.range(axis.length):
+        for index in tl.range(decoded(axis.length)):
             d_value = load_complex_where(row + index * 2, place.has_path)
             d_value = add_scaled(d_value, steering(axis, response.source, index).value, along)
             store_complex(row + index * 2, scale(d_value, response.source.inverse_norm), place.has_path)

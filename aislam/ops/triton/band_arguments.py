@@ -1,11 +1,13 @@
 """What the band kernels receive. `gpu_arguments.py` gives each array's shape and meaning.
 
-A field that is a `tl.constexpr` is compiled in. An output that is not wanted points at some other array.
+A field that is a `tl.constexpr` is compiled in. An array that is absent or not wanted points at some other array.
 """
 
 from typing import NamedTuple
 
 import triton.language as tl
+
+from .language import Coded, Flag
 
 
 class Axis(NamedTuple):
@@ -15,16 +17,27 @@ class Axis(NamedTuple):
     elements: tl.tensor
     d_paths: tl.tensor
     d_elements: tl.tensor
-    length: tl.tensor
-    tiles: tl.tensor
-    padded: tl.tensor  # the length of the axis in `elements`, `d_elements` and `matched`
+    length: Coded  # which is compiled in if there is one tile
+    per_item: Flag
+    for_paths: Flag  # whether `d_paths` is wanted; a plane wave's always is
+    for_elements: Flag  # and `d_elements`
     dims: tl.constexpr  # 0 where the responses are given
-    width: tl.constexpr  # of a tile
+    tile: tl.constexpr  # elements of a tile in `elements`, `d_elements` and `matched`
+    width: tl.constexpr  # those that a lane holds, which are fewer if the axis is shorter
     in_tile: tuple[tl.constexpr, ...]  # 0, 1, ... up to the width, for comprehensions
     one_tile: tl.constexpr
-    per_item: tl.constexpr
-    for_paths: tl.constexpr  # whether `d_paths` is wanted
-    for_elements: tl.constexpr  # and `d_elements`
+
+
+class Geometry(NamedTuple):
+    places: tl.tensor
+    angles: tl.tensor
+    sources: tl.tensor
+    los_variances: tl.tensor
+    lateness: tl.tensor
+    mirrors: tl.tensor  # which are there if there are two axes
+    stations: Coded
+    is_late: Flag  # whether there is `lateness`
+    arrival_axis: tl.constexpr
 
 
 class Band(NamedTuple):
@@ -32,23 +45,34 @@ class Band(NamedTuple):
 
     delays: tl.tensor
     variances: tl.tensor
+    geometry: Geometry  # which is empty unless the call is `traced`
     noise: tl.tensor
     axes: tuple[Axis, ...]
     matched: tl.tensor
+    matched_odd: tl.tensor
     lengths: tl.tensor
     scales: tl.tensor
     frequencies: tl.tensor
     power: tl.tensor
     table: tl.tensor
-    slabs: tl.tensor
+    project_los: Flag
+    hypotheses: Coded
+    traced: tl.constexpr
     terms: tl.constexpr  # of each series in the table
-    project_los: tl.constexpr
-    hypotheses: tl.constexpr
     one_tile: tl.constexpr  # whether there is just one axis, of one tile
-    lanes: tl.constexpr  # for a particle: a power of two, and at least its paths
+    lanes: tl.constexpr  # for a particle: a power of two
     block: tl.constexpr  # lanes in a program
-    stage: tl.constexpr  # columns in each of `cholesky`'s loops
-    unrolled: tl.constexpr  # columns in each turn of the backward kernel's loops over the Gram matrix
+    columns: tl.constexpr  # of the matrix: in each loop of `cholesky`, or in each turn of the backward kernel's loops
+
+
+class GeometryGradients(NamedTuple):
+    d_places: tl.tensor
+    d_angles: tl.tensor
+    d_los_variances: tl.tensor
+    d_lateness: tl.tensor
+    d_sources: tl.tensor
+    d_mirrors: tl.tensor
+    for_sources: Flag  # and for the mirrors
 
 
 class Gradients(NamedTuple):
@@ -58,20 +82,20 @@ class Gradients(NamedTuple):
     d_value: tl.tensor
     d_delays: tl.tensor
     d_variances: tl.tensor
+    geometry: GeometryGradients  # which is empty unless the call is `traced`
     d_noise: tl.tensor
     legal: tl.tensor
     d_matched: tl.tensor
+    d_log_snr: tl.tensor
     d_power: tl.tensor
-    for_amplitudes: tl.constexpr
-    for_matched: tl.constexpr
-    for_power: tl.constexpr
+    for_amplitudes: Flag
+    for_matched: Flag  # and for `d_log_snr`
+    for_power: Flag
+    for_radio: tl.constexpr  # whether `d_power` or any `d_elements` is wanted, which takes more registers
 
 
 class Counts(NamedTuple):
-    """Sizes that cause no compilation.
-
-    Triton specialises a kernel on each integer inside a tuple. So these arrive one by one, and are gathered there.
-    """
+    """Numbers that cause no compilation, whatever their size. They arrive one by one, each with its own type."""
 
     batch: tl.tensor
     particles: tl.tensor
@@ -80,3 +104,4 @@ class Counts(NamedTuple):
     bins: tl.tensor
     samples: tl.tensor
     cells: tl.tensor
+    near_field: tl.tensor  # metres, of a geometry

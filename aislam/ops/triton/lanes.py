@@ -1,7 +1,8 @@
 """How the band kernels lay out their work.
 
-Every tensor is flat, with `band.lanes` consecutive lanes to a particle, and a lane to a path. The LOS is in the first.
-A matrix over the paths is a list of columns, so each lane holds one row of it in registers.
+Every tensor is flat, with an element for each thread, and `band.lanes` consecutive lanes to a particle. In the backward
+kernel a lane has one path. In the forward kernel it has two, one from each half of the paths, in separate tensors. The
+LOS is in the first lane. A matrix over the paths is a list of columns, so a lane holds its rows of it in registers.
 """
 
 from typing import NamedTuple
@@ -19,6 +20,7 @@ class Place(NamedTuple):
     index: tl.tensor  # in the program
     lane: tl.tensor  # in the particle
     first: tl.tensor  # the index of the particle's first lane
+    number: tl.tensor  # of its path in the particle, which for a spare lane is R or more
     item: tl.tensor
     share: tl.tensor  # of all B * shares
     particle: tl.tensor  # of all B * P
@@ -29,10 +31,11 @@ class Place(NamedTuple):
 
 
 @step
-def locate(band: Band, counts: Counts, start: tl.tensor) -> Place:
-    """Share k of each item takes its particle start + k."""
+def locate(band: Band, counts: Counts, start: tl.tensor, FIRST_PATH: tl.constexpr) -> Place:
+    """Share k of each item takes its particle start + k, and of that the paths from `FIRST_PATH` on."""
     index = tl.arange(0, band.block)
     lane = index % band.lanes
+    number = lane + FIRST_PATH
     share = tl.program_id(0).to(tl.int64) * (band.block // band.lanes) + index // band.lanes
     item = share // counts.shares
     in_item = share - item * counts.shares + start
@@ -43,13 +46,14 @@ def locate(band: Band, counts: Counts, start: tl.tensor) -> Place:
         index=index,
         lane=lane,
         first=index - lane,
+        number=number,
         item=item,
         share=share,
         particle=particle,
-        path=particle * counts.paths + tl.minimum(lane, counts.paths - 1),
+        path=particle * counts.paths + tl.minimum(number, counts.paths - 1),
         live=live,
         leads=live & (lane == 0),
-        has_path=live & (lane < counts.paths),
+        has_path=live & (number < counts.paths),
     )
 
 

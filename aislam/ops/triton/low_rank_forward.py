@@ -7,18 +7,18 @@ from .blocks import Span, span
 from .language import step
 from .low_rank import Factor, Model, Solved, cholesky, gram, load_paths, locate, solve
 from .low_rank_arguments import Counts, LowRank
-from .numbers import PI
+from .numbers import LOG_PI, logarithm
 
 
 @step
 def store(counts: Counts, model: Model, factor: Factor, solved: Solved, snapshots: Span, value: tl.tensor) -> None:
     """-yᴴC⁻¹y - log det C - M log(πη)."""
-    normaliser = factor.log_determinant + counts.samples.to(model.noise.dtype) * tl.log(model.noise * PI)
+    normaliser = factor.log_determinant + counts.samples.to(model.noise.dtype) * (logarithm(model.noise) + LOG_PI)
     result = tl.where(solved.legal, -solved.quadratic - normaliser, float("nan"))
     tl.store(value + model.number * counts.snapshots + snapshots.index, result, snapshots.inside)
 
 
-@triton.jit(do_not_specialize=Counts._fields)
+@triton.jit(do_not_specialize=("value", *Counts._fields))
 def forward(
     problem: LowRank,
     value: tl.tensor,

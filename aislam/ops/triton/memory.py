@@ -1,15 +1,29 @@
-"""Loads and stores. A complex number is two neighbouring reals, and its pointer is that of the first."""
+"""Loads and stores. A complex number is two neighbouring reals, and its pointer is that of the first.
+
+The loads without a mask are for arrays that the kernel does not write.
+"""
 
 import triton.language as tl
+from triton.language.target_info import is_cuda
 
+from . import assembly, interpreted
 from .language import step
 from .numbers import Complex
+
+COMPILED = tl.constexpr(not interpreted())
+
+
+@step
+def load(pointer: tl.tensor) -> tl.tensor:
+    return assembly.load_one(pointer) if COMPILED and is_cuda() else tl.load(pointer)
 
 
 @step
 def load_complex(pointer: tl.tensor) -> Complex:
-    """In one load where both parts fit 64 bits."""
-    if pointer.dtype.element_ty == tl.float32:
+    """In one load where that is possible."""
+    if COMPILED and is_cuda():
+        re, im = assembly.load_two(pointer)
+    elif pointer.dtype.element_ty == tl.float32:
         bits = tl.load(pointer.to(tl.pointer_type(tl.int64)))
         re = bits.to(tl.int32).to(tl.float32, bitcast=True)
         im = (bits >> 32).to(tl.int32).to(tl.float32, bitcast=True)
@@ -17,6 +31,24 @@ def load_complex(pointer: tl.tensor) -> Complex:
         re = tl.load(pointer)
         im = tl.load(pointer + 1)
     return Complex(re, im)
+
+
+@step
+def load_four(pointer: tl.tensor) -> list[tl.tensor]:
+    """Four reals from a multiple of 16 bytes."""
+    if COMPILED and is_cuda() and pointer.dtype.element_ty == tl.float32:
+        first, second, third, fourth = assembly.load_four_singles(pointer)
+    else:
+        first, second = load_complex(pointer)
+        third, fourth = load_complex(pointer + 2)
+    return [first, second, third, fourth]
+
+
+@step
+def load_complex_pair(pointer: tl.tensor) -> list[Complex]:
+    """From a multiple of 16 bytes."""
+    parts = load_four(pointer)
+    return [Complex(parts[0], parts[1]), Complex(parts[2], parts[3])]
 
 
 @step

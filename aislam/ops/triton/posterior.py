@@ -11,9 +11,9 @@ from typing import NamedTuple
 import triton.language as tl
 
 from .band_arguments import Band, Counts
-from .band_forward import as_pivot
+from .cholesky import as_pivot
 from .lanes import Place, complex_from_lane, from_lane
-from .language import step
+from .language import is_set, step
 from .numbers import (
     Complex,
     add_scaled,
@@ -72,18 +72,19 @@ class Sensitivity(NamedTuple):
 @step
 def gram_matrix(band: Band, counts: Counts, place: Place, paths: Paths, FAR: tl.constexpr) -> list[Complex]:
     """All of K. Registers cannot be indexed, so each column enters at the end of the list, and the others shift."""
-    UNROLLED: tl.constexpr = 1 if FAR else band.unrolled  # shifting by several columns at once saves moves
+    UNROLLED: tl.constexpr = 1 if FAR else band.columns  # shifting by several columns at once saves moves
     columns = complex_zeros(paths.delay, band.lanes)
     for start in tl.range(0, band.lanes, UNROLLED):
         for k in tl.static_range(UNROLLED):
-            columns = joined(columns[1:], [gram(band, counts, paths, place.first + (start + k), FAR)])
+            column = gram(band, counts, paths, paths, place.first + (start + k), needed=True, FAR=FAR)
+            columns = joined(columns[1:], [column])
     return columns
 
 
 @step
-def take_out(column: Complex, keep: tl.tensor, multiplier: Complex, row: tl.tensor) -> Complex:
-    """keep column - multiplier column[row]."""
-    return subtract_product(scale(column, keep), multiplier, complex_from_lane(column, row))
+def take_out(column: Complex, multiplier: Complex, row: tl.tensor) -> Complex:
+    """column - multiplier column[row]."""
+    return subtract_product(column, multiplier, complex_from_lane(column, row))
 
 
 @step
@@ -92,11 +93,13 @@ def solve(band: Band, place: Place, paths: Paths, columns: list[Complex], correl
 
         G[i, j] -= G[i, k] G[k, j] s_k / (1 + s_k G[k, k]),   and q is one more column.
 
-    The path's own row and column only shrink. Scaling them, where the others subtract, keeps their precision. The list
-    of columns rotates, so that the path's own is at the front.
+    The path's own row and column only shrink. Scaling them, where the others subtract, keeps their precision. Each
+    later change of a row is proportional to the row, so its scaling can wait until the end. The list of columns
+    rotates, so that the path's own is at the front.
     """
     snr = tl.where(place.lane == 0, 0, paths.snr)
     diagonal = filled(snr, 1)
+    row_scale = filled(snr, 1)
     for k in tl.range(band.lanes):
         row = place.first + k
         in_row = place.index == row
@@ -104,13 +107,14 @@ def solve(band: Band, place: Place, paths: Paths, columns: list[Complex], correl
         added = from_lane(snr, row)
         shrink = 1 / (1 + added * pivot)
         own = columns[0]
-        keep = tl.where(in_row, 0, filled(snr, 1))
-        multiplier = select(in_row, Complex(-shrink, filled(snr, 0)), scale(own, added * shrink))
-        diagonal = tl.where(in_row, pivot * shrink, diagonal - multiplier.re * own.re - multiplier.im * own.im)
-        others = [take_out(column, keep, multiplier, row) for column in columns[1:]]
-        correlation = take_out(correlation, keep, multiplier, row)
+        multiplier = scale(own, tl.where(in_row, 0, added * shrink))
+        scaled = scale(multiplier, row_scale * row_scale)
+        diagonal = tl.where(in_row, pivot * shrink, diagonal - scaled.re * own.re - scaled.im * own.im)
+        row_scale = tl.where(in_row, shrink, row_scale)
+        others = [take_out(column, multiplier, row) for column in columns[1:]]
+        correlation = take_out(correlation, multiplier, row)
         columns = joined(others, [scale(own, shrink)])
-    return Solution(columns, diagonal, correlation, snr)
+    return Solution([scale(each, row_scale) for each in columns], diagonal, scale(correlation, row_scale), snr)
 
 
 @step
@@ -119,7 +123,7 @@ def add_los(band: Band, place: Place, paths: Paths, solution: Solution) -> WithL
     is_los = place.lane == 0
     snr = from_lane(paths.snr, place.first)
     pivot = from_lane(as_pivot(solution.diagonal), place.first)
-    if band.project_los:
+    if is_set(band.project_los):
         shrink = 1 / (1 + snr)
         weight = 1 / pivot
     else:
@@ -151,7 +155,9 @@ def add_los_backward(
     is_los = place.lane == 0
     total = d_blocked + d_visible
     # Under projection both values hold the LOS of infinite variance.
-    d_with_los = total if band.project_los else d_visible
+    d_with_los = tl.where(is_set(band.project_los), total, d_visible)
+    d_without_los = tl.where(is_set(band.project_los), 0, d_blocked)
+    without_los = Outer(d_without_los, scale(solution.correlation, solution.snr))
     with_los = Outer(d_with_los, los.amplitudes)
     change_of_inverse = Outer(d_with_los * los.weight, los.coupling)
 
@@ -159,24 +165,21 @@ def add_los_backward(
     d_snr = d_with_los * (squared(los.correlation) + los.weight * squared(solution.columns[0]))
     d_snr -= total * solution.diagonal
     d_correlation = scale(los.amplitudes, 2 * d_with_los)
-    if band.project_los:
+    if is_set(band.project_los):
         # Both values have -|c₀|², and the visible one has s₀|c₀|² / (1 + s₀) - log(1 + s₀) as well.
         d_los_snr = d_visible * los.shrink * (squared(correlation) * los.shrink - 1)
         d_los_power = tl.where(is_los, -(d_blocked + d_visible * los.shrink), 0)
         d_correlation = add_scaled(d_correlation, correlation, 2 * d_los_power)
-        outer = [with_los, change_of_inverse]
     else:
         power = squared(solution.correlation)
         d_los_snr = d_visible * los.shrink * (power * los.shrink - as_pivot(solution.diagonal))
-        without_los = Outer(d_blocked, scale(solution.correlation, solution.snr))
         d_snr += d_blocked * power
         d_correlation = add_scaled(d_correlation, without_los.vector, 2 * d_blocked)
-        outer = [without_los, with_los, change_of_inverse]
     return Sensitivity(
         total=total,
         snr=solution.snr,
         columns=solution.columns,
-        outer=outer,
+        outer=[without_los, with_los, change_of_inverse],
         d_snr=tl.where(is_los, d_los_snr, d_snr),
         d_correlation=d_correlation,
     )

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import triton.language as tl
 
-from .axes import Element, tile_of, tile_overlap
+from .axes import Element, padded_length, tile_of, tile_overlap, tiles
 from .axes_backward import element_gradient, steering_backward
 from .band_arguments import Band, Counts, Gradients
 from .lanes import Place, across, complex_from_lane, from_lane
-from .language import step
+from .language import is_set, step
 from .memory import accumulate, accumulate_complex
 from .numbers import (
     TWO_PI,
@@ -27,8 +27,22 @@ from .numbers import (
 )
 from .paths import Paths
 from .posterior import Sensitivity
-from .products import Filtered, add_beam, matched_filter, piece_offset, slab_element, times_overlaps, times_slab
+from .products import Filtered, add_beam, matched_filter, piece_offset, slab_element, slabs, times_overlaps, times_slab
 from .pulse import autocorrelate, load_frequency, rotation
+
+
+class Projected(NamedTuple):
+    """What comes through the correlations."""
+
+    d_delay: tl.tensor
+    d_coordinates: list[list[tl.tensor]]  # three for each axis
+
+
+class AxisGradients(NamedTuple):
+    """What has come so far for the delay, and for the coordinates of one axis."""
+
+    d_delay: tl.tensor
+    d_coordinates: list[tl.tensor]
 
 
 class TileGradients(NamedTuple):
@@ -53,7 +67,7 @@ def sum_matched(
             row = place.first + n
             turned = conjugate(rotation(frequency, from_lane(delay, row)))
             sums = [add_product(sums[a], complex_from_lane(d_sums[a], row), turned) for a in band.axes[0].in_tile]
-        own_bin = piece + f.to(tl.int64) * band.axes[0].padded * 2
+        own_bin = piece + f.to(tl.int64) * padded_length(band.axes[0]) * 2
         for a in tl.static_range(band.axes[0].width):
             accumulate_complex(own_bin + 2 * a, sums[a], place.live & (f < counts.bins))
 
@@ -61,40 +75,44 @@ def sum_matched(
 @step
 def project_backward(
     band: Band, counts: Counts, out: Gradients, place: Place, paths: Paths, last: Filtered, d_correlation: Complex
-) -> tl.tensor:
-    """Through c = amplitude Σ_slab conj(e₁ e₂) beam, with beam = Σ_a conj(e₀[a]) g[a]. Returns the delay's part.
+) -> Projected:
+    """Through c = amplitude Σ_slab conj(e₁ e₂) beam, with beam = Σ_a conj(e₀[a]) g[a].
 
     A factor x that enters a product as conj(x) y has the gradient conj(d_product) y.
     """
     d_delay = filled(paths.delay, 0)
+    d_coordinates = [[d_delay] * 3] * len(band.axes)
     pull = scale(conjugate(d_correlation), paths.amplitude)
-    for slab in tl.range(band.slabs):
+    for slab in tl.range(slabs(band)):
         beam_pull = times_slab(pull, band, paths, slab, WITHOUT=None)  # conj(d_beam)
         beam = complex_zero(paths.delay)
-        for tile in tl.range(band.axes[0].tiles):
+        d_first = d_coordinates[0]
+        for tile in tl.range(tiles(band.axes[0])):
             elements = tile_of(band.axes[0], paths.responses[0], tile)
             if band.one_tile:
                 filtered = last
             else:
-                piece = band.matched + piece_offset(band, counts, place.item, slab, tile)
-                filtered = matched_filter(band, counts, piece, paths.delay, SLOPE=True)
+                piece = piece_offset(band, counts, place.item, slab, tile)
+                filtered = matched_filter(band, piece, paths.delay, SLOPE=True)
             beam = add_beam(beam, elements, filtered)
             d_values = [multiply(beam_pull, g) for g in filtered.sums]
-            steering_backward(band, band.axes[0], place, paths.responses[0], elements, d_values)
+            d_first = steering_backward(band, out, place, paths, elements, d_values, d_first, AXIS=0)
 
             d_sums = [multiply(conjugate(beam_pull), element.value) for element in elements]
             for a in tl.static_range(len(elements)):
                 # Re(conj(d_g) g'(τ)), with g'(τ) = j2π moment.
                 d_delay -= imaginary_inner(d_sums[a], filtered.moments[a]) * TWO_PI
-            if out.for_matched:
+            if is_set(out.for_matched):
                 d_piece = out.d_matched + piece_offset(band, counts, place.share, slab, tile)
                 sum_matched(band, counts, place, paths.delay, d_sums, d_piece)
 
+        updated = [d_first]
         for k in tl.static_range(1, len(band.axes)):
             d_value = times_slab(multiply(pull, beam), band, paths, slab, WITHOUT=k)
             own = slab_element(band, paths, slab, k)
-            steering_backward(band, band.axes[k], place, paths.responses[k], [own], [d_value])
-    return d_delay
+            updated = updated + [steering_backward(band, out, place, paths, [own], [d_value], d_coordinates[k], AXIS=k)]
+        d_coordinates = updated
+    return Projected(d_delay, d_coordinates)
 
 
 @step
@@ -123,7 +141,7 @@ def tile_backward(
     FAR: tl.constexpr,
 ) -> TileGradients:
     """One pass over the columns of K, for these elements of one axis. The lists rotate as in `gram_matrix`."""
-    UNROLLED: tl.constexpr = 1 if FAR else band.unrolled
+    UNROLLED: tl.constexpr = 1 if FAR else band.columns
     columns = sensitivity.columns
     d_delay = filled(paths.delay, 0)
     pulls = complex_zeros(paths.delay, band.axes[AXIS].width)
@@ -132,10 +150,10 @@ def tile_backward(
         for k in tl.static_range(UNROLLED):
             row = place.first + (start + k)
             pull = gram_pull(place, sensitivity, columns[0], row)
-            pull = times_overlaps(pull, band, paths, row, WITHOUT=AXIS)
-            pulse = autocorrelate(band, counts, paths.delay - from_lane(paths.delay, row), FAR, SLOPE=AXIS == 0)
+            pull = times_overlaps(pull, band, paths, paths, row, WITHOUT=AXIS)
+            pulse = autocorrelate(band, counts, paths.delay - from_lane(paths.delay, row), FAR)
             if AXIS == 0:
-                pulse_pull = multiply(pull, tile_overlap(elements, row))  # Y
+                pulse_pull = multiply(pull, tile_overlap(elements, elements, row))  # Y
                 d_delay += real_inner(conjugate(pulse_pull), pulse.slope)
                 if FOR_POWER:
                     hartley = hartley[1:] + [pulse_pull.re - pulse_pull.im]
@@ -173,26 +191,27 @@ def gram_backward(
     paths: Paths,
     sensitivity: Sensitivity,
     far: tl.tensor,
+    so_far: AxisGradients,
     AXIS: tl.constexpr,
-) -> tl.tensor:
-    """Through one axis's factor of K, and with the first axis through ρ too. Returns the delay's part."""
-    FOR_POWER: tl.constexpr = out.for_power and AXIS == 0
-    d_delay = filled(paths.delay, 0)
-    for tile in tl.range(band.axes[AXIS].tiles):
+) -> AxisGradients:
+    """Adds what comes through one axis's factor of K, and with the first axis through ρ too."""
+    FOR_POWER: tl.constexpr = out.for_radio and AXIS == 0
+    d_delay, d_coordinates = so_far
+    for tile in tl.range(tiles(band.axes[AXIS])):
         elements = tile_of(band.axes[AXIS], paths.responses[AXIS], tile)
         if far:
             part = tile_backward(band, counts, place, paths, sensitivity, elements, AXIS, FOR_POWER, FAR=True)
         else:
             part = tile_backward(band, counts, place, paths, sensitivity, elements, AXIS, FOR_POWER, FAR=False)
         d_delay += part.d_delay
-        if band.axes[AXIS].for_elements:
+        if out.for_radio and is_set(band.axes[AXIS].for_elements):
             for n in tl.static_range(len(elements)):
                 # Each pair of paths is in two lanes' pulls.
                 d_weight = across(real_inner(elements[n].value, part.pulls[n]), band.lanes) * 0.5
                 accumulate(element_gradient(band.axes[AXIS], place, elements[n]) + 3, d_weight, place.leads)
         d_values = [scale(part.pulls[a], elements[a].weight) for a in band.axes[AXIS].in_tile]
-        steering_backward(band, band.axes[AXIS], place, paths.responses[AXIS], elements, d_values)
-        if FOR_POWER:
+        d_coordinates = steering_backward(band, out, place, paths, elements, d_values, d_coordinates, AXIS)
+        if FOR_POWER and is_set(out.for_power):
             sum_power(band, counts, out, place, paths.delay, part.hartley)
             tl.debug_barrier()
-    return d_delay
+    return AxisGradients(d_delay, d_coordinates)

@@ -15,7 +15,7 @@ import numpy as np
 import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import CompiledKernel
-from triton.runtime.jit import JITFunction
+from triton.runtime.jit import JITFunction, TensorWrapper
 
 from . import Unsupported, launch
 from .launches import Launch, parse_once
@@ -124,7 +124,7 @@ def _flatten(kind: Any, value: Any) -> Iterator[Any]:
         for pair in zip(kind, value, strict=True):
             yield from _flatten(*pair)
     elif kind.startswith("*"):
-        yield value
+        yield value.base if isinstance(value, TensorWrapper) else value
     elif kind != "constexpr":
         size = max(1, int(kind.lstrip("iufp")) // 8)
         yield np.dtype(f"{kind[0]}{size}").type(value)
