@@ -10,8 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from . import gpu_reference, partials
-from .gpu_arguments import BINS_AT_ONCE as BINS_AT_ONCE
+from . import partials
 from .gpu_arguments import Band, BandAxis, BandGeometry, LowRank, Preparation, as_real
 from .gpu_preparation import kernel_order, preparation_arguments
 from .inputs import NO_LOS, PROJECTED, Geometry, GeometryGradients, Inputs, Outputs, Sizes
@@ -31,8 +30,8 @@ def run(
     launch_band: Callable[[Band], None],
     launch_low_rank: Callable[[LowRank], None],
     tile: int,
-    launch_preparation: Callable[[Preparation], None] = gpu_reference.prepare,
-    geometry: Geometry | None = None,
+    launch_preparation: Callable[[Preparation], None],
+    geometry: Geometry | None,
 ) -> None:
     """Fills the outputs. The band kernels work through an axis `tile` elements at a time."""
     if len(sizes.axes) == 1:
@@ -83,7 +82,7 @@ def band_arguments(x: Inputs, sizes: Sizes, outputs: Outputs, prepared: Preparat
         scales=prepared.scales,
         frequencies=prepared.frequencies,
         power=prepared.power,
-        table=prepared.table.view(prepared.cells, prepared.terms, 2),
+        table=prepared.table,
         value=outputs.value,
         shares=sizes.particles,
         amplitudes=as_real(outputs.amplitudes),

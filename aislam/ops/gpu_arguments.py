@@ -55,7 +55,7 @@ class Preparation(NamedTuple):
         m[slab, f, a] = z / |z| times the conjugate unit gains of all axes, or 0 if |z| is 0 or not finite.
 
     A band is symmetric if |offset[f] + offset[f']| ≤ ASYMMETRY max|frequency| for each f and its partner
-    f' = F - 1 - f. It may then be *folded*, which halves the matched filter's work:
+    f' = F - 1 - f. It is then *folded*, which halves the matched filter's work:
 
                      rows           matched[f]      matched_odd[f]
         not folded   F              m[f]            m[f]

@@ -4,9 +4,10 @@ from unittest import mock
 
 import torch
 
-from aislam.ops import gpu, gpu_reference
+from aislam.ops import gpu
 
 from .cases import call
+from .reference_preparation import prepare
 from .shim import PREPARED
 
 ROUNDING = {torch.float32: 2e-7, torch.float64: 1e-12}  # of an array's largest entry
@@ -27,7 +28,7 @@ def outputs_of(preparation):
 
 def assert_equals_reference(preparation):
     found = {name: array.clone() for name, array in outputs_of(preparation).items()}
-    gpu_reference.prepare(preparation, may_fold=True)
+    prepare(preparation)
     for name, wanted in outputs_of(preparation).items():
         size = wanted.abs() if name in ("scales", "lengths") else wanted.abs().max()
         close = (found[name] - wanted).abs() <= ROUNDING[wanted.dtype] * size

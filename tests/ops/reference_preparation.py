@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..axes import phasor
-from .gpu_arguments import ASYMMETRY, BINS_AT_ONCE, HALF_CELL, LEAST_NORM, Preparation, RadioAxis, as_real
+from aislam.axes import phasor
+from aislam.ops.gpu_arguments import ASYMMETRY, BINS_AT_ONCE, HALF_CELL, LEAST_NORM, Preparation, RadioAxis, as_real
 
 
-def prepare(given: Preparation, may_fold: bool = False) -> None:
+def prepare(given: Preparation) -> None:
     """Fills the outputs."""
     assert given.band.positions is not None
     frequencies = given.band.positions.view(-1).double()
@@ -25,7 +25,7 @@ def prepare(given: Preparation, may_fold: bool = False) -> None:
     _write(given.frequencies, pad(torch.stack([turns, rounded_away], 1), (0, 0, 0, spare_bins)))
     _write(given.power, pad(power, (0, spare_bins)))
 
-    folded = may_fold and bool((offsets + offsets.flip(0)).abs().max() <= ASYMMETRY * frequencies.abs().max())
+    folded = bool((offsets + offsets.flip(0)).abs().max() <= ASYMMETRY * frequencies.abs().max())
     rows = _write_matched(given, folded)
     norms = [_norm(axis.gains) for axis in (given.band, *given.axes) if axis.gains is not None]
     padded_rows = torch.full_like(rate, BINS_AT_ONCE * math.ceil(rows / BINS_AT_ONCE))
