@@ -23,6 +23,7 @@ BAND_CALLS = {
     "many bins, two tiles": {"bins": 3000, "antennas": 6, "dims": 3},
     "station arrays": {"station_antennas": 5, "own_arrays": True},
     "dopplers": {"symbols": 2},
+    "every axis, one given": {"given": True, "station_antennas": 5, "own_arrays": True, "symbols": 2},
 }
 
 
@@ -49,7 +50,7 @@ def backend(request, monkeypatch):
         monkeypatch.setattr(jit.KernelInterface, "__getitem__", lambda kernel, grid: launch)
     monkeypatch.setattr(backends, "unavailable", lambda name, device: None)
     # Under a mode the op would go through the dispatcher, and show as one operation.
-    monkeypatch.setattr(library, "_is_plain", lambda tensors: True)
+    monkeypatch.setattr(library, "is_plain", lambda tensors: True)
     yield request.param
     assert launch.called
 
@@ -82,7 +83,8 @@ def assert_lean_both_ways(x, wanted, backend):
 
 @pytest.mark.parametrize("name", BAND_CALLS)
 def test_a_band_call_and_its_usual_backward_pass_are_lean(backend, name):
-    assert_lean_both_ways(make(**BAND_CALLS[name]), PARTICLE, backend)
+    x = make(**BAND_CALLS[name])
+    assert_lean_both_ways(x, [own for own in PARTICLE if own in x], backend)
 
 
 def test_a_low_rank_call_is_lean(backend):
