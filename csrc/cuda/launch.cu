@@ -19,7 +19,7 @@ extern __shared__ Pack<char, 16> shared_memory[];
 DEVICE char* shared_bytes() { return reinterpret_cast<char*>(shared_memory); }
 
 template <class T>
-__global__ void __launch_bounds__(kWarp) preparation_kernel(const __grid_constant__ Preparation given) {
+__global__ void __launch_bounds__(kWarp, 1) preparation_kernel(const __grid_constant__ Preparation given) {
   prepare<T>(given);
 }
 
