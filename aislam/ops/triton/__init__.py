@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from .. import gpu
-from ..gpu_preparation import preparation_arguments
+from .. import gpu, gpu_preparation
 from ..inputs import Geometry, Inputs, Outputs, Sizes
 
 TILE = 4  # elements of an axis that a lane holds at once
@@ -44,7 +43,7 @@ def unavailable(device: torch.device) -> str | None:
             return f"Triton cannot be imported ({error})"
         return "Triton is not installed. On Linux it comes with a GPU build of torch; on Windows it does not"
     if tuple(int(number) for number in re.findall(r"\d+", version)) < OLDEST_TRITON:
-        return f"it needs Triton {'.'.join(map(str, OLDEST_TRITON))} or later, and this torch came with {version}"
+        return f"it needs Triton {'.'.join(map(str, OLDEST_TRITON))} or later, and has {version}"
     return None
 
 
@@ -70,9 +69,9 @@ def variants(x: Inputs, sizes: Sizes, outputs: Outputs, geometry: Geometry | Non
 
     if len(sizes.axes) == 1:
         return [low_rank_launch.plan(gpu.low_rank_arguments(x, sizes, outputs)).variant()]
-    preparation = preparation_arguments(x, sizes, _tile(sizes))
-    band = gpu.band_arguments(x, sizes, outputs, preparation, geometry)
-    return [preparation_launch.plan(preparation).variant(), band_launch.plan(band).variant()]
+    prepared = gpu_preparation.preparation_arguments(x, sizes, _tile(sizes))
+    band = gpu.band_arguments(x, sizes, outputs, prepared, geometry)
+    return [preparation_launch.plan(prepared).variant(), band_launch.plan(band).variant()]
 
 
 def _tile(sizes: Sizes) -> int:

@@ -6,11 +6,9 @@ The loads without a mask are for arrays that the kernel does not write.
 import triton.language as tl
 from triton.language.target_info import is_cuda
 
-from . import assembly, interpreted
-from .language import step
-from .numbers import Complex
-
-COMPILED = tl.constexpr(not interpreted())
+from . import assembly
+from .language import COMPILED, step
+from .numbers import Complex, unpacked
 
 
 @step
@@ -24,9 +22,7 @@ def load_complex(pointer: tl.tensor) -> Complex:
     if COMPILED and is_cuda():
         re, im = assembly.load_two(pointer)
     elif pointer.dtype.element_ty == tl.float32:
-        bits = tl.load(pointer.to(tl.pointer_type(tl.int64)))
-        re = bits.to(tl.int32).to(tl.float32, bitcast=True)
-        im = (bits >> 32).to(tl.int32).to(tl.float32, bitcast=True)
+        re, im = unpacked(tl.load(pointer.to(tl.pointer_type(tl.int64))))
     else:
         re = tl.load(pointer)
         im = tl.load(pointer + 1)

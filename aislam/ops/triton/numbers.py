@@ -8,7 +8,6 @@ import triton.language as tl
 
 from .language import step
 
-PI = tl.constexpr(math.pi)
 TWO_PI = tl.constexpr(2 * math.pi)
 LOG_PI = tl.constexpr(math.log(math.pi))
 # A GPU's root and logarithm take a subnormal float32 for zero. So a number below 1 / LIFT is multiplied by LIFT first.
@@ -43,6 +42,21 @@ def complex_zeros(like: tl.tensor, COUNT: tl.constexpr) -> list[Complex]:
 @step
 def joined(left: list[Complex], right: list[Complex]) -> list[Complex]:
     return [Complex(*number) for number in left + right]
+
+
+@step
+def packed(x: Complex) -> tl.tensor:
+    """Both parts of a number in single precision, as the 64 bits that they are in memory."""
+    low = x.re.to(tl.uint32, bitcast=True).to(tl.int64)
+    high = x.im.to(tl.uint32, bitcast=True).to(tl.int64)
+    return low | (high << 32)
+
+
+@step
+def unpacked(bits: tl.tensor) -> Complex:
+    re = bits.to(tl.int32).to(tl.float32, bitcast=True)
+    im = (bits >> 32).to(tl.int32).to(tl.float32, bitcast=True)
+    return Complex(re, im)
 
 
 @step

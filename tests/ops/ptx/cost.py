@@ -9,6 +9,7 @@ import aislam
 from aislam.evaluation.verification import example
 from aislam.simulation.scenarios import paper_radio
 
+from .. import scenes
 from .backends import executing
 from .launches import Launch
 
@@ -21,6 +22,7 @@ class Pass(NamedTuple):
     kernel: str
     for_z: bool = False
     for_radio: bool = False
+    traced: bool = False  # from a geometry, and then with the sources' gradient
 
 
 PASSES = {
@@ -28,6 +30,8 @@ PASSES = {
     "backward": Pass("backward"),
     "backward + z": Pass("backward", for_z=True),
     "backward + z + radio": Pass("backward", for_z=True, for_radio=True),
+    "geometry, forward": Pass("forward", traced=True),
+    "geometry, backward": Pass("backward", traced=True),
 }
 
 
@@ -39,11 +43,9 @@ class Cost(NamedTuple):
     lines: int  # of the cache, for one particle
 
 
-def call_at_papers_size(name: str, backend: str, paths: int = 31, dtype: torch.dtype = torch.cfloat) -> None:
-    """Its last band kernel is that of one of `PASSES`."""
-    wanted = PASSES[name]
+def _call_with_paths(wanted: Pass, backend: str, paths: int) -> None:
     radio = paper_radio()
-    z, *of_particles = example(PARTICLES, paths, dtype, radio)
+    z, *of_particles = example(PARTICLES, paths, torch.cfloat, radio)
     z.requires_grad_(wanted.for_z)
     for tensor in of_particles:
         tensor.requires_grad_(wanted.kernel == "backward")
@@ -55,11 +57,27 @@ def call_at_papers_size(name: str, backend: str, paths: int = 31, dtype: torch.d
         value.sum().backward()
 
 
+def _call_with_a_geometry(wanted: Pass, backend: str, paths: int) -> None:
+    """The paper's radio, with sources up to 40 m away, as its images are."""
+    radio = paper_radio()
+    bins, antennas = radio.snapshot_shape
+    scene = scenes.make_scene(1, particles=PARTICLES, paths=paths, bins=bins, antennas=antennas, dtype=torch.cfloat)
+    scene["frequencies"] = radio.frequencies
+    scene["sources"][..., :2] *= 10
+    if wanted.kernel == "forward":
+        scenes.fused_value(scene, backend)
+    else:
+        scenes.fused_gradients(scene, backend, scenes.OF_MAP)
+
+
 def launch_of(name: str, backend: str, paths: int = 31) -> Launch:
     """Of one of `PASSES`."""
+    wanted = PASSES[name]
+    call = _call_with_a_geometry if wanted.traced else _call_with_paths
     with executing(backend) as launches:
-        call_at_papers_size(name, backend, paths)
-    return [launch for launch in launches if PASSES[name].kernel in launch.kernel.name][-1]
+        call(wanted, backend, paths)
+    assert wanted.kernel in launches[-1].kernel.name
+    return launches[-1]
 
 
 def cost_of(launch: Launch) -> Cost:

@@ -78,7 +78,7 @@ def executing(errors: str = "none", target: str = "sm_80") -> Iterator[list[Laun
         for queued in _queue(built, cuda.addresses(mapped)):
             kernel = parse_once(built.ptx)[queued.symbol]
             counts = launch(kernel, queued.grid, queued.block, queued.arguments, queued.shared, errors, memory)
-            launches.append(Launch(kernel, counts, queued.shared, built.cubin))
+            launches.append(Launch(kernel, counts, queued.shared, built.ptx, built.cubin))
 
     with mock.patch.object(cuda, "launch", start):
         yield launches

@@ -12,6 +12,7 @@ import triton
 from . import Counts, Kernel, parse
 
 CUOBJDUMP = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "cuobjdump"
+SPILLED_BYTES = 8 << 10  # of a thread. A driver sets them aside for every thread that the GPU can hold
 
 parse_once = functools.cache(parse)
 
@@ -27,12 +28,20 @@ class Launch(NamedTuple):
     kernel: Kernel
     counts: Counts
     shared: int  # bytes of a block's dynamic shared memory
+    ptx: str
     cubin: bytes  # what the assembler made of the PTX
 
     def resources(self) -> Resources:
         return resources(self.cubin, self.kernel.name)
 
 
+def assert_sound(ptx: str, used: Resources) -> None:
+    """With few spills, no atomics, and no tensor cores but those that are exact in float64."""
+    assert used.spilled <= SPILLED_BYTES
+    assert not re.search(r"tf32|mma\.(?!\S*f64)|\batom\.|\bred\.", ptx)
+
+
+@functools.cache
 def resources(cubin: bytes, name: str) -> Resources:
     """Of the kernel with this symbol."""
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:

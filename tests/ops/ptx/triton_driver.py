@@ -112,7 +112,7 @@ def executing(errors: str = "none", target: str = "sm_80", edit: Callable[[str],
         scratch = [None, None]
         arguments = [*_flatten(tuple(compiled.src.signature.values()), given), *scratch]
         counts = launch(kernel, grid, (32 * metadata.num_warps,), arguments, metadata.shared, errors)
-        launches.append(Launch(kernel, counts, metadata.shared, compiled.asm["cubin"]))
+        launches.append(Launch(kernel, counts, metadata.shared, compiled.asm["ptx"], compiled.asm["cubin"]))
 
     with _driving(target, execute):
         yield launches
