@@ -50,6 +50,7 @@ from .model.space import Space
 from .model.surprise import Surprise
 from .model.system import Model
 from .model.units import GivenUnits, NaturalUnits, Scale
+from .model.warmup import Gradients, warm_up
 from .ops import backends
 from .pipeline import Pipeline
 from .radio import SPEED_OF_LIGHT, Calibration, Radio, changed, pulse_width, rms_bandwidth
@@ -149,6 +150,8 @@ def assemble(setup: Setup, angles: int) -> Pipeline:
     initial = RunState(Progress(), Scale(nothing), Reception.blank(model), None, health, learner.begin(model, polar))
     velocity = None if site.initial_velocity is None else stations.new_tensor(site.initial_velocity)
     tempering = Tempering() if settings.adaptive else None
+    schedule = _schedule(settings, learner)
+    warm_up(model, _gradients(model, learner, learns=schedule is not None))
     bounds_start = settings.adaptive and model.first_path is None  # the model's own bounds every step
     return Pipeline(
         method=settings.method,
@@ -168,7 +171,7 @@ def assemble(setup: Setup, angles: int) -> Pipeline:
         monitor=monitor,
         reacquire=settings.reacquire,
         learner=learner,
-        schedule=_schedule(settings, learner),
+        schedule=schedule,
         protect=settings.protect,
         learning_particles=settings.learning_particles,
         generator=generator,
@@ -182,7 +185,8 @@ def make_model(setup: Setup, site: Site) -> Model:
     settings = setup.settings
     device = usable_device(settings.device)
     radio = _fitted_radio(setup.radio.to(HOST), len(site.stations))
-    backends.choose(settings.backend, device, backends.within_limits(1 + settings.features))
+    if settings.backend != "auto" or device.type == "cpu":  # a GPU's choice takes a trial, which the warm-up announces
+        backends.choose(settings.backend, device, backends.within_limits(1 + settings.features))
 
     stations = torch.tensor(site.stations, dtype=torch.float64, device=HOST)
     grid = DelayGrid(radio)
@@ -244,6 +248,16 @@ def _needs_autograd(setup: Setup, learner: Learner) -> bool:
     has_own_parts = setup.map is not None or setup.motion is not None or bool(setup.factors)
     trains = setup.settings.method == "learned" and not learner.leads
     return has_own_parts or trains or learner.calibrator is not None
+
+
+def _gradients(model: Model, learner: Learner, learns: bool) -> list[Gradients]:
+    """The kinds that a run asks its device for."""
+    kinds: list[Gradients] = [] if model.surprise is None else [("z",)]
+    if learns:
+        kinds += [("sources", "places"), ("z", "sources")]
+    if learns and learner.calibrator is not None:
+        kinds += [("sources", "gains"), ("spectrum", "gains", "positions")]
+    return kinds
 
 
 def _monitor(settings: Settings, model: Model, position: Tensor) -> Monitor:
@@ -397,4 +411,7 @@ def _schedule(settings: Settings, learner: Learner) -> Segments | None:
         return None
     if not settings.refine:
         return Segments(settings.segment)
-    return AsNeeded(settings.segment) if learner.births is not None else AsNeeded(settings.segment, eager=0)
+    schedule = AsNeeded(settings.segment)
+    if settings.clock != "synchronised":  # a LOS then holds less, and paths that the map lacks mislead the timing
+        schedule = dataclasses.replace(schedule, patience=(1, 2))
+    return schedule if learner.births is not None else dataclasses.replace(schedule, eager=0)

@@ -1,6 +1,7 @@
 """The order in which the parts run. Each function turns one `RunState` into the next."""
 
 import contextlib
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from .intake import Reading
 from .learning.backup import Backup
 from .learning.learner import Learner
 from .learning.objective import mmse_points
-from .learning.schedule import Segments
+from .learning.schedule import Moment, Segments
 from .learning.window import Steps
 from .model.batch import each, join
 from .model.clock import turned_back
@@ -353,11 +354,18 @@ class Pipeline:
         return run.replace(waiting=(*run.waiting, row))
 
     def _round_is_due(self, run: RunState) -> bool:
-        if self.schedule is None:
+        if self.schedule is None or not run.waiting:
             return False
         progress = run.progress
-        sighted = sum(visibility > 0.5 for visibility in run.summary.visibility.tolist())
-        return self.schedule.due(progress.step, progress.time - progress.first_time, len(run.waiting), sighted)
+        first, last = (run.waiting[index].mobile.position.numpy()[0, 0] for index in (0, -1))
+        now = Moment(
+            step=progress.step,
+            seconds=progress.time - progress.first_time,
+            waiting=len(run.waiting),
+            travelled=math.dist(first, last) / self.model.width,
+            sighted=sum(visibility > 0.5 for visibility in run.summary.visibility.tolist()),
+        )
+        return self.schedule.due(now)
 
 
 def _mmse_step(snapshot: Snapshot, belief: Summary) -> Steps:

@@ -52,8 +52,8 @@ def decode_standing(stored: Reader) -> tuple[Health, Reception]:
     arrays = stored.arrays
     stations = range(len(arrays["usual_los"]))
     witnesses = [Witness(**{own: arrays[name][j].item() for name, own in TESTIMONY.items()}) for j in stations]
-    residuals = Residuals(**{own: arrays[name].copy() for name, own in RESIDUALS.items()})
-    residuals = residuals.replace(unsighted=float(residuals.unsighted))
+    means = {own: arrays[name].copy() for name, own in RESIDUALS.items()}
+    residuals = Residuals(unsighted=float(means.pop("unsighted")), **means)
     scalars = {own: arrays[name].item() for name, own in SCALARS.items()}
     reception = Reception(**{own: stored[name] for name, own in RECEPTION.items()})
     return Health(Testimony(tuple(witnesses)), residuals, arrays["widening"].copy(), **scalars), reception

@@ -69,7 +69,7 @@ class Learner:
     spared: float = 0.1
     leads: bool = False
     retiring_share: float = 1 / 3
-    most_new_steps: int = 8
+    most_new_steps: int = 9
 
     def begin(self, model: Model, polar: Polar) -> Knowledge:
         """What is known before the first step.

@@ -4,14 +4,33 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
+class Moment:
+    """Where a run stands after a step.
+
+    Attributes:
+        step: its index.
+        seconds: since the track's first.
+        waiting: how many steps wait for a round.
+        travelled: pulse widths from the first of those to the last.
+        sighted: how many lines of sight there are.
+    """
+
+    step: int
+    seconds: float
+    waiting: int
+    travelled: float
+    sighted: int
+
+
+@dataclass(frozen=True)
 class Segments:
     """The paper's schedule: a round at the end of every segment of so many steps."""
 
     segment: int
 
-    def due(self, step: int, seconds: float, waiting: int, sighted: int) -> bool:
-        """Whether a round follows this step, so long after the first, with so many steps waiting and LOS in sight."""
-        return waiting > 0 and step % self.segment == self.segment - 1
+    def due(self, now: Moment) -> bool:
+        """Whether a round follows this step."""
+        return now.waiting > 0 and now.step % self.segment == self.segment - 1
 
 
 @dataclass(frozen=True)
@@ -23,15 +42,19 @@ class AsNeeded(Segments):
     Attributes:
         eager: seconds for which a start is in doubt.
         long_segment: steps. From this length on, segments are kept to even then.
-        patience: segments between the rounds while a LOS is in sight.
+        patience: segments between the rounds at the most, while one LOS is in sight and while several are.
+        reach: pulse widths for each LOS, after which a round waits no longer. Paths come and go by distance.
     """
 
     eager: float = 0.95
     long_segment: int = 10
-    patience: int = 2
+    patience: tuple[int, int] = (3, 3)
+    reach: float = 0.7
 
-    def due(self, step: int, seconds: float, waiting: int, sighted: int) -> bool:
+    def due(self, now: Moment) -> bool:
         """As in `Segments`."""
-        if (sighted == 1 or step == 0) and seconds < self.eager and self.segment < self.long_segment:
-            return waiting > 0
-        return waiting >= self.segment * (self.patience if sighted else 1)
+        if (now.sighted == 1 or now.step == 0) and now.seconds < self.eager and self.segment < self.long_segment:
+            return now.waiting > 0
+        if now.travelled >= self.reach * now.sighted:
+            return now.waiting >= self.segment
+        return now.waiting >= self.segment * self.patience[now.sighted > 1]

@@ -127,7 +127,7 @@ class Smoother:
         ties: holds double bounces to the features that they are made of, unless it is None.
     """
 
-    calls: int = 4
+    calls: int = 8
     enough: float = 0.5
     stride: float = 2.0
     swing: float = math.radians(10)

@@ -44,29 +44,31 @@ class SingleBounces:
         assert rays is not None
         lines = _Lines.of(rays, state.position[..., None, :2] - self.stations[:, :2], state.angles[..., 0])
         offset = self._best_offset(lines)
-        cost = -self._log_likelihood(lines.squares(offset)).flatten(-2)
+        cost = -self._log_likelihood(lines.squares(offset)).movedim(0, -1).flatten(-2)
         weight = (aiding.interval / self.lasting).nan_to_num(1).clamp(max=1)
         return (2 * weight * cost).clamp(min=0).sqrt()
 
     def _best_offset(self, lines: "_Lines") -> Tensor:
-        """[..., J, 1, 1] metres. Each reading of a strong ray proposes one, and least squares refines the best."""
-        fitting = (lines.across / lines.sin).nan_to_num(0, 0, 0)[..., : self.proposers, :]
-        proposals = fitting.flatten(-2).movedim(-1, 0)[..., None, None]  # [proposers H, ..., J, 1, 1]
-        scores = torch.stack([self._log_likelihood(lines.squares(proposal)).sum(-1) for proposal in proposals])
-        offset = proposals.gather(0, scores.argmax(0, keepdim=True)[..., None, None])[0]
+        """[..., J] metres. Each reading of a strong ray proposes one, and least squares refines the best."""
+        fitting = (lines.across[:, : self.proposers] / lines.sin[:, : self.proposers]).nan_to_num(0, 0, 0)
+        proposals = fitting.transpose(0, 1).flatten(0, 1)  # [proposers H, ..., J]
+        scores = torch.stack([self._log_likelihood(lines.squares(proposal)).sum(0) for proposal in proposals], -1)
+        offset = proposals.gather(0, scores.argmax(-1)[None])[0]
         weights = (lines.squares(offset) / -2).exp() * lines.precision
-        pull = (weights * lines.sin * (lines.across - offset * lines.sin)).sum((-1, -2), keepdim=True)
-        information = (weights * lines.sin.square()).sum((-1, -2), keepdim=True)
+        pull = (weights * lines.sin * (lines.across - offset * lines.sin)).sum((0, 1))
+        information = (weights * lines.sin.square()).sum((0, 1))
         return offset + pull / (information + self.free_offset**-2)
 
     def _log_likelihood(self, squares: Tensor) -> Tensor:
-        """[..., K] of rays whose readings miss by these squares [..., K, H]."""
-        return (self.stray + (1 - self.stray) * (squares.amin(-1) / -2).exp()).log()
+        """[K, ...] of rays whose readings miss by these squares [H, K, ...]."""
+        return (self.stray + (1 - self.stray) * (squares.amin(0) / -2).exp()).log()
 
 
 @dataclass(frozen=True)
 class _Lines:
-    """[..., J, K, H] a pose against the stretches of K rays, each in the H readings that the arrays' aliases allow.
+    """[H, K, ..., J] a pose against the stretches of K rays, each in the H readings that the arrays' aliases allow.
+
+    The poses come last, so that every product runs along them.
 
     Attributes:
         across: n·(p - s) - ℓ sin α, in metres.
@@ -84,19 +86,27 @@ class _Lines:
     @staticmethod
     def of(rays: Rays, from_station: Tensor, yaw: Tensor) -> "_Lines":
         """For p - s [..., J, 2] and yaws [...]."""
-        arrival = rays.arrival + yaw[..., None, None, None]
-        middle = (rays.departure + arrival) / 2
-        half = (rays.departure - arrival) / 2
-        x, y = from_station[..., None, None, :].unbind(-1)
-        length = rays.length[..., None]
+
+        def readings_first(values: Tensor) -> Tensor:
+            padded = values[(None,) * (from_station.dim() + 1 - values.dim())]
+            return padded.movedim((-1, -2), (0, 1)).contiguous()
+
+        arrival = readings_first(rays.arrival) + yaw[..., None]
+        departure = readings_first(rays.departure)
+        length = readings_first(rays.length[..., None])
+        middle = (departure + arrival) / 2
+        half = (departure - arrival) / 2
+        x, y = from_station.unbind(-1)
+        along_x = middle.cos()  # t
+        along_y = middle.sin()
         sin = half.sin()
         cos = half.cos().abs()
-        across = y * middle.cos() - x * middle.sin() - length * sin
-        beyond = (x * middle.cos() + y * middle.sin()).abs() - length * cos
-        return _Lines(across, beyond, sin, cos, rays.precision[..., None])
+        across = y * along_x - x * along_y - length * sin
+        beyond = (x * along_x + y * along_y).abs() - length * cos
+        return _Lines(across, beyond, sin, cos, readings_first(rays.precision[..., None]))
 
     def squares(self, offset: Tensor) -> Tensor:
-        """e², if every length is greater by this offset in metres."""
-        across = self.across - offset * self.sin
-        beyond = (self.beyond - offset * self.cos).clamp(min=0)
-        return (across.square() + beyond.square()) * self.precision
+        """e², if every length is greater by this offset [..., J] in metres."""
+        across = torch.addcmul(self.across, offset, self.sin, value=-1)
+        beyond = torch.addcmul(self.beyond, offset, self.cos, value=-1).clamp_(min=0)
+        return across.square_().addcmul_(beyond, beyond).mul_(self.precision)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..radio import SPEED_OF_LIGHT
 from ..spectra import delayed
+from .devices import numbers_like
 from .distributions import heavy_tailed
 from .snapshot import Aiding, Snapshot
 from .state import Extra, State
@@ -63,7 +64,7 @@ class Clock:
 
     def initial_covariance(self, like: Tensor) -> Tensor:
         """[n, 2, 2] of each offset and its drift."""
-        spreads = like.new_tensor([self.offset_spread, self.drift_spread])
+        spreads = numbers_like(like, [self.offset_spread, self.drift_spread])
         return spreads.square().diag().repeat(self.count, 1, 1)
 
     def expected(self, state: State, interval: Tensor) -> Tensor:
@@ -76,8 +77,8 @@ class Clock:
         """[n, 2, 2] F P Fᵀ + Q, as in a Kalman filter."""
         if not self.remembers:
             return self.initial_covariance(covariance)
-        transition = torch.eye(2).to(covariance) + interval * covariance.new_tensor([[0, 1], [0, 0]])
-        noise = interval * covariance.new_tensor([self.walk, self.drift_walk]).square()
+        transition = covariance.new_ones(2).diag() + interval.diag(1)
+        noise = interval * numbers_like(covariance, [self.walk, self.drift_walk]).square()
         return transition @ covariance @ transition.T + noise.diag()
 
     def residual(self, before: State, after: State, aiding: Aiding) -> Tensor:

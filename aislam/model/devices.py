@@ -22,6 +22,11 @@ def sent(values: Values, device: torch.device) -> Values:
     return each(lambda tensor: tensor.to(device, non_blocking=True), values)
 
 
+def numbers_like(like: Tensor, values: Any) -> Tensor:
+    """`like.new_tensor(values)`, which would wait for a GPU."""
+    return sent(torch.tensor(values, dtype=like.dtype, device=HOST), like.device)
+
+
 def fetched(values: Values, device: torch.device) -> Values:
     """The values of a device on the host, by one read."""
     if device.type == "cpu":

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from ..radio import SPEED_OF_LIGHT, Radio
 from .batch import Batch
+from .devices import numbers_like
 from .mirrors import DIRECT, depart
 from .state import Pose
 
@@ -133,5 +134,5 @@ def with_stations(stations: Tensor, features: Sources) -> Sources:
     first = stations[:, None].expand(*features.position.shape[:-2], 1, 3)
     mirror = features.mirror
     if mirror is not None:
-        mirror = torch.cat([mirror.new_tensor(DIRECT).expand(*mirror.shape[:-2], 1, 3), mirror], -2)
+        mirror = torch.cat([numbers_like(mirror, DIRECT).expand(*mirror.shape[:-2], 1, 3), mirror], -2)
     return Sources(torch.cat([first, features.position], -2), pad(features.excess_length, (1, 0)), mirror)

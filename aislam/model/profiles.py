@@ -30,7 +30,8 @@ class Profiles:
     def of(z: Tensor, filters: Tensor, grid: DelayGrid) -> "Profiles":
         """Under the `filters` of a radio."""
         both = grid.filtered(z * filters)
-        return Profiles(z, signal_energy(z), both[0], *mean_power(both))
+        matched, tapered = mean_power(both).unbind()
+        return Profiles(z, signal_energy(z), both[0], matched, tapered)
 
     @staticmethod
     def filters(radio: Radio) -> Tensor:

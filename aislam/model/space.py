@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .batch import each
 from .clock import OFFSET
+from .devices import HOST, sent
 from .state import Extra, Placed, State, wrap
 
 
@@ -59,7 +60,7 @@ class Space:
         self.heard_size = len(heard)
         self.size = len(free)
         self.step_size = self.size - sum(extra.size for extra in self.constants)
-        self._embedding = torch.eye(stored, dtype=torch.float64, device=device)[free]  # [size, stored]
+        self._embedding = sent(torch.eye(stored, dtype=torch.float64, device=HOST)[free], device)  # [size, stored]
 
     @property
     def pose_embedding(self) -> Tensor:

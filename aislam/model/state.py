@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .batch import Batch
+from .devices import numbers_like
 
 # The turn about axis i by θ is KEPT[i] + cos θ · (I - KEPT[i]) + sin θ · CROSS[i]. The axes are z, y and x.
 _KEPT = [
@@ -26,7 +26,7 @@ _PARTS = np.array([_KEPT, np.eye(3) - _KEPT, _CROSS])
 
 def rotation_matrix(angles: Tensor) -> Tensor:
     """R = Rz(yaw) Ry(pitch) Rx(roll) as [..., 3, 3], from the mobile's frame to the world's, for angles [..., 3]."""
-    kept, turned, cross = torch.tensor(_PARTS, dtype=angles.dtype, device=angles.device)
+    kept, turned, cross = numbers_like(angles, _PARTS)
     angles = angles[..., None, None]
     yaw, pitch, roll = (kept + angles.cos() * turned + angles.sin() * cross).unbind(-3)
     return yaw @ pitch @ roll

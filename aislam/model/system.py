@@ -16,7 +16,7 @@ from .bounces import SingleBounces
 from .channel import AdaptiveNoise, LineOfSight, Mismatch, Precision, PublishedNoise
 from .clock import Clock
 from .clutter import Clutter
-from .devices import HOST
+from .devices import HOST, numbers_like
 from .first_path import FirstPath
 from .geometry import Sources, distance, path_loss
 from .mirrors import DIRECT
@@ -152,7 +152,7 @@ class Model(Value):
     @cached_property
     def direct_sources(self) -> Sources:
         """[J] the stations, as the sources of their lines of sight."""
-        mirror = None if self.arrays_at is None else self.stations.new_tensor(DIRECT).expand_as(self.stations)
+        mirror = None if self.arrays_at is None else numbers_like(self.stations, DIRECT).expand_as(self.stations)
         return Sources(self.stations, torch.zeros_like(self.stations[:, 0]), mirror)
 
     @property

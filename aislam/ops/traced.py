@@ -128,9 +128,9 @@ def _launch(scene: Scene, tracing: Tracing, outputs: Outputs) -> None:
     *leading, stations, particles = scene.noise.shape
     if not scene.noise.numel():
         return
-    lengths = [AxisSizes(scene.frequencies.shape[0], 1, False), AxisSizes(*scene.positions.shape, False)]
+    lengths = [AxisSizes(scene.frequencies.shape[0], 1, False), _array_sizes(scene.positions)]
     if scene.station_positions is not None:
-        lengths.append(AxisSizes(*scene.station_positions.shape[-2:], True))
+        lengths.append(_array_sizes(scene.station_positions))
     paths = scene.sources.shape[-2]
     _check(scene, (*leading, stations), paths, lengths)
 
@@ -149,6 +149,11 @@ def _launch(scene: Scene, tracing: Tracing, outputs: Outputs) -> None:
     unset: Any = None
     x = Inputs(scene.z, unset, scene.noise, _axes(scene, tracing, scene.mirrors is not None))
     backends.load(tracing.backend).run(x, sizes, outputs, geometry)
+
+
+def _array_sizes(positions: Tensor) -> AxisSizes:
+    *items, length, dims = positions.shape
+    return AxisSizes(length, dims, per_item=bool(items))
 
 
 def _check(scene: Scene, rows: tuple[int, ...], paths: int, lengths: list[AxisSizes]) -> None:

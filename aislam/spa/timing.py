@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ..model.clock import DRIFT, OFFSET, Clock
-from ..model.devices import HOST, fetched
+from ..model.devices import HOST, fetched, numbers_like
 from ..model.geometry import trace, with_stations
 from ..model.space import moments
 from ..model.state import State
@@ -216,7 +216,7 @@ class Timed:
             expected = centre
 
         probe = self.timing.probe * model.width
-        seconds = centre.new_tensor([[probe], [0], [-probe]]) / SPEED_OF_LIGHT
+        seconds = numbers_like(centre, [[probe], [0], [-probe]]) / SPEED_OF_LIGHT
         z = delayed(measurement.z, model.radio.frequencies, seconds)  # later samples make the paths seem earlier
         values, level = measurement.log_likelihood(z, mobile, los, noise, _lateness(measurement, centre))
         slope, curvature = _parabola(

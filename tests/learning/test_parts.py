@@ -14,7 +14,7 @@ from aislam.learning.births import Births
 from aislam.learning.duplicates import merged, pooled
 from aislam.learning.objective import elbo, explain
 from aislam.learning.problem import Problem
-from aislam.learning.schedule import AsNeeded, Segments
+from aislam.learning.schedule import AsNeeded, Moment, Segments
 from aislam.learning.search import Search, Seed
 from aislam.learning.smoother import FeaturePrior, Smoother
 from aislam.learning.window import Window
@@ -261,11 +261,22 @@ def test_places_merge_when_near_and_the_oldest_go():
     assert (near, far) == pytest.approx((3, 7), rel=1e-3)
 
 
-def test_rounds_are_eager_with_one_los_and_patient_with_several():
-    assert [Segments(3).due(step, 9, 1, 1) for step in range(6)] == [False, False, True] * 2
-    schedule = AsNeeded(3)
-    assert schedule.due(0, 0.5, 1, 1) and not schedule.due(0, 1.5, 2, 1) and schedule.due(0, 1.5, 3, 1)
-    assert not schedule.due(5, 0.5, 5, 2) and schedule.due(6, 0.6, 6, 2) and schedule.due(0, 0, 1, 2)
+def first_due(schedule, sighted, speed=0.0, step=20, seconds=2.0):
+    """How many steps wait for a round, at so many pulse widths a step."""
+    return next(n for n in range(1, 99) if schedule.due(Moment(step + n - 1, seconds, n, speed * (n - 1), sighted)))
+
+
+def test_rounds_are_eager_at_a_start_with_one_los_and_patient_while_any_holds():
+    assert first_due(Segments(3), 1, step=0) == 3 and first_due(Segments(3), 1, step=4) == 2
+    schedule = AsNeeded(3, patience=(2, 3))
+    assert [first_due(schedule, sighted) for sighted in range(4)] == [3, 6, 9, 9]
+    assert [first_due(schedule, sighted, seconds=0.5) for sighted in range(3)] == [3, 1, 9]
+    assert first_due(schedule, 2, step=0, seconds=0) == 1
+
+
+def test_a_fast_mobile_has_its_rounds_sooner():
+    assert [first_due(AsNeeded(3), 1, speed) for speed in (0.05, 0.15, 1)] == [9, 6, 3]
+    assert first_due(AsNeeded(3), 2, 0.3) == 6
 
 
 def test_a_faint_features_variance_is_averaged_further_than_a_loud_ones():
