@@ -169,7 +169,7 @@ def _steps(model: Model, recording: Recording, course: _Course) -> Steps:
     snapshot = join(snapshots)
 
     mobile = State(position, angles, torch.zeros_like(position))
-    floor = torch.stack([resolvable_floor(model.profiles(z)) for z in snapshot.z])
+    floor = torch.from_numpy(np.array([resolvable_floor(model.profiles(z)) for z in snapshot.z]))
     noise = floor.where(snapshot.heard, 1)
     los = _los_variances(model, snapshot, mobile, noise)
     return Steps(snapshot, mobile[:, None], los[..., None], noise[..., None], visibility)

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +19,7 @@ from .learning.learner import Learner
 from .learning.objective import mmse_points
 from .learning.schedule import Moment, Segments
 from .learning.window import Steps
-from .model.batch import each, join
+from .model.batch import each, stacked
 from .model.clock import turned_back
 from .model.devices import HOST, fetched, sent
 from .model.features import Features, to_features, to_sources
@@ -121,7 +122,7 @@ class Pipeline:
         if self.needs_autograd:
             self.backup.keep()
         model = self.model_of(run)
-        knowledge, change = self.learner.learn(model, run.knowledge, join(run.waiting))
+        knowledge, change = self.learner.learn(model, run.knowledge, stacked(run.waiting))
         belief = run.belief.replace(mobile=model.on_device.space.plus(run.belief.mobile, sent(change, model.device)))
         return run.replace(knowledge=knowledge, belief=belief, waiting=())
 
@@ -200,16 +201,15 @@ class Pipeline:
         snapshot = snapshot.replace(z=run.scale.samples_inwards(snapshot.z))
         expected = None if run.belief is None else partial(self._loudest, run, reading.known_features)
         reception, screened = self.receiver.screened(model, run.reception, snapshot, self.generator, expected)
-        if reception.dead is not run.reception.dead:
+        if (reception.dead != run.reception.dead).any():
             run = self._with_antennas(run, reception.dead)
         run = run.replace(progress=progress, reception=reception)
         return (run, screened) if run.scale.is_settled else self._adopt_scale(run, screened)
 
-    def _with_antennas(self, run: RunState, dead: Tensor) -> RunState:
+    def _with_antennas(self, run: RunState, dead: np.ndarray) -> RunState:
         """The state before a step in which these antennas [A] hear nothing. A window holds steps of one array."""
-        if self.receiver.screen is None or torch.equal(dead, run.reception.dead):
-            return run
-        for antenna in (dead & ~run.reception.dead).nonzero()[:, 0].tolist():
+        assert self.receiver.screen is not None
+        for antenna in np.flatnonzero(dead & ~run.reception.dead):
             warnings.warn(f"antenna {antenna} hears nothing, and is left out while that lasts", stacklevel=2)
         return self._closed(run, run.progress.step - self.receiver.screen.hindsight)
 
@@ -219,10 +219,10 @@ class Pipeline:
         amplitude = adopted(run.scale.amplitude, self.units.amplitude(self.model, snapshot), snapshot.heard)
         new = Scale(amplitude * (run.scale.amplitude == 0))
         snapshot = snapshot.replace(z=new.samples_inwards(snapshot.z))
-        noise = new.variances_inwards(screened.noise[:, None])[:, 0]
+        noise = new.variances_inwards(torch.from_numpy(screened.noise)[:, None]).numpy()[:, 0]
         return run.replace(scale=Scale(amplitude)), screened.replace(snapshot=snapshot, noise=noise)
 
-    def _loudest(self, run: RunState, known: Features | None) -> tuple[Tensor, Tensor]:
+    def _loudest(self, run: RunState, known: Features | None) -> tuple[np.ndarray, np.ndarray]:
         """[J] the SNR of each station's loudest path, if all of its map is heard, and its noise, or zero if unknown."""
         summary = run.summary
         position = summary.moments.mean.position
@@ -233,7 +233,7 @@ class Pipeline:
         los = summary.los * (summary.visibility > 0.5)
         variances = torch.cat([los[:, None], multipath.variances], 1)
         energies = variances * self.model.gains(with_stations(self.model.stations, multipath.sources), position)
-        return energies.amax(1) / summary.noise, summary.noise * (run.scale.amplitude > 0)
+        return (energies.amax(1) / summary.noise).numpy(), (summary.noise * (run.scale.amplitude > 0)).numpy()
 
     def _turned_back(self, run: RunState, screened: Screened) -> Screened:
         """The snapshot without the offsets that a free clock is expected to have."""
@@ -277,7 +277,7 @@ class Pipeline:
 
     def _adopt_map_unit(self, run: RunState, snapshot: Snapshot, position: Tensor) -> RunState:
         atlas = run.knowledge.atlas
-        if atlas.unit.all():
+        if atlas.unit.numpy().all():
             return run
         unit = adopted(atlas.unit, self.units.map_unit(self.model_of(run), snapshot, position), snapshot.heard)
         return run.replace(knowledge=run.knowledge.replace(atlas=atlas.replace(unit=unit)))
@@ -288,7 +288,7 @@ class Pipeline:
         model = self.model_of(run)
         multipath = self._multipath(model, run, None, position, prior.summary.noise)
         update = self.filter.step(model, prior, snapshot, multipath, self.generator)
-        trial = _mmse_step(update.used, update.belief.summary)
+        trial = _mmse_step(update.used, update.belief.summary)[None]
         return run.replace(knowledge=self.learner.vetted(model, run.knowledge, trial))
 
     def _multipath(
@@ -350,14 +350,14 @@ class Pipeline:
         order = torch.randperm(belief.size, generator=self.generator, device=HOST)
         chosen = sent(order[: self.learning_particles], self.model.device)
         particles = select(belief.mobile, chosen), belief.los[:, chosen].double(), belief.noise[:, chosen].double()
-        row = Steps(snapshot, *fetched(particles, self.model.device), run.summary.visibility)[None]
+        row = Steps(snapshot, *fetched(particles, self.model.device), run.summary.visibility)
         return run.replace(waiting=(*run.waiting, row))
 
     def _round_is_due(self, run: RunState) -> bool:
         if self.schedule is None or not run.waiting:
             return False
         progress = run.progress
-        first, last = (run.waiting[index].mobile.position.numpy()[0, 0] for index in (0, -1))
+        first, last = (run.waiting[index].mobile.position.numpy()[0] for index in (0, -1))
         now = Moment(
             step=progress.step,
             seconds=progress.time - progress.first_time,
@@ -369,9 +369,9 @@ class Pipeline:
 
 
 def _mmse_step(snapshot: Snapshot, belief: Summary) -> Steps:
-    """[1] a step with the means of its belief."""
+    """A step with the means of its belief."""
     particles = belief.moments.mean[None], belief.los[:, None], belief.noise[:, None]
-    return Steps(snapshot, *particles, belief.visibility)[None]
+    return Steps(snapshot, *particles, belief.visibility)
 
 
 def _belief(run: RunState) -> Belief:

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from .model.batch import Value
 from .model.channel import LEAST_NOISE
@@ -35,19 +35,19 @@ class Reception(Value):
         tail_share, tailed: [J] the share of the signal that it holds, and whether that is enough to whiten by it.
     """
 
-    dead_odds: Tensor
-    dead: Tensor
-    excess: Tensor
-    tail: Tensor
-    tail_share: Tensor
-    tailed: Tensor
+    dead_odds: np.ndarray
+    dead: np.ndarray
+    excess: np.ndarray
+    tail: np.ndarray
+    tail_share: np.ndarray
+    tailed: np.ndarray
 
     @staticmethod
     def blank(model: Model) -> "Reception":
         """Before the first step."""
-        odds = model.stations.new_zeros(len(model.radio.antenna_gains))
-        profiles = odds.new_zeros((len(model.stations), len(model.grid.lengths)))
-        return Reception(odds, odds.bool(), profiles, profiles, profiles[:, 0], profiles[:, 0].bool())
+        odds = np.zeros(len(model.radio.antenna_gains))
+        profiles = np.zeros((len(model.stations), len(model.grid.lengths)))
+        return Reception(odds, odds > 0, profiles, profiles, profiles[:, 0], profiles[:, 0] > 0)
 
 
 @dataclass(frozen=True)
@@ -65,41 +65,42 @@ class Whitening:
     """
 
     diffuse: DiffuseTail
-    noise: Tensor
-    start: Tensor | None
-    seen: Tensor
-    tail: Tensor
-    level: Tensor | None
-    share: Tensor
-    tailed: Tensor
+    noise: np.ndarray
+    start: np.ndarray | None
+    seen: np.ndarray
+    tail: np.ndarray
+    level: np.ndarray | None
+    share: np.ndarray
+    tailed: np.ndarray
     may_matter: bool
 
     @staticmethod
     def of(
-        diffuse: DiffuseTail, model: Model, reception: Reception, snapshot: Snapshot, profiles: Profiles, noise: Tensor
+        diffuse: DiffuseTail, model: Model, before: Reception, snapshot: Snapshot, profiles: Profiles, noise: np.ndarray
     ) -> "Whitening":
         """A station's first snapshot has no map to leave a residual, so the tail starts from the samples."""
         seen = diffuse.observed(profiles, noise)
         start = None
         if model.clock is not None and not model.clock.remembers:
             first_path = snapshot.aiding.first_path
-            start = model.grid.nearest(first_path.nan_to_num(0)).where(~first_path.isnan(), seen.argmax(1))[:, None]
-        is_known = reception.tail.any(1)
-        tail = (reception.tail if start is None else _rolled(reception.tail, start)).where(is_known[:, None], seen)
-        levels = diffuse.level(model, torch.cat([tail, seen])).unflatten(0, (2, -1))
-        latest, own_share = diffuse.share(levels, seen).unbind()
-        share = reception.tail_share.lerp(latest, diffuse.share_weight).where(is_known, latest)
-        share = share.where(snapshot.heard, reception.tail_share)
+            nearest = model.grid.nearest(first_path.nan_to_num(0)).numpy()
+            start = np.where(first_path.isnan().numpy(), seen.argmax(1), nearest)[:, None]
+        is_known = before.tail.any(1)
+        tail = np.where(is_known[:, None], before.tail if start is None else _rolled(before.tail, start), seen)
+        levels = diffuse.level(model, np.array([tail, seen]))
+        latest, own_share = diffuse.share(levels, seen)
+        weight = np.where(is_known, diffuse.share_weight, 1) * snapshot.heard.numpy()
+        share = before.tail_share + weight * (latest - before.tail_share)
         tailed = share > diffuse.harmless
-        level = levels[0].where(tailed[:, None], 1) if tailed.any() else None
-        may_matter = float(own_share.max()) > diffuse.harmless
+        level = np.where(tailed[:, None], levels[0], 1) if tailed.any() else None
+        may_matter = bool(own_share.max() > diffuse.harmless)
         return Whitening(diffuse, noise, start, seen, tail, level, share, tailed, may_matter)
 
     def applied(self, model: Model, snapshot: Snapshot) -> Snapshot:
         """The snapshot with white noise."""
         if self.level is None:
             return snapshot
-        return snapshot.replace(z=model.grid.weighted(snapshot.z, self.level.rsqrt()))
+        return snapshot.replace(z=model.grid.weighted(snapshot.z, torch.from_numpy(self.level**-0.5)))
 
     def learned(
         self, model: Model, before: Reception, snapshot: Snapshot, multipath: Multipath, belief: Summary
@@ -110,16 +111,16 @@ class Whitening:
             means = belief.moments.mean[None], belief.los[:, None], belief.noise[:, None]
             residual = unexplained(model, snapshot, multipath, *means, belief.visibility)
             observed = self.diffuse.observed(model.profiles(residual), self.noise)
-            observed = observed if self.level is None else observed + self.level.log()
-        tail = self.diffuse.updated(self.tail, observed, snapshot.heard)
+            observed = observed if self.level is None else observed + np.log(self.level)
+        tail = self.diffuse.updated(self.tail, observed, snapshot.heard.numpy())
         tail = tail if self.start is None else _rolled(tail, -self.start)
         return before.replace(tail=tail, tail_share=self.share, tailed=self.tailed)
 
 
-def _rolled(profiles: Tensor, cells: Tensor) -> Tensor:
+def _rolled(profiles: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Profiles [J, T], each moved later by its count of cells [J, 1]."""
     count = profiles.shape[1]
-    return profiles.gather(1, (torch.arange(count, device=cells.device) - cells) % count)
+    return np.take_along_axis(profiles, (np.arange(count) - cells) % count, 1)
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,7 @@ class Screened(Value):
     """
 
     snapshot: Snapshot
-    noise: Tensor
+    noise: np.ndarray
     profiles: Profiles
 
 
@@ -165,7 +166,7 @@ class Receiver:
         reception: Reception,
         snapshot: Snapshot,
         generator: torch.Generator,
-        expected: Callable[[], tuple[Tensor, Tensor]] | None = None,
+        expected: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None,
     ) -> tuple[Reception, Screened]:
         """What is known of the receiver after a snapshot, and what is left of that.
 
@@ -182,41 +183,42 @@ class Receiver:
             odds, dead = screen.antennas(odds, dead, profiles, floor, model.radio)
         if dead.any():  # the likelihood expects the same noise at every antenna
             z = profiles.z
-            pairs = dead.repeat_interleave(z.shape[-1] // len(dead))
+            pairs = torch.from_numpy(dead.repeat(z.shape[-1] // len(dead)))
             floor = resolvable_floor(model.profiles(z[..., ~pairs]))
-            noise = torch.view_as_complex(normal(generator, *z.shape, 2).double()) * (floor / 2).sqrt()[:, None, None]
+            deviation = torch.from_numpy(np.sqrt(floor / 2))[:, None, None]
+            noise = torch.view_as_complex(normal(generator, *z.shape, 2).double()) * deviation
             profiles = model.profiles(torch.where(pairs, noise, z))
 
         excess, passes = screen.squelch(reception.excess, profiles, floor, model.grid)
         reception = reception.replace(dead_odds=odds, dead=dead, excess=excess)
-        snapshot = snapshot.replace(z=profiles.z)
+        snapshot = snapshot if profiles.z is snapshot.z else snapshot.replace(z=profiles.z)
         if passes.all():
             return reception, Screened(snapshot, floor, profiles)
         if expected is not None:
             snr, usual = expected()
-            is_usual = (floor < screen.burst * usual) & snapshot.heard
+            is_usual = (floor < screen.burst * usual) & snapshot.heard.numpy()
             passes = passes | (is_usual & screen.squelch.would_miss(snr, snapshot.z.shape[-1], model.grid))
-        return reception, Screened(snapshot.without(~passes), floor * passes, profiles)
+        return reception, Screened(snapshot.without(torch.from_numpy(~passes)), floor * passes, profiles)
 
     def received(self, model: Model, reception: Reception, screened: Screened) -> Received:
         """The snapshot with its first paths measured, and whitened."""
         profiles = model.profiles(screened.snapshot.z, screened.profiles)
-        sightings = Sightings.of(model, self.finder, profiles, screened.noise)
+        sightings = Sightings.of(model, self.finder, profiles, torch.from_numpy(screened.noise))
         snapshot = model.prepared(screened.snapshot, profiles)
         if self.diffuse is None:
             return Received(snapshot, sightings, None)
         whitening = Whitening.of(self.diffuse, model, reception, snapshot, profiles, screened.noise)
         return Received(whitening.applied(model, snapshot), sightings, whitening)
 
-    def following(self, prior: Belief, noise: Tensor) -> Belief:
+    def following(self, prior: Belief, noise: np.ndarray) -> Belief:
         """The belief, with a station's noise variances brought up to the snapshot's own [J] if they are far below."""
-        rise = noise / prior.summary.noise
-        if self.screen is None or not float(rise.max()) > self.screen.burst:
+        rise = noise / prior.summary.noise.numpy()
+        if self.screen is None or not rise.max() > self.screen.burst:
             return prior
-        factors = rise.where(rise > self.screen.burst, 1).float()[:, None]
+        factors = torch.from_numpy(np.where(rise > self.screen.burst, rise, 1)).float()[:, None]
         return prior.replace(noise=prior.noise * sent(factors, prior.noise.device))
 
 
-def resolvable_floor(profiles: Profiles) -> Tensor:
+def resolvable_floor(profiles: Profiles) -> np.ndarray:
     """[J] the noise floor, and no less than float64 resolves."""
-    return floor_of(profiles.tapered, profiles.z.shape[-1]).maximum(LEAST_NOISE * profiles.energy)
+    return np.maximum(floor_of(profiles.tapered, profiles.z.shape[-1]), LEAST_NOISE * profiles.energy)

@@ -47,7 +47,7 @@ class RunState(Value):
     belief: Belief | None  # None until the mobile is found
     health: Health
     knowledge: Knowledge
-    waiting: tuple[Steps, ...] = ()  # for the next round of learning, one step in each
+    waiting: tuple[Steps, ...] = ()  # for the next round of learning, each with no axis of steps
     given_walls: Plan = field(default_factory=Plan.empty)  # those of a loaded map
 
     @property

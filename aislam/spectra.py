@@ -4,7 +4,9 @@ import copy
 import functools
 import math
 from statistics import NormalDist
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -42,14 +44,13 @@ class DelayGrid:
         self.lengths = torch.arange(count, dtype=torch.float64, device=frequencies.device) * self.step
         self._bins = places.round().long() % count
         self._in_order = torch.equal(self._bins, torch.arange(len(frequencies), device=frequencies.device))
-        self._kernels: dict[float, Tensor] = {}
+        self._kernels: dict[float, np.ndarray] = {}
         self._phasors = None if self.even else phasor(self.lengths[:, None] / SPEED_OF_LIGHT * frequencies)
 
     def to(self, device: torch.device) -> "DelayGrid":
         """The same grid on a device."""
         moved = copy.copy(self)
         vars(moved).update({name: own.to(device) for name, own in vars(self).items() if isinstance(own, Tensor)})
-        vars(moved).update(_kernels={})
         return moved
 
     def correlate(self, z: Tensor, spectrum: Tensor) -> Tensor:
@@ -68,12 +69,12 @@ class DelayGrid:
         """[..., T] matched-filter power of z [..., F, A], averaged over antennas. White noise gives its variance."""
         return mean_power(self.correlate(z, spectrum))
 
-    def blurred(self, values: Tensor, spread: float) -> Tensor:
+    def blurred(self, values: np.ndarray, spread: float) -> np.ndarray:
         """values [..., T] convolved, round the unambiguous range, with a Gaussian of this spread in metres."""
         if spread not in self._kernels:
             kernel = (-0.5 * (self.gaps(self.lengths, 0) / spread).square()).exp()
-            self._kernels[spread] = torch.fft.rfft(kernel / kernel.sum())
-        return torch.fft.irfft(torch.fft.rfft(values) * self._kernels[spread], values.shape[-1])
+            self._kernels[spread] = torch.fft.rfft(kernel / kernel.sum()).numpy()
+        return np.fft.irfft(np.fft.rfft(values) * self._kernels[spread], values.shape[-1])
 
     def _taps(self, z: Tensor) -> Tensor:
         count = self.lengths.shape[0]
@@ -91,7 +92,7 @@ class DelayGrid:
         return wrapped(lengths - others, self.reach).abs()
 
 
-def wrapped(values: Tensor, period: float) -> Tensor:
+def wrapped(values: Any, period: float) -> Any:
     """The values less whole periods, within half a period of zero."""
     return (values + period / 2) % period - period / 2
 
@@ -130,9 +131,13 @@ def peaks(profile: Tensor) -> Tensor:
 def top(profile: Tensor, cell: Tensor) -> Tensor:
     """[...] in cells: the top of a parabola through the logarithms of profiles [..., T] about peaks [...]."""
     about = (cell[..., None] + torch.arange(-1, 2, device=cell.device)) % profile.shape[-1]
-    before, at, after = profile.gather(-1, about).log().unbind(-1)
-    curvature = (before - 2 * at + after).clamp(max=-1e-9)  # a flat top stays where it is
-    return cell + (before - after) / (2 * curvature)
+    return cell + vertex(*profile.gather(-1, about).log().unbind(-1))
+
+
+def vertex(before: Any, at: Any, after: Any) -> Any:
+    """Where the parabola through values at -1, 0 and 1 has its top, if that at 0 is the greatest."""
+    curvature = before - 2 * at + after - 1e-9  # a flat top stays where it is
+    return (before - after) / (2 * curvature)
 
 
 def equaliser(radio: Radio, grid: DelayGrid) -> Tensor | None:
@@ -166,17 +171,13 @@ def taper(radio: Radio) -> Tensor:
     return (torch.pi * (place * (count - 1) + 1) / (count + 1)).sin().square()
 
 
-def tapered_profile(z: Tensor, radio: Radio, grid: DelayGrid) -> Tensor:
-    """[..., T] the delay profile of z [..., F, A] under that taper."""
-    return grid.profile(z, taper(radio))
-
-
-def floor_of(tapered: Tensor, antennas: int) -> Tensor:
+def floor_of(tapered: np.ndarray, antennas: int) -> np.ndarray:
     """[...] noise variance per sample, from the quiet quarter of tapered profiles [..., T] over so many antennas."""
     quartile = gamma_peak(antennas, 3 / 4)
-    return tapered.kthvalue(1 + tapered.shape[-1] // 4).values / quartile
+    rank = tapered.shape[-1] // 4
+    return np.asarray(np.partition(tapered, rank)[..., rank] / quartile)
 
 
 def noise_floor(z: Tensor, radio: Radio, grid: DelayGrid) -> Tensor:
     """[...] that of samples z [..., F, A]."""
-    return floor_of(tapered_profile(z, radio, grid), z.shape[-1])
+    return torch.from_numpy(floor_of(grid.profile(z, taper(radio)).numpy(), z.shape[-1]))

@@ -47,6 +47,19 @@ def tensor(*values):
     return torch.tensor(values, dtype=torch.double)
 
 
+def differences(function, x, nudge=1e-6):
+    """[m, n] the Jacobian of a function of a vector [n], by central differences."""
+    return torch.stack([function(x + own) - function(x - own) for own in nudge * torch.eye(len(x)).to(x)], 1) / (
+        2 * nudge
+    )
+
+
+def densely(arrow):
+    """The matrix of an `Arrow`."""
+    track = torch.cat([arrow.track_block(slice(None)), arrow.coupling], 1)
+    return torch.cat([track, torch.cat([arrow.coupling.T, arrow.corner], 1)])
+
+
 def seeded(seed=0):
     return torch.Generator().manual_seed(seed)
 

@@ -55,5 +55,5 @@ def decode_standing(stored: Reader) -> tuple[Health, Reception]:
     means = {own: arrays[name].copy() for name, own in RESIDUALS.items()}
     residuals = Residuals(unsighted=float(means.pop("unsighted")), **means)
     scalars = {own: arrays[name].item() for name, own in SCALARS.items()}
-    reception = Reception(**{own: stored[name] for name, own in RECEPTION.items()})
+    reception = Reception(**{own: arrays[name].copy() for name, own in RECEPTION.items()})
     return Health(Testimony(tuple(witnesses)), residuals, arrays["widening"].copy(), **scalars), reception

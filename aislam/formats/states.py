@@ -8,7 +8,7 @@ import torch
 from ..data.storage import VERSIONS, Stored, check_version
 from ..learning.knowledge import Knowledge
 from ..learning.window import Evidence, Steps, Window
-from ..model.batch import join
+from ..model.batch import stacked
 from ..model.devices import sent
 from ..model.snapshot import Aiding, Rays, Snapshot
 from ..model.state import State
@@ -51,7 +51,7 @@ def encode_state(pipeline: Pipeline, run: RunState) -> dict[str, np.ndarray]:
     if run.knowledge.window is not None:
         arrays |= _encode_window(run.knowledge.window)
     if run.waiting:
-        arrays |= _encode_steps(join(run.waiting), "waiting")
+        arrays |= _encode_steps(stacked(run.waiting), "waiting")
     return arrays
 
 
@@ -105,7 +105,7 @@ def decode_state(state: Arrays, pipeline: Pipeline) -> RunState:
         return arrays[name].item()
 
     progress = Progress(*map(scalar, ("step", "time", "first_time", "pinned_step", "oriented")))  # type: ignore[arg-type]
-    rows = () if waiting is None else tuple(waiting[k : k + 1] for k in range(len(waiting)))
+    rows = () if waiting is None else tuple(waiting[k] for k in range(len(waiting)))
     knowledge = Knowledge(atlas, window, learner.calibration())
     return RunState(progress, Scale(stored["scale"]), reception, belief, health, knowledge, rows, walls)
 

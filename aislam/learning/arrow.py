@@ -41,16 +41,6 @@ class Arrow:
     coupling: Tensor
     corner: Tensor
 
-    def times(self, vector: Tensor) -> Tensor:
-        """H x, for x [W s + m]."""
-        track, border = vector.split(self.coupling.shape)
-        steps = track.view(*self.diagonal.shape[:2], 1)
-        of_track = torch.baddbmm((self.coupling @ border).view_as(steps), self.diagonal, steps)
-        below = self.below[1:]
-        of_track[1:].baddbmm_(below, steps[:-1])
-        of_track[:-1].baddbmm_(below.mT, steps[1:])
-        return torch.cat([of_track.view(-1), torch.addmv(self.corner @ border, self.coupling.T, track)])
-
     def track_block(self, steps: slice) -> Tensor:
         """The dense part of T for some steps."""
         diagonal = self.diagonal[steps]
@@ -144,12 +134,12 @@ class Eliminated:
         white = self.track.forward(of_track)
         return white, torch.addmm(of_border, self.white.T, white, alpha=-1)
 
-    def solve(self, vector: Tensor, root: Tensor) -> Tensor:
-        """H⁻¹ v, where the border's precision has this Cholesky factor."""
-        white, reduced = self.reduced(vector[:, None])
+    def solve(self, columns: Tensor, root: Tensor) -> Tensor:
+        """H⁻¹ X, where the border's precision has this Cholesky factor."""
+        white, reduced = self.reduced(columns)
         border = solve_by(root, reduced)
         track = self.track.backward(torch.addmm(white, self.white, border, alpha=-1))
-        return torch.cat([track, border])[:, 0]
+        return torch.cat([track, border])
 
 
 def solve_by(root: Tensor, columns: Tensor) -> Tensor:

@@ -32,6 +32,11 @@ class Places(Batch):
     power: Tensor  # [N, J, D]
     leverage: Tensor  # [N, J, D]
 
+    @cached_property
+    def evidence(self) -> Tensor:
+        """[N, 2 J D] the power, and then the leverage."""
+        return torch.stack([self.power, self.leverage], 1).flatten(1)
+
 
 @dataclass(frozen=True, eq=False)
 class Retired(Value):
@@ -44,8 +49,8 @@ class Retired(Value):
 
     def rows(self, features: Tensor) -> Tensor:
         """The indices in `cost` of the constants, and of the features where the mask [J, D] is true."""
-        constants = torch.ones_like(self.constants, dtype=torch.bool)
-        return torch.cat([constants, features.flatten().repeat_interleave(self.coordinates.shape[-1])]).nonzero()[:, 0]
+        of_features = features.numpy().repeat(self.coordinates.shape[-1])
+        return torch.from_numpy(np.append(np.ones(self.constants.shape, bool), of_features).nonzero()[0])
 
     def about(self, constants: Tensor, coordinates: Tensor) -> "Retired":
         """The same cost, expanded about other values."""
@@ -96,8 +101,8 @@ class Atlas(Value):
     @cached_property
     def depth(self) -> int:
         """How many slots of each station it takes to cover all that are used."""
-        used = self.slots.used.any(0)
-        return int((used * torch.arange(1, len(used) + 1, device=used.device)).max())
+        _, slots = self.slots.used.numpy().nonzero()
+        return 1 + int(slots.max(initial=-1))
 
     def with_poles(self, position: Tensor) -> "Atlas":
         """This position [3] becomes the pole of every feature that has none."""
@@ -146,28 +151,25 @@ class LocalVariance:
     most_places: int = 512
 
     def __call__(
-        self, at: Tensor, places: Places, overall: Tensor, width: float, unit_snr: Tensor | None = None
-    ) -> Tensor:
+        self, at: np.ndarray, places: Places, overall: np.ndarray, width: float, unit_snr: np.ndarray | None = None
+    ) -> np.ndarray:
         """[n, J, D] at positions [n, 3]: Σ w power / Σ w leverage, with Gaussian weights w of each place's distance.
 
         This is MacKay's update for a variance, made local. Far from every place it tends to `overall` [J, D]. The
         same average over a wider region is its prior, with the weight region_weight / (1 + (s / faint)⁴) for the SNR s
         that it gives. A variance of one has the SNR `unit_snr` [n, J, D]; without that there is no such prior.
         """
-        squares = (at[:, None] - places.position).square().sum(-1)
-        radius = self.radius * width
-        scales = squares.new_tensor([-0.5 / radius**2, -0.5 / (self.region * radius) ** 2])
-        weights = (scales[:, None, None] * squares).clamp_(min=-50).exp_()  # [2, n, N] near, and over the region
-        shape = (2, -1, *overall.shape)
-        powers = (weights @ places.power.flatten(1)).view(shape).add_(overall, alpha=self.overall_weight)
-        leverages = (weights @ places.leverage.flatten(1)).view(shape).add_(self.overall_weight)
-        power, regional_power = powers.unbind()
-        leverage, regional_leverage = leverages.unbind()
+        squares = sum((own[:, None] - others) ** 2 for own, others in zip(at.T, places.position.numpy().T, strict=True))
+        radii = np.array([1, self.region])[:, None, None] * self.radius * width  # near, and over the region
+        weights = np.exp(np.maximum(squares / (-2 * radii**2), -50))
+        sums = (torch.from_numpy(weights) @ places.evidence).numpy().reshape(2, len(at), 2, *overall.shape)
+        power, regional_power = sums[:, :, 0] + self.overall_weight * overall
+        leverage, regional_leverage = sums[:, :, 1] + self.overall_weight
         if unit_snr is None or not self.region_weight:
             return power / leverage
         regional = regional_power / regional_leverage
-        weight = self.region_weight / (1 + (regional * unit_snr / self.faint).square().square())
-        return torch.addcmul(power, weight, regional) / (leverage + weight)
+        weight = self.region_weight / (1 + np.square(np.square(regional * unit_snr / self.faint)))
+        return (power + weight * regional) / (leverage + weight)
 
     def visit(self, places: Places, visits: Places, width: float) -> Places:
         """The places, with each visit added to the nearest one if that is within half the radius, or else as new."""

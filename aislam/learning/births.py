@@ -2,16 +2,18 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..model.batch import each
+from ..model.geometry import Sources
 from ..model.system import Model
-from .atlas import Atlas
+from .atlas import Atlas, Slots
 from .objective import mmse_points
-from .search import Search
-from .window import Window
+from .search import Search, Seed
+from .window import Evidence, Steps, Window
 
 
 @dataclass(frozen=True)
@@ -34,45 +36,52 @@ class Births:
 
     def __call__(self, model: Model, window: Window, atlas: Atlas, residual: Tensor) -> tuple[Window, Atlas]:
         """The window and the atlas after the deaths and births that the residual [W, J, F, A] calls for."""
-        used = atlas.slots.used
-        worth = torch.where(used, window.evidence.features.gain.sum(0) + atlas.slots.retired_gain, torch.inf)
+        used = atlas.slots.used.numpy()
+        evidence = window.evidence
+        worth = np.where(used, evidence.gain.numpy()[..., 1:].sum(0) + atlas.slots.retired_gain.numpy(), np.inf)
         # Two features on one path each look useless, so only the worst of a station goes in one round.
-        gone = (worth < self.useless) & (worth.argsort(1).argsort(1) == 0)
-        worth = torch.where(used & ~gone, worth, -torch.inf)
-        known_snr = window.evidence.weight[-self.recent :].mean(0).max() / 2
+        gone = (worth < self.useless) & (np.arange(used.shape[1]) == worth.argmin(1)[:, None])
+        worth = np.where(used & ~gone, worth, -np.inf)
+        known_snr = evidence.weight.numpy()[-self.recent :].mean(0).max() / 2
         placed = []
         for seed in self.search(model, mmse_points(model, window.steps), residual):
             if seed.snr > known_snr and seed.score < self.sure:
                 continue
             slot = int(worth[seed.station].argmin())
             if worth[seed.station, slot] < seed.snr * seed.steps:
-                worth[seed.station, slot] = torch.inf
+                worth[seed.station, slot] = np.inf
                 gone[seed.station, slot] = True
                 placed.append((slot, seed))
         if not gone.any():
             return window, atlas
 
-        atlas = atlas.without(gone)
-        sources = each(torch.clone, atlas.sources)
-        slots = each(torch.clone, atlas.slots)
-        evidence = each(lambda field: field * ~pad(gone, (1, 0)), window.evidence)
+        atlas = atlas.without(torch.from_numpy(gone))
+        sources, slots = each(torch.clone, (atlas.sources, atlas.slots))
+        kept = pad(torch.from_numpy(~gone), (1, 0), value=True)
+        evidence = each(lambda field: field * kept, evidence)
         for slot, seed in placed:
-            feature = seed.station, slot
-            sources.position[feature] = seed.position
-            sources.excess_length[feature] = 0
-            if sources.mirror is not None and seed.mirror is not None:
-                sources.mirror[feature] = seed.mirror
-            slots.used[feature] = True
-            slots.born[feature] = window.steps.snapshot.step[-1]
-            slots.pole[feature] = seed.pole
-            heard = window.steps.snapshot.heard[-seed.steps :, seed.station].double()
-            own = evidence[-seed.steps :, seed.station, 1 + slot]
-            own.power.copy_(seed.variance * heard)
-            own.leverage.copy_(heard)
-            own.gain.copy_(seed.snr * heard)
-            own.weight.copy_(2 * seed.snr * heard)
+            _bear(seed, slot, window.steps, sources, slots, evidence)
         return window.replace(evidence=evidence), atlas.replace(sources=sources, slots=slots)
 
     def faded(self, gain: Tensor, seconds: Tensor) -> Tensor:
         """What a gain counts for after this long."""
         return gain * 0.5 ** (seconds / self.half_life)
+
+
+def _bear(seed: Seed, slot: int, steps: Steps, sources: Sources, slots: Slots, evidence: Evidence) -> None:
+    """Puts a seed into a slot, and gives it the evidence of the steps that heard it, all in place."""
+    feature = seed.station, slot
+    sources.position.numpy()[feature] = seed.position.numpy()
+    sources.excess_length.numpy()[feature] = 0
+    if sources.mirror is not None and seed.mirror is not None:
+        sources.mirror.numpy()[feature] = seed.mirror.numpy()
+    slots.used.numpy()[feature] = True
+    slots.born.numpy()[feature] = steps.snapshot.step.numpy()[-1]
+    slots.pole.numpy()[feature] = seed.pole.numpy()
+
+    heard = steps.snapshot.heard.numpy()[-seed.steps :, seed.station]
+    own = slice(-seed.steps, None), seed.station, 1 + slot
+    evidence.power.numpy()[own] = seed.variance * heard
+    evidence.leverage.numpy()[own] = heard
+    evidence.gain.numpy()[own] = seed.snr * heard
+    evidence.weight.numpy()[own] = 2 * seed.snr * heard

@@ -2,17 +2,20 @@
 
 from collections.abc import Callable
 
-from torch import Tensor
-
-Cost = Callable[[Tensor], tuple[float, Tensor]]
+from ..model.batch import Numbers
 
 
 def minimise(
-    cost: Cost, x: Tensor, first: tuple[float, Tensor], solve: Callable[[Tensor], Tensor], calls: int, enough: float
-) -> Tensor:
+    cost: Callable[[Numbers], tuple[float, Numbers]],
+    x: Numbers,
+    first: tuple[float, Numbers],
+    solve: Callable[[Numbers], Numbers],
+    calls: int,
+    enough: float,
+) -> Numbers:
     """The best x within `calls` more evaluations, or once a step promises less than `enough`. `first` is cost(x)."""
     value, gradient = first
-    history: list[tuple[Tensor, Tensor, float]] = []
+    history: list[tuple[Numbers, Numbers, float]] = []
     while calls > 0:
         direction = -_apply(gradient, history, solve)
         slope, length = float(gradient @ direction), 1.0
@@ -32,12 +35,14 @@ def minimise(
     return x
 
 
-def _apply(gradient: Tensor, history: list[tuple[Tensor, Tensor, float]], solve: Callable[[Tensor], Tensor]) -> Tensor:
+def _apply(
+    gradient: Numbers, history: list[tuple[Numbers, Numbers, float]], solve: Callable[[Numbers], Numbers]
+) -> Numbers:
     shares = []
     for step, change, inverse in reversed(history):
-        shares.append(inverse * (step @ gradient))
+        shares.append(inverse * float(step @ gradient))
         gradient = gradient - shares[-1] * change
     result = solve(gradient)
     for (step, change, inverse), share in zip(history, reversed(shares), strict=True):
-        result = result + step * (share - inverse * (change @ result))
+        result = result + step * (share - inverse * float(change @ result))
     return result

@@ -2,15 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from .problem import Problem
-
-Numbers = TypeVar("Numbers", Tensor, np.ndarray)
 
 
 @dataclass(frozen=True)
@@ -38,33 +34,33 @@ class FeaturePrior:
     along_wall: float = 0.02
     turn: float = math.radians(1)
 
-    def cost(self, problem: Problem) -> tuple[Tensor, Tensor]:
+    def cost(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         """Hessians [L, m, m] and gradients [L, m] of Σ log(1 + |e|²), by reweighted least squares."""
         cell = problem.model.building_cell
-        stations = problem.model.stations.numpy()[problem.slots[0].numpy()]
-        position = problem.sources.position.numpy()
-        jacobian = problem.source_jacobian.numpy()
+        stations = problem.model.stations.numpy()[problem.slots[0]]
+        position = problem.placed.position
+        jacobian = problem.placed.jacobian
         offset = position[:, :2] - stations[:, :2]
         of_offset = jacobian[:, :2]
         height = _Error(position[:, 2:] - stations[:, 2:], jacobian[:, 2:3], self.height * cell)
         if not problem.atlas.polar.signed:  # only the square of the height above the mobile is known
-            level = problem.poles.numpy()[:, 2:]
+            level = problem.poles[:, 2:]
             above = position[:, 2:] - level
             squares = above**2 - (stations[:, 2:] - level) ** 2
             height = _Error(squares, 2 * above[..., None] * height.slopes, height.scale**2)
 
-        excess_length = problem.sources.excess_length.numpy()[:, None]
+        excess_length = problem.placed.excess_length[:, None]
         terms = [_Error(excess_length, jacobian[:, 3:4], self.excess_length * cell), height]
         if self.offset is not None:
             floor = _Error(offset, of_offset, self.offset * cell)
             terms[1:] = _either(height.square <= floor.square, height, floor)
-        if problem.sources.mirror is not None:
-            terms += self._of_mirror(problem.sources.mirror.numpy(), offset, of_offset, jacobian[:, 4:], cell)
+        if problem.placed.mirror is not None:
+            terms += self._of_mirror(problem.placed.mirror, offset, of_offset, jacobian[:, 4:], cell)
 
         slopes = np.concatenate([term.slopes for term in terms], 1)
         errors = np.concatenate([term.values for term in terms], 1)
         weighted = np.concatenate([term.slopes * term.weight[:, None, None] for term in terms], 1).swapaxes(1, 2)
-        return torch.from_numpy(weighted @ slopes), torch.from_numpy((weighted @ errors[..., None])[..., 0])
+        return weighted @ slopes, (weighted @ errors[..., None])[..., 0]
 
     def _of_mirror(
         self, mirror: np.ndarray, offset: np.ndarray, of_offset: np.ndarray, of_turn: np.ndarray, cell: float
@@ -104,6 +100,6 @@ def _either(first: np.ndarray, one: _Error, other: _Error) -> list[_Error]:
     return [one._replace(counts=first), other._replace(counts=~first)]
 
 
-def cauchy_weights(squares: Numbers) -> Numbers:
+def cauchy_weights(squares: np.ndarray) -> np.ndarray:
     """w with which w e²/2 has the slope of log(1 + e²), at these e²."""
     return 2 / (1 + squares)

@@ -23,6 +23,13 @@ class Knowledge(Value):
     window: Window | None
     radio: Radio
 
+    def with_atlas(self, atlas: Atlas) -> "Knowledge":
+        """With another atlas. If that has the same places, they are not joined again."""
+        changed = self.replace(atlas=atlas)
+        if atlas.places is self.atlas.places:
+            vars(changed)["places"] = self.places
+        return changed
+
     @cached_property
     def places(self) -> Places:
         """Where the features were heard, in retired steps and in the window."""

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..model.batch import join
+from ..model.batch import each, join
 from ..model.channel import LEAST_NOISE
+from ..model.geometry import distance
 from ..model.maps import QUIET, MapModule
 from ..model.polar import Polar
 from ..model.snapshot import signal_energy
@@ -116,14 +118,16 @@ class Learner:
 
     def variances(self, model: Model, knowledge: Knowledge, positions: Tensor, noise: Tensor) -> Tensor:
         """[n, J, D] of the features at 1 m, for a mobile at positions [n, 3] under noise variances [n, J]."""
-        return self._variances(model, knowledge, positions, _unit_snrs(model, knowledge.atlas, positions, noise))
+        at = positions.numpy()
+        unit_snr = _unit_snrs(model, knowledge.atlas, at, noise.numpy())
+        return torch.from_numpy(self._variances(model, knowledge, at, unit_snr))
 
-    def _variances(self, model: Model, knowledge: Knowledge, positions: Tensor, unit_snr: Tensor) -> Tensor:
+    def _variances(self, model: Model, knowledge: Knowledge, at: np.ndarray, unit_snr: np.ndarray) -> np.ndarray:
         atlas = knowledge.atlas
-        overall = atlas.overall_variances
+        overall = atlas.overall_variances.numpy()
         if self.local_variance is None:
-            return overall.expand(len(positions), -1, -1)
-        return self.local_variance(positions, knowledge.places, overall, model.width, unit_snr) * atlas.slots.used
+            return np.tile(overall, (len(at), 1, 1))
+        return self.local_variance(at, knowledge.places, overall, model.width, unit_snr) * atlas.slots.used.numpy()
 
     def multipath(
         self, model: Model, knowledge: Knowledge, position: Tensor, noise: Tensor, last_los: int | None = None
@@ -133,22 +137,26 @@ class Learner:
         `last_los` is the last step that had a LOS, or None while that lasts.
         """
         atlas = knowledge.atlas
-        unit_snr = _unit_snrs(model, atlas, position, noise)
-        variances = self._variances(model, knowledge, position[None], unit_snr)[0]
+        at = position.numpy()
+        unit_snr = _unit_snrs(model, atlas, at, noise.numpy())
+        variances = self._variances(model, knowledge, at[None], unit_snr)[0]
         if self.audible_snr is None:
-            return Multipath(atlas.sources, variances)
+            return Multipath(atlas.sources, torch.from_numpy(variances))
         snr = variances * unit_snr
         if self.probation is not None and last_los is not None:
-            variances = variances * self.probation.shares(model, atlas, position, snr, last_los)
+            variances *= self.probation.shares(model, atlas, position, torch.from_numpy(snr), last_los).numpy()
 
         # With the loudest first, a station's idle paths come last, where they cost the CPU's kernel nothing.
-        snr, order = snr.sort(1, descending=True)
-        information = snr.square() / (1 + snr)
+        stations = np.arange(len(snr))[:, None]
+        order = np.argsort(-snr, 1, kind="stable")
+        snr = snr[stations, order]
+        information = snr**2 / (1 + snr)
         so_far = information.cumsum(1)
         is_audible = (snr > self.audible_snr) & (so_far - information < (1 - self.spared) * so_far[:, -1:])
-        count = int(is_audible.sum(1).max())
-        loudest = torch.arange(snr.shape[0], device=snr.device)[:, None], order[:, :count]
-        return Multipath(atlas.sources[loudest], variances[loudest] * is_audible[:, :count])
+        count = is_audible.sum(1).max()
+        loudest = stations, order[:, :count]
+        sources = each(lambda field: torch.from_numpy(field.numpy()[loudest]), atlas.sources)
+        return Multipath(sources, torch.from_numpy(variances[loudest] * is_audible[:, :count]))
 
     def learn(self, model: Model, knowledge: Knowledge, new: Steps) -> tuple[Knowledge, Tensor]:
         """The knowledge after these steps, and the change [size] that it makes to the last one's state.
@@ -237,8 +245,8 @@ class Learner:
     def _review(self, model: Model, window: Window, atlas: Atlas, least_snr: float) -> tuple[Window, Atlas, Tensor]:
         """Takes each path's evidence, and from it the noise, the births and the variances. Last comes the residual."""
         steps = window.steps
-        least = least_snr / _unit_snrs(model, atlas, steps.positions, steps.mean_noise)
-        variances = window.variances.maximum(least) * atlas.slots.used
+        least = least_snr / _unit_snrs(model, atlas, steps.positions.numpy(), steps.mean_noise.numpy())
+        variances = window.variances.maximum(torch.from_numpy(least)) * atlas.slots.used
         evidence, residual = explain(model, steps, atlas.sources, variances, atlas.depth)
         if self.births is None:  # so nothing keeps the map to one feature a path
             evidence = pooled(model, steps, atlas, variances, evidence)
@@ -255,7 +263,7 @@ class Learner:
             power = knowledge.places.power.sum(0)
             leverage = knowledge.places.leverage.sum(0)
             overall = power / (leverage * atlas.unit[:, None]).clamp(min=1e-30)  # MacKay's update
-            knowledge = knowledge.replace(atlas=atlas.replace(variances=overall.where(leverage > 0, atlas.variances)))
+            knowledge = knowledge.with_atlas(atlas.replace(variances=overall.where(leverage > 0, atlas.variances)))
         variances = self.variances(model, knowledge, steps.positions, steps.mean_noise)
         return window.replace(variances=variances), knowledge.atlas, residual
 
@@ -300,9 +308,11 @@ class Learner:
         return atlas.replace(sources=sources, variances=variances)
 
 
-def _unit_snrs(model: Model, atlas: Atlas, positions: Tensor, noise: Tensor) -> Tensor:
+def _unit_snrs(model: Model, atlas: Atlas, positions: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """[..., J, D] of the features for a variance of one, at positions [..., 3] under noise variances [..., J]."""
-    return model.gains(atlas.sources, positions) / noise[..., None]
+    sources = atlas.sources
+    lengths = distance(sources.position.numpy() - positions[..., None, None, :]) + sources.excess_length.numpy()
+    return model.gain(lengths) / noise[..., None]
 
 
 def residual_noise(steps: Steps, evidence: Evidence, residual: Tensor) -> Tensor:

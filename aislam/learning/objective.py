@@ -1,10 +1,9 @@
 """The evidence lower bound (ELBO), and each path's part in it."""
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ..model.batch import each
 from ..model.devices import fetched, sent
 from ..model.geometry import Sources
 from ..model.state import Pose
@@ -64,24 +63,25 @@ def explain(model: Model, steps: Steps, features: Sources, variances: Tensor, de
     shares = shares_of(model, steps)
     with_signal = likelihood.slopes(scene, shares, ("z", *VARIANCES))
     slopes = with_signal.z, _by_variances(with_signal, depth), silent_slopes(model, scene, shares, depth)
-    slope_in_z, slope, silent_slope = fetched(slopes, model.device)
+    slope_in_z, *by_variances = fetched(slopes, model.device)
+    slope, silent_slope = (own.numpy() for own in by_variances)
 
-    own = torch.cat([steps.los, variances[..., :depth]], -1)
-    presence = pad(steps.visibility.clamp(min=1e-6)[..., None], (0, depth), value=1)  # Q weighs the LOS by this
-    per_slope = own / presence
-    least_spare = max(1e-12, 8 * torch.finfo(slope.dtype).eps)  # that the kernel's rounding leaves
-    leverage = (per_slope * -silent_slope).clamp(0, 1 - least_spare)  # sk / (1 + sk)
-    fit = (per_slope * (slope - silent_slope)).clamp(min=0)  # s|q|² / (1 + sk)²
+    own = np.concatenate([steps.los.numpy(), variances.numpy()[..., :depth]], -1)
+    presence = np.ones_like(own)
+    presence[..., 0] = np.maximum(steps.visibility.numpy(), 1e-6)  # Q weighs the LOS by this
+    least_spare = max(1e-12, 8 * float(np.finfo(slope.dtype).eps))  # that the kernel's rounding leaves
+    leverage = (own / presence * -silent_slope).clip(0, 1 - least_spare)  # sk / (1 + sk)
+    fit = np.maximum(own / presence * (slope - silent_slope), 0)  # s|q|² / (1 + sk)²
     spare = 1 - leverage  # 1 / (1 + sk)
-    evidence = Evidence(
-        power=fit * own,
-        leverage=leverage,
-        gain=fit / spare + spare.log(),
-        weight=2 * presence * (fit - leverage * spare).clamp(min=0) * leverage / spare,
+    fields = np.zeros((4, *own.shape[:2], 1 + variances.shape[-1]))
+    fields[..., : 1 + depth] = (
+        fit * own,  # the power
+        leverage,
+        fit / spare + np.log(spare),  # the gain
+        2 * presence * np.maximum(fit - leverage * spare, 0) * leverage / spare,  # the weight
     )
-    residual = slope_in_z * (steps.noise[..., None] / -2).to(slope.dtype)  # η C⁻¹ z
-    idle = variances.shape[-1] - depth
-    return each(lambda tensor: pad(tensor, (0, idle)), evidence) if idle else evidence, residual
+    residual = slope_in_z * (steps.noise[..., None] / -2).to(slope_in_z.real.dtype)  # η C⁻¹ z
+    return Evidence(*map(torch.from_numpy, fields)), residual
 
 
 def silent_slopes(model: Model, scene: Scene, shares: Tensor, depth: int) -> Tensor:

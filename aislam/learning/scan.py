@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,10 +38,10 @@ class Scan:
     lengths: Tensor  # [N] metres from the centre
     poses: Pose  # [n] counted from the centre, in float32
     trials: Sources  # [N, K, G]
-    summed: Tensor  # [spans, n] whether each span takes each pose
-    span: Tensor  # [N, K, G] the one that scores best
-    score: Tensor  # [N, K, G] in standard deviations of noise alone
-    snr: Tensor  # [N, K, G] in one snapshot
+    summed: np.ndarray  # [spans, n] whether each span takes each pose
+    span: np.ndarray  # [N, K, G] the one that scores best
+    score: np.ndarray  # [N, K, G] in standard deviations of noise alone
+    snr: np.ndarray  # [N, K, G] in one snapshot
 
 
 @dataclass(frozen=True)
@@ -86,14 +87,18 @@ class Scanner:
             samples = steered(model.radio, j, correlations, model.grid.nearest(paths.length), departures)
             beams = power(beamform(model.radio, on_array(paths.arrival, model.radio), samples))
 
-        summed = ((ages < ages.new_tensor(self.spans)[:, None]) & recent.snapshot.heard[:, j]).float()
-        terms = summed.sum(1, keepdim=True).clamp(min=1)
+        summed = (ages.numpy() < np.array(self.spans)[:, None]) & recent.snapshot.heard.numpy()[:, j]
+        terms = np.maximum(summed.sum(1, keepdims=True), 1)
+        weights = torch.from_numpy(summed.astype(np.float32))
         flat = beams.flatten(1)
-        scores = summed / (NOISE_DEVIATION * terms.sqrt()) @ (flat + 1).log_().sub_(NOISE_MEAN)
-        score, span = scores.max(0, keepdim=True)
-        snr = (summed / terms @ (flat - 1)).gather(0, span)
-        of_trials = [values.view(beams.shape[1:]) for values in (span, score, snr)]
-        return Scan(centre, lengths, pose, trials, summed.bool(), *of_trials)
+        totals = (weights @ flat).numpy()
+        logs = (weights @ flat.add_(1).log_()).numpy()
+        scores = (logs - NOISE_MEAN * summed.sum(1, keepdims=True)) / (NOISE_DEVIATION * np.sqrt(terms))
+        span = scores.argmax(0)
+        best = span, np.arange(len(span))
+        snr = (totals[best] - summed.sum(1)[span]) / terms[span, 0]
+        of_trials = [values.reshape(beams.shape[1:]) for values in (span, scores[best], snr)]
+        return Scan(centre, lengths, pose, trials, summed, *of_trials)
 
     def points(self, model: Model, centre: Tensor, lengths: Tensor, station: Tensor) -> Tensor:
         """[N, G, 3]. On a level, those round the centre are as high as the station, like its images in walls."""
@@ -107,7 +112,8 @@ class Scanner:
         """Of bearings. `bearings` suits arrays whose radius is up to a wavelength."""
         radio = model.radio
         arrays = [array for array in (radio.antenna_positions, radio.station_antenna_positions) if array is not None]
-        radius = max(float((array - array.mean(-2, keepdim=True)).norm(dim=-1).max()) for array in arrays)
+        centred = [array - array.mean(-2, keepdims=True) for array in map(Tensor.numpy, arrays)]
+        radius = max(math.sqrt((array**2).sum(-1).max()) for array in centred)
         return round(self.bearings * min(4.0, max(1.0, radius / radio.wavelength)))
 
     def _mirrors(self, points: Tensor, station: Tensor, centre: Tensor, departure: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +13,7 @@ from ..model.diffuse import DiffuseTail
 from ..model.geometry import distance, trace
 from ..model.system import Model
 from ..radio import SPEED_OF_LIGHT
-from ..spectra import delayed, power
+from ..spectra import delayed, power, wrapped
 from .gauge import LosCheck
 from .scan import STACKED, Scan, Scanner, likeness
 from .window import Steps
@@ -90,10 +91,10 @@ class Search:
         correlations = model.grid.correlate(whitened, model.radio.spectrum)
         if model.tailed is not None and model.tailed.any():
             profiles = power(correlations[: self.every]).mean((0, 3)).clamp(min=1e-9)  # [J, T]
-            level = self.diffuse.level(model, profiles.double().log()).where(model.tailed[:, None], 1)
-            correlations = correlations * level.pow(-self.caution / 2).float()[..., None]
+            level = np.where(model.tailed[:, None], self.diffuse.level(model, profiles.double().log().numpy()), 1)
+            correlations = correlations * torch.from_numpy(level ** (-self.caution / 2)).float()[..., None]
         centre = recent.positions[: self.scanner.spans[0]].mean(0)
-        young = float(steps.snapshot.time[-1] - steps.snapshot.time[0]) < self.young
+        young = bool(np.ptp(steps.snapshot.time.numpy()) < self.young)
         seeds: list[Seed] = []
         for j in range(len(model.stations)):
             scan = self.scanner(model, recent, ages, j, correlations[:, j], centre)
@@ -102,92 +103,94 @@ class Search:
 
     def _ages(self, positions: Tensor, width: float) -> Tensor:
         """[n] how many steps before the last each summed one is, counting up from zero."""
-        positions = positions.flip(0)[: self.scanner.spans[-1]]
-        ages = torch.arange(len(positions), device=positions.device)
-        near = (distance(positions - positions[0]) < self.reach * width).cumprod(0).bool()
-        return ages[(near | (ages < self.scanner.spans[0])) & ((ages < self.every) | (ages % 2 == 1))]
+        latest = positions.numpy()[::-1][: self.scanner.spans[-1]]
+        ages = np.arange(len(latest))
+        near = np.logical_and.accumulate(distance(latest - latest[0]) < self.reach * width)
+        return torch.from_numpy(ages[(near | (ages < self.scanner.spans[0])) & ((ages < self.every) | (ages % 2 == 1))])
 
     def _peaks(self, model: Model, recent: Steps, ages: Tensor, j: int, scan: Scan, young: bool) -> Iterator[Seed]:
         if not scan.score.max() > self.threshold:
             return
-        station = model.stations[j]
-        centre = scan.centre
-        los_length = float(distance(station - centre))
-        scores = scan.score.clone()
-        if model.arrays_at is None and int((recent.visibility[0] > 0.5).sum()) > model.space.axes:
-            scores[(scan.lengths - los_length).abs() < self.beside * model.width, :, STACKED:] = 0
-        best = self._best(model, scan, scores, station)
-        scores = scores.flatten(1).gather(1, best)[:, 0]
-        snrs = scan.snr.flatten(1).gather(1, best)[:, 0]
+        centre = scan.centre.numpy()
+        to_station = model.stations.numpy()[j] - centre
+        los_length = float(distance(to_station))
+        lengths = scan.lengths.numpy()
+        offsets = scan.trials.position.numpy() - centre
+        scores = scan.score.copy()
+        if model.arrays_at is None and (recent.visibility.numpy()[0] > 0.5).sum() > model.space.axes:
+            scores[np.abs(lengths - los_length) < self.beside * model.width, :, STACKED:] = 0
+        best = np.arange(len(lengths)), *self._best(model, scores, offsets, to_station)
+        scores = scores[best]
+        snrs = scan.snr[best]
         scores[snrs < self.sidelobe * snrs[scores.argmax()]] = 0
-        for ring in self._strongest_rings(model, scan.lengths, scores):
-            kind, point = divmod(int(best[ring]), scan.score.shape[2])
-            length = scan.lengths[ring]
-            summed = scan.summed[scan.span[ring, kind, point]]
-            trial = scan.trials[ring, kind, point]
-            position = trial.position
-            tied = point < STACKED if trial.mirror is None else kind == 0
-            trusted = tied or self._is_towards(model, position - centre, station - centre)
-            urgent = not young and model.clock is not None and len(model.radio.antenna_gains) > 1
-            if not (trusted or urgent) and self._in_doubt(model, j, scan, (ring, kind, point), summed, young):
+        has_array = model.radio.antenna_gains.shape[0] > 1
+        urgent = has_array and not young and model.clock is not None
+
+        for ring in self._strongest_rings(model, lengths, scores):
+            index = ring, int(best[1][ring]), int(best[2][ring])
+            _, kind, point = index
+            summed = scan.summed[scan.span[index]]
+            tied = point < STACKED if model.arrays_at is None else kind == 0
+            trusted = tied or (has_array and self._is_towards(offsets[index], to_station))
+            if not (trusted or urgent) and self._in_doubt(model, j, scan, index, summed, young):
                 continue
+            trial = scan.trials[index]
+            position = trial.position
+            length = lengths[ring]
             snr = float(snrs[ring])
-            energy = snr * float(recent.noise[summed, j].mean())
-            variance = energy / float(model.gain(length))
-            los = float(recent.los[0, j, 0])
-            if self.los_check.has_wrapped(los_length - float(length), variance / los, model.width):
+            energy = snr * recent.noise.numpy()[summed, j].mean()
+            share = energy / model.gain(length) / recent.los.numpy()[0, j, 0]
+            if self.los_check.has_wrapped(los_length - length, share, model.width):
                 length = length + model.grid.reach
-                position = self.scanner.points(model, centre, length[None], station)[0, point]
-                variance = energy / float(model.gain(length))
-            steps = 1 + int(ages[summed][-1])
-            yield Seed(j, position, centre, steps, snr, variance, float(scores[ring]), trial.mirror)
+                ring_of = scan.lengths.new_full((1,), length)
+                position = self.scanner.points(model, scan.centre, ring_of, model.stations[j])[0, point]
+            steps = 1 + int(ages.numpy()[summed][-1])
+            variance = float(energy / model.gain(length))
+            yield Seed(j, position, scan.centre, steps, snr, variance, float(scores[ring]), trial.mirror)
 
-    def _strongest_rings(self, model: Model, lengths: Tensor, scores: Tensor) -> list[int]:
+    def _strongest_rings(self, model: Model, lengths: np.ndarray, scores: np.ndarray) -> list[int]:
         """Of rings with these lengths and scores [N], those that pass and lie apart from better ones, best first."""
-        own_scores = scores.tolist()
-        is_apart = (model.grid.gaps(lengths[:, None], lengths) >= self.apart * model.width).tolist()
+        is_near = np.abs(wrapped(lengths[:, None] - lengths, model.grid.reach)) < self.apart * model.width
+        left = scores.copy()
         chosen: list[int] = []
-        for ring in sorted(range(len(own_scores)), key=lambda ring: -own_scores[ring]):
-            if own_scores[ring] > self.threshold and all(is_apart[ring][other] for other in chosen):
-                chosen.append(ring)
-        return chosen[: self.most_seeds]
+        while len(chosen) < self.most_seeds and left.max() > self.threshold:
+            chosen.append(int(left.argmax()))
+            left[is_near[chosen[-1]]] = 0
+        return chosen
 
-    def _best(self, model: Model, scan: Scan, scores: Tensor, station: Tensor) -> Tensor:
-        """[N, 1] the trial of each ring that stands for it, counted over its kinds and points."""
-        rise = (scan.trials.position[:, 0, :STACKED, 2] - scan.centre[2]).abs() - (station - scan.centre)[2].abs()
+    def _best(
+        self, model: Model, scores: np.ndarray, offsets: np.ndarray, to_station: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """[N] the kind and the point that stand for each ring, of trials at offsets [N, K, G, 3] from the centre."""
+        rise = np.abs(offsets[:, 0, :STACKED, 2]) - abs(to_station[2])
         could_be_image = (rise > 0) & (rise < (self.tallest or 0) * model.building_cell)
-        favoured = scores.clone()
-        favoured[:, 0, :STACKED] += torch.where(could_be_image, self.margin, -torch.inf)
-        favoured[:, 1:, :STACKED] = -torch.inf
-        if len(model.radio.antenna_gains) == 1:  # with no arrival to check it, a free departure fits anything
+        favoured = scores.copy()
+        favoured[:, 0, :STACKED] += np.where(could_be_image, self.margin, -np.inf)
+        favoured[:, 1:, :STACKED] = -np.inf
+        if model.radio.antenna_gains.shape[0] == 1:  # with no arrival to check it, a free departure fits anything
             favoured[:, 1:] -= self.margin
-        return favoured.flatten(1).argmax(1, keepdim=True)
+        return np.divmod(favoured.reshape(len(scores), -1).argmax(1), scores.shape[2])
 
-    def _is_towards(self, model: Model, offset: Tensor, to_station: Tensor) -> bool:
-        """Whether an array has found a point [3] near the station's own bearing [3]."""
-        own = offset.numpy()
-        other = to_station.numpy()
-        is_near = own @ other > math.cos(self.towards) * math.hypot(*own) * math.hypot(*other)
-        return len(model.radio.antenna_gains) > 1 and bool(is_near)
+    def _is_towards(self, offset: np.ndarray, to_station: np.ndarray) -> bool:
+        """Whether a point [3] is near the station's own bearing [3]."""
+        return bool(offset @ to_station > math.cos(self.towards) * math.hypot(*offset) * math.hypot(*to_station))
 
     def _in_doubt(
-        self, model: Model, j: int, scan: Scan, trial: tuple[int, int, int], summed: Tensor, young: bool
+        self, model: Model, j: int, scan: Scan, trial: tuple[int, int, int], summed: np.ndarray, young: bool
     ) -> bool:
         """Whether the summed poses [n] would hear a point far aside on a trial's ring much like that trial."""
         ring, kind, point = trial
-        sources = scan.trials[ring]  # [K, G]
-        points = sources.excess_length.shape[1]
-        sources = each(
-            lambda field: field.flatten(0, 1).float(), sources.replace(position=sources.position - scan.centre)
-        )
-        paths = trace(scan.poses, sources)
-        if not summed.all():
-            paths = paths[summed]
-        own = paths[:, kind * points + point, None]
-        alike = likeness(model, j, paths, own)
+        points = scan.score.shape[2]
+        own = kind * points + point
+        sources = scan.trials[ring]
+        sources = sources.replace(position=sources.position - scan.centre)
+        paths = trace(scan.poses, each(lambda field: field.flatten(0, 1).float(), sources))  # [n, K G]
+        alike = likeness(model, j, paths, paths[:, own : own + 1]).numpy()[summed]
         if not young:
             # A pulse's squared autocorrelation is about exp(-(π gap / width)² / 3). Another ring takes the mean gap.
-            gaps = paths.length - own.length
-            alike = alike * (gaps - gaps.mean(0)).square_().mul_(-((math.pi / model.width) ** 2) / 3).exp_()
-        aside = paths.arrival[0] @ own.arrival[0, 0] < math.cos(self.aside)
-        return bool((aside & (alike.mean(0) > self.alike)).view(-1, points)[:, STACKED:].any())
+            lengths = paths.length.numpy()[summed]
+            gaps = lengths - lengths[:, own, None]
+            alike *= np.exp((math.pi / model.width * (gaps - gaps.mean(0))) ** 2 / -3)
+        arrivals = paths.arrival.numpy()[summed.argmax()]
+        is_rival = (arrivals @ arrivals[own] < math.cos(self.aside)) & (alike.mean(0) > self.alike)
+        return bool(is_rival.reshape(-1, points)[:, STACKED:].any())

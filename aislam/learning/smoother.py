@@ -3,18 +3,19 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..model.batch import each
 from ..model.geometry import Sources
 from ..model.state import State
 from ..model.system import Model
-from .arrow import Arrow, Eliminated, cholesky, solve_by
+from .arrow import Eliminated, cholesky, solve_by
 from .atlas import Atlas, Retired
 from .descent import minimise
 from .feature_prior import FeaturePrior, cauchy_weights
 from .information import Quadratic
+from .prior import Prior
 from .problem import Problem
 from .ties import Ties
 from .window import Window
@@ -22,16 +23,15 @@ from .window import Window
 PINNED = 1e12  # precision of a variable that must not move
 
 
-def _constant_scales(problem: Problem) -> Tensor:
+def _constant_scales(problem: Problem) -> np.ndarray:
     """[C] of the constants' Cauchy priors."""
-    constants = problem.model.space.constants
-    return problem.constants.new_tensor([extra.spread for extra in constants for _ in range(extra.size)])
+    return np.array([extra.spread for extra in problem.model.space.constants for _ in range(extra.size)])
 
 
-def _constant_precisions(problem: Problem, at: Tensor) -> Tensor:
+def _constant_precisions(problem: Problem, at: np.ndarray) -> np.ndarray:
     """[C] of the Gaussians that have the slope of the constants' priors at these values [C]."""
     scales = _constant_scales(problem)
-    return cauchy_weights((at / scales).square()) / scales.square()
+    return cauchy_weights((at / scales) ** 2) / scales**2
 
 
 def _leap(problem: Problem, root: Tensor, gradient: Tensor, margin: float) -> Quadratic | None:
@@ -40,23 +40,30 @@ def _leap(problem: Problem, root: Tensor, gradient: Tensor, margin: float) -> Qu
     Reweighting alone would take many rounds to leave the prior's peak, and the track would bend meanwhile. The root
     and the gradient are those of the border alone.
     """
-    units = torch.eye(problem.border_size, len(problem.constants), dtype=root.dtype, device=root.device)
-    white = torch.linalg.solve_triangular(root, torch.cat([gradient[:, None], units], 1), upper=False)
+    columns = np.hstack([gradient.numpy()[:, None], np.eye(problem.border_size, len(problem.constants))])
+    white = torch.linalg.solve_triangular(root, torch.from_numpy(columns), upper=False).numpy()
     held = problem.constants - white[:, 0] @ white[:, 1:]  # where Newton's step would end
 
     # Taking the prior's precision back out gives the data's own, and the value that the data alone would choose.
-    total = white[:, 1:].square().sum(0).reciprocal()
+    total = 1 / (white[:, 1:] ** 2).sum(0)
     present = _constant_precisions(problem, problem.constants)
-    precision = (total - present).clamp(min=1e-12)
+    precision = np.maximum(total - present, 1e-12)
     free = held * total / precision
     scales = _constant_scales(problem)
-    saved = precision * (free - held).square() / 2
-    spent = (free / scales).square().log1p() - (held / scales).square().log1p()
+    saved = precision * (free - held) ** 2 / 2
+    spent = np.log1p((free / scales) ** 2) - np.log1p((held / scales) ** 2)
     leaps = saved > spent + margin
     if not leaps.any():
         return None
-    change = _constant_precisions(problem, torch.where(leaps, free, problem.constants)) - present
-    return Quadratic(change.diag(), change * problem.constants)
+    change = _constant_precisions(problem, np.where(leaps, free, problem.constants)) - present
+    return Quadratic(torch.from_numpy(np.diag(change)), torch.from_numpy(change * problem.constants))
+
+
+def _eliminated(problem: Problem, prior: Prior) -> Eliminated | None:
+    """The Hessian of the prior and the radio's cost together."""
+    hessian = prior.arrow()
+    problem.add_radio_information(hessian)
+    return Eliminated.of(hessian)
 
 
 class _Expansion:
@@ -67,32 +74,29 @@ class _Expansion:
         reduced: [m] the gradient that goes with it.
     """
 
-    def __init__(self, prior: Arrow, prior_gradient: Tensor, whole: Eliminated, root: Tensor, gradient: Tensor) -> None:
+    def __init__(self, prior: Prior, whole: Eliminated, root: Tensor, radio_gradient: np.ndarray) -> None:
         self.prior = prior
-        self.prior_gradient = prior_gradient
         self.whole = whole
         self.root = root
-        self.reduced = whole.reduced(gradient[:, None])[1][:, 0]
-        self._precision = whole.schur
+        self.reduced = whole.reduced(torch.from_numpy((prior.gradient + radio_gradient)[:, None]))[1][:, 0]
 
     def add(self, cost: Quadratic | None, first: int) -> None:
         """A cost of the border's variables from this one on, unless the Hessian would fail with it."""
         if cost is None:
             return
         rows = slice(first, first + len(cost.gradient))
-        precision = self._precision.clone()
-        precision[rows, rows] += cost.hessian
-        if (root := cholesky(precision)) is None:
+        self.whole.schur[rows, rows].add_(cost.hessian)
+        if (root := cholesky(self.whole.schur)) is None:
+            self.whole.schur[rows, rows].sub_(cost.hessian)
             return
         self.root = root
-        self._precision = precision
-        self.reduced[rows] += cost.gradient
-        self.prior.corner[rows, rows] += cost.hessian
-        self.prior_gradient[len(self.prior.coupling) :][rows] += cost.gradient
+        self.reduced[rows].add_(cost.gradient)
+        self.prior.corner[rows, rows].add_(cost.hessian)
+        self.prior.gradient[-len(root) :][rows] += cost.gradient.numpy()
 
-    def solve(self, vector: Tensor) -> Tensor:
+    def solve(self, vector: np.ndarray) -> np.ndarray:
         """H⁻¹ v."""
-        return self.whole.solve(vector, self.root)
+        return self.whole.solve(torch.from_numpy(vector[:, None]), self.root).numpy()[:, 0]
 
 
 @dataclass(frozen=True)
@@ -160,43 +164,40 @@ class Smoother:
         if (expansion := self._expansion(problem, radio_gradient, slope_precision or 0)) is None:
             return None
         prior = expansion.prior
-        prior_gradient = expansion.prior_gradient
 
-        def cost(change: Tensor) -> tuple[float, Tensor]:
+        def cost(change: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = problem.radio_cost(change)
             pull = prior.times(change)
-            return value + float(prior_gradient.add(pull, alpha=0.5) @ change), gradient + prior_gradient + pull
+            return value + float((prior.gradient + pull / 2) @ change), gradient + prior.gradient + pull
 
-        first = radio_cost, radio_gradient + prior_gradient
-        best = problem.split(minimise(cost, problem.zero, first, expansion.solve, self.calls, self.enough))
+        first = radio_cost, radio_gradient + prior.gradient
+        best = problem.split(minimise(cost, np.zeros(problem.size), first, expansion.solve, self.calls, self.enough))
 
         # The variance of the last position that comes through the border.
-        space = model.space
-        last_position = problem.zero.new_zeros((problem.size, 3))
-        last = (len(window) - 1) * space.step_size
-        last_position[last : last + space.pose_size] = space.pose_embedding[:, :3]
-        _, reduced = expansion.whole.reduced(last_position)
+        axes = np.arange(model.space.axes)
+        last_position = np.zeros((problem.size, 3))
+        last_position[(len(window) - 1) * model.space.step_size + axes, axes] = 1
+        _, reduced = expansion.whole.reduced(torch.from_numpy(last_position))
         through_map = torch.linalg.solve_triangular(expansion.root, reduced, upper=False)
         covariance = through_map.T @ through_map
-        return Refined(problem.moved_track(best), problem.moved_sources(best), best.phase_slope, covariance)
+        phase_slope = torch.from_numpy(best.phase_slope)
+        return Refined(problem.moved_track(best), problem.moved_sources(best), phase_slope, covariance)
 
-    def _expansion(self, problem: Problem, radio_gradient: Tensor, slope_precision: float) -> _Expansion | None:
+    def _expansion(self, problem: Problem, radio_gradient: np.ndarray, slope_precision: float) -> _Expansion | None:
         """With any leap of the constants, and the ties that hold. None if the Hessian fails."""
-        prior, prior_gradient = self._prior(problem, radio_gradient, slope_precision)
-        hessian = each(torch.clone, prior)
-        problem.add_radio_information(hessian)
-        whole = Eliminated.of(hessian)
+        prior = self._prior(problem, radio_gradient, slope_precision)
+        whole = _eliminated(problem, prior)
         if whole is None or (root := cholesky(whole.schur)) is None:
             return None
-        expansion = _Expansion(prior, prior_gradient, whole, root, radio_gradient + prior_gradient)
+        expansion = _Expansion(prior, whole, root, radio_gradient)
 
         count = len(problem.constants)
         if count and (self.leaps_late or not problem.atlas.retired.cost.hessian[:count].any()):
             expansion.add(_leap(problem, expansion.root, expansion.reduced, self.leap_margin), 0)
         if self.ties is not None and len(problem.coordinates):
-            step = -solve_by(expansion.root, expansion.reduced[:, None])[problem.feature_rows]
+            step = -solve_by(expansion.root, expansion.reduced[:, None]).numpy()[problem.feature_rows, 0]
             marginal = expansion.root[count:, count:]
-            expansion.add(self.ties.cost(problem, step.view_as(problem.coordinates), marginal), count)
+            expansion.add(self.ties.cost(problem, step, marginal), count)
         return expansion
 
     def condense(self, model: Model, window: Window, atlas: Atlas, free: Tensor) -> Quadratic:
@@ -207,12 +208,11 @@ class Smoother:
         audible = window.evidence.features.weight > self.least_weight
         problem = Problem(model, window.replace(variances=window.variances * audible), atlas, free)
         _, radio_gradient = problem.radio_cost()
-        hessian, gradient = problem.track_cost()
-        problem.add_radio_information(hessian)
-        hessian.diagonal.diagonal(0, 1, 2).add_(self.track_stride**-2)
-        if (whole := Eliminated.of(hessian)) is None:
-            return Quadratic(torch.zeros_like(hessian.corner), problem.zero[: problem.border_size])
-        _, reduced = whole.reduced((gradient + radio_gradient)[:, None])
+        prior = Prior.of_track(problem)
+        problem.split(prior.damping).track[:] = self.track_stride**-2
+        if (whole := _eliminated(problem, prior)) is None:
+            return Quadratic(prior.corner, prior.corner.new_zeros(problem.border_size))
+        _, reduced = whole.reduced(torch.from_numpy((prior.gradient + radio_gradient)[:, None]))
         return Quadratic((whole.schur + whole.schur.T) / 2, reduced[:, 0])
 
     def retire(self, model: Model, window: Window, atlas: Atlas, free: Tensor) -> Retired:
@@ -221,46 +221,44 @@ class Smoother:
         retired = atlas.retired.about(constants, atlas.coordinates)
         return retired.replace(cost=retired.cost.plus(retired.rows(free), self.condense(model, window, atlas, free)))
 
-    def _prior(self, problem: Problem, radio_gradient: Tensor, slope_precision: float) -> tuple[Arrow, Tensor]:
-        """The Hessian and the gradient of every cost but the radio's in this window, and of the damping."""
-        hessian, whole_gradient = problem.track_cost()  # new, so its parts may be added to in place
-        gradient = problem.split(whole_gradient)
-        count = len(problem.constants)
-        lasting = slice(problem.feature_rows.stop)
+    def _prior(self, problem: Problem, radio_gradient: np.ndarray, slope_precision: float) -> Prior:
+        """Every cost but the radio's in this window, and the damping."""
+        prior = Prior.of_track(problem)
+        gradient = problem.split(prior.gradient)
+        damping = problem.split(prior.damping)
 
-        retired = problem.atlas.retired.about(problem.constants, problem.atlas.coordinates)
+        retired = problem.atlas.retired.about(torch.from_numpy(problem.constants), problem.atlas.coordinates)
         earlier = retired.cost.part(retired.rows(problem.free))
-        hessian.corner[lasting, lasting] += earlier.hessian
-        whole_gradient[len(hessian.coupling) :][lasting] += earlier.gradient
+        lasting = slice(problem.feature_rows.stop)
+        prior.corner[lasting, lasting] = earlier.hessian
+        prior.gradient[problem.size - problem.border_size :][lasting] += earlier.gradient.numpy()
 
-        border = hessian.corner.diagonal()
-        precisions = _constant_precisions(problem, problem.constants)
-        border[:count] += precisions
-        gradient.constants.addcmul_(precisions, problem.constants)
-        border[lasting.stop :] += slope_precision
+        damping.constants[:] = _constant_precisions(problem, problem.constants)
+        gradient.constants[:] += damping.constants * problem.constants
+        damping.phase_slope[:] = slope_precision
 
         hessians, gradients = self.feature_prior.cost(problem)
-        problem.feature_blocks(hessian).add_(hessians)
-        gradient.features.add_(gradients)
+        problem.add_to_features(prior.corner, hessians)
+        gradient.features[:] += gradients
 
         # A coordinate that lies at its bound, and that the cost pushes further, stays there.
         pushed = gradient.features + problem.split(radio_gradient).features > 0
-        pinned = pushed & (problem.coordinates <= problem.lowest + 1e-8)
-        border[problem.feature_rows] += torch.where(pinned, PINNED, self._strides(problem) ** -2).flatten()
+        pinned = pushed & (problem.coordinates <= problem.atlas.polar.lowest + 1e-8)
+        damping.features[:] = np.where(pinned, PINNED, self._strides(problem) ** -2)
 
         space = problem.model.space
-        track = hessian.diagonal.diagonal(0, 1, 2)
-        track += self.track_stride**-2
-        track[:, space.heard_size : space.heard_size + space.axes] += self.speed_stride**-2
-        follows_gap = problem.window.steps.snapshot.step.diff() > 1
-        track[1:, : space.axes] += follows_gap[:, None] * (self.gap_stride * problem.model.width) ** -2
-        return hessian, whole_gradient
+        damping.track[:] = self.track_stride**-2
+        damping.track[:, space.heard_size : space.heard_size + space.axes] += self.speed_stride**-2
+        follows_gap = np.diff(problem.window.steps.snapshot.step.numpy()) > 1
+        damping.track[1:, : space.axes] += follows_gap[:, None] * (self.gap_stride * problem.model.width) ** -2
+        return prior
 
-    def _strides(self, problem: Problem) -> Tensor:
+    def _strides(self, problem: Problem) -> np.ndarray:
         """[L, m] how far each coordinate is expected to move in a round."""
         stride = self.stride * problem.model.width
-        length = problem.coordinates[:, 0].abs().clamp(min=stride)
-        lift = stride / length if problem.atlas.polar.signed else torch.ones_like(length)
-        metres = torch.full_like(length, stride)
-        strides = [metres, (stride / length).clamp(min=self.swing), lift, metres, torch.full_like(length, self.swing)]
-        return torch.stack(strides[: problem.atlas.polar.size], 1)
+        angle = stride / np.maximum(np.abs(problem.coordinates[:, 0]), stride)
+        strides = np.tile([stride, self.swing, 1, stride, self.swing], (len(angle), 1))
+        strides[:, 1] = np.maximum(angle, self.swing)
+        if problem.atlas.polar.signed:
+            strides[:, 2] = angle
+        return strides[:, : problem.atlas.polar.size]

@@ -42,24 +42,24 @@ class Ties:
     across: float = 0.01
     most_parts: int = 32
 
-    def cost(self, problem: Problem, step: Tensor, root: Tensor) -> Quadratic | None:
+    def cost(self, problem: Problem, step: np.ndarray, root: Tensor) -> Quadratic | None:
         """Σ |e|² / 2σ² in the free features' L m coordinates, or None if no tie holds.
 
         Args:
-            step: [L, m] the Newton step that they would take with no ties.
+            step: [L m] the Newton step that they would take with no ties.
             root: [n, n] the Cholesky factor of their precision then. They come first among its variables.
         """
         stations, _ = problem.slots
         cell = problem.model.building_cell
-        origin = problem.model.stations[stations]
-        offsets = _in_plane(problem.sources.position - origin)
+        origin = problem.model.stations.numpy()[stations]
+        offsets = _in_plane(problem.placed.position - origin)
         poles = _in_plane(problem.poles - origin)
-        made, first, wall, pairs = self._candidates(offsets, poles, stations.numpy(), cell)
+        made, first, wall, pairs = self._candidates(offsets, poles, stations, cell)
         if not len(made):
             return None
 
         errors = polar_gaps(offsets[made], mirrored(offsets[first], offsets[wall]), poles[made])  # [T, 2]
-        of_offset = _in_plane(problem.source_jacobian.mT)
+        of_offset = _in_plane(problem.placed.jacobian.swapaxes(1, 2))
         slopes = tie_slopes(offsets, poles, of_offset, made, first, wall)  # [T, 2, L m]
         columns = np.zeros((2 * len(made), len(root)))
         columns[:, : slopes.shape[-1]] = slopes.reshape(len(columns), -1)
@@ -67,8 +67,8 @@ class Ties:
         white = white.T.numpy().reshape(len(made), 2, -1)
         variance = (self.slack * cell) ** 2
         covariance = white @ white.swapaxes(1, 2) + variance * np.eye(2)
-        untied = errors + slopes @ step.numpy().ravel()
-        by_chance = 1 / (math.pi * problem.coordinates.numpy()[made, 0] ** 2)
+        untied = errors + slopes @ step
+        by_chance = 1 / (math.pi * problem.coordinates[made, 0] ** 2)
         holds = self.share / pairs * _normal_density(untied, covariance) > self.odds * by_chance
         if not holds.any():
             return None
@@ -153,10 +153,9 @@ def _normal_density(errors: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return np.exp(-square / 2) / (2 * math.pi * np.sqrt(determinant))
 
 
-def _in_plane(vectors: Tensor) -> np.ndarray:
+def _in_plane(vectors: np.ndarray) -> np.ndarray:
     """[...] x + jy of vectors [..., d]."""
-    array = vectors.numpy()
-    return array[..., 0] + 1j * array[..., 1]
+    return vectors[..., 0] + 1j * vectors[..., 1]
 
 
 def _inverse(points: np.ndarray) -> np.ndarray:

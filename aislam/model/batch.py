@@ -2,10 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
+
+# A formula that serves both. On the host, NumPy takes a few numbers several times faster than torch does.
+Numbers = TypeVar("Numbers", Tensor, np.ndarray)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,3 +60,8 @@ def each(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
 def join(batches: Sequence[Any]) -> Any:
     """One batch after the other, along the first axis."""
     return batches[0] if len(batches) == 1 else each(lambda *tensors: torch.cat(tensors), *batches)
+
+
+def stacked(batches: Sequence[Any]) -> Any:
+    """The batches along a new first axis."""
+    return each(lambda *tensors: torch.stack(tensors), *batches)

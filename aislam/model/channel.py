@@ -1,11 +1,13 @@
-"""How each station's line of sight (LOS) and noise change between steps."""
+"""How each station's line of sight (LOS) and noise change between steps. Snapshots are on the host."""
 
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .devices import numbers_like, sent
 from .distributions import gamma_walk, uniform
 from .snapshot import Snapshot
 
@@ -56,7 +58,7 @@ class LineOfSight:
         """The same with the paper's prior, which is uniform up to 2."""
         return LineOfSight(self.birth, self.survival, self.shape, ceiling=2.0)
 
-    def predicted_visibility(self, visibility: Tensor) -> tuple[Tensor, Tensor]:
+    def predicted_visibility(self, visibility: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The masses of β(γ, 1) that are born and that survive: p_a (1 - p) and p_v p, for probabilities p."""
         return self.birth * (1 - visibility), self.survival * visibility
 
@@ -64,13 +66,13 @@ class LineOfSight:
         """Draws from f(γ_k | γ_{k-1}) = G(c_γ, γ_{k-1} / c_γ)."""
         return gamma_walk(variances, self.shape, generator)
 
-    def born(self, count: int, snapshot: Snapshot, gain: Tensor, generator: torch.Generator) -> Tensor:
+    def born(self, count: int, snapshot: Snapshot, gain: np.ndarray, generator: torch.Generator) -> Tensor:
         """[J, count] draws from f_a(γ). A LOS of γ = 1 would bring the energy `gain` [J] to the snapshot."""
         draws = uniform(generator, gain.shape[0], count)
         if self.ceiling is not None:
             return self.ceiling * draws
-        energy = snapshot.energy.clamp(min=snapshot.samples)  # that of the noise floor, at the least
-        return (2 * energy / gain).float()[:, None] * draws
+        energy = np.maximum(snapshot.energy.numpy(), snapshot.samples)  # that of the noise floor, at the least
+        return numbers_like(draws, 2 * (energy / gain)[:, None]) * draws
 
 
 @dataclass(frozen=True)
@@ -94,8 +96,8 @@ class Mismatch:
 
     def exponent(self, snapshot: Snapshot, noise: Tensor) -> Tensor:
         """[...] β for samples [..., F, A] under noise variances [...]."""
-        snr = (snapshot.energy / noise - snapshot.samples).clamp(min=0)
-        return (1 + self.share / snapshot.z.shape[-1] * snr).reciprocal().clamp(self.least, self.most)
+        snr = np.maximum(snapshot.energy.numpy() / noise.numpy() - snapshot.samples, 0)
+        return torch.from_numpy((1 / (1 + self.share / snapshot.z.shape[-1] * snr)).clip(self.least, self.most))
 
 
 @dataclass(frozen=True)
@@ -142,5 +144,7 @@ class AdaptiveNoise:
         reach = math.log(self.jump)
         leaps = walked.new_empty((stations, jumps)).uniform_(-reach, reach, generator=generator).exp_()
         walked[:, -jumps:].mul_(leaps)
-        least = (LEAST_NOISE * snapshot.energy).float()
-        return torch.where(snapshot.heard[:, None], walked.maximum(least[:, None]), variances)
+        walked.clamp_(min=numbers_like(walked, LEAST_NOISE * snapshot.energy.numpy()[:, None]))
+        if snapshot.heard.numpy().all():
+            return walked
+        return torch.where(sent(snapshot.heard, walked.device)[:, None], walked, variances)

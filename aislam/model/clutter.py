@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from ..spectra import DelayGrid
@@ -30,6 +31,6 @@ class Clutter:
         """Samples [J, F, A] after the whitening, under a pulse of this width in metres."""
         profile = grid.profile(z, spectrum)
         logs = (profile / profile.median(1, keepdim=True).values.clamp(min=1e-300)).log1p()
-        blurred = grid.blurred(logs, self.blur * width)
+        blurred = torch.from_numpy(grid.blurred(logs.numpy(), self.blur * width))
         excess = (blurred - blurred.median(1, keepdim=True).values).clamp(min=0)
         return grid.weighted(z, (-excess / 2).exp())

@@ -5,9 +5,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import torch
-from torch import Tensor
-from torch.nn.functional import max_pool1d
 
 from .profiles import Profiles
 from .system import Model
@@ -42,31 +39,41 @@ class DiffuseTail:
     harmless: float = 0.18
     share_weight: float = 0.03
 
-    def observed(self, profiles: Profiles, noise: Tensor) -> Tensor:
-        """[J, T] log(P / η) of samples or residuals, under noise variances [J]. Noise gives about 0."""
-        logs = (profiles.tapered / noise[:, None]).log()
-        return (logs - _mean_log(profiles.z.shape[-1])).nan_to_num(0, 0, 0)
+    def observed(self, profiles: Profiles, noise: np.ndarray) -> np.ndarray:
+        """[J, T] log(P / η) of samples or residuals, under noise variances [J]. Noise gives about 0, as does silence."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = np.log(profiles.tapered / noise[:, None]) - _mean_log(profiles.z.shape[-1])
+        return np.where(np.isfinite(logs), logs, 0)
 
-    def updated(self, tail: Tensor, observed: Tensor, heard: Tensor) -> Tensor:
+    def updated(self, tail: np.ndarray, observed: np.ndarray, heard: np.ndarray) -> np.ndarray:
         """[J, T] the running mean, for the stations [J] that were heard."""
-        return torch.where(heard[:, None], tail.lerp(observed, self.weight), tail)
+        return tail + (self.weight * heard)[:, None] * (observed - tail)
 
-    def level(self, model: Model, tail: Tensor) -> Tensor:
-        """[n, T] L of tails [n, T]."""
+    def level(self, model: Model, tail: np.ndarray) -> np.ndarray:
+        """[..., T] L of tails [..., T]."""
         grid = model.grid
-        half = min(round(self.lone * model.width / grid.step), tail.shape[1] // 2)
-
-        # Each of the opening's two passes takes `half` cells off either end.
-        count = tail.shape[1]
-        wrapped = torch.cat([tail[:, count - 2 * half :], tail, tail[:, : 2 * half]], 1)
-        eroded = -max_pool1d(-wrapped, 2 * half + 1, 1)
-        opened = max_pool1d(eroded, 2 * half + 1, 1)
-        return (grid.blurred(opened, self.blur * model.width).exp() - self.slack).clamp(min=1)
+        count = tail.shape[-1]
+        half = min(round(self.lone * model.width / grid.step), count // 2)
+        around = np.concatenate([tail[..., count - 2 * half :], tail, tail[..., : 2 * half]], -1)
+        opened = _running(np.maximum, _running(np.minimum, around, 2 * half + 1), 2 * half + 1)
+        return np.maximum(np.exp(grid.blurred(opened, self.blur * model.width)) - self.slack, 1)
 
     @staticmethod
-    def share(level: Tensor, observed: Tensor) -> Tensor:
+    def share(level: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """[..., J] what tails of these levels [..., J, T] hold of the signal in samples of this `observed` profile."""
-        return ((level - 1).sum(-1) / observed.expm1().clamp(min=0).sum(-1)).nan_to_num(0).clamp(max=1)
+        tails = (level - 1).sum(-1)
+        signal = np.maximum(np.expm1(observed), 0).sum(-1)
+        return tails / np.maximum(np.maximum(signal, tails), 1e-300)
+
+
+def _running(extreme: np.ufunc, values: np.ndarray, span: int) -> np.ndarray:
+    """[..., T - span + 1] the least or the greatest of each span of values [..., T]. Each pass doubles the span."""
+    covered = 1
+    while covered < span:
+        shift = min(covered, span - covered)
+        values = extreme(values[..., :-shift], values[..., shift:])
+        covered += shift
+    return values
 
 
 @functools.cache

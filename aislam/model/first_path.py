@@ -1,18 +1,22 @@
 """No path is shorter than the line of sight, whether that is visible or not."""
 
+import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..radio import Radio
-from ..spectra import DelayGrid, peaks, top, wrapped
+from ..spectra import DelayGrid, vertex, wrapped
 from .clock import lateness
 from .distributions import heavy_tailed
 from .geometry import distance
 from .profiles import Profiles
 from .snapshot import Aiding
 from .state import State
+
+TINY = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,22 +56,22 @@ class FirstPath:
         """[J] metres: the length of each station's first path, or NaN if none is clear."""
         profile = profiles.matched
         if self.equaliser is not None:
-            profile = grid.profile(profiles.z, radio.spectrum * self.equaliser)
-        if self.period is None:
-            return self._first(profile) * grid.step
+            profile = grid.profile(profiles.z, radio.spectrum * self.equaliser).numpy()
+        return torch.from_numpy(np.array([self._first(own) for own in profile]) * grid.step)
 
-        # With no zero of delay, each profile is turned so that it starts well before its strongest peak.
-        count = profile.shape[1]
+    def _first(self, profile: np.ndarray) -> float:
+        """In cells, of a profile [T]. With no zero of delay, the search starts well before its strongest peak."""
+        count = len(profile)
+        strongest = int(profile.argmax())
         margin = round(self.earliest * count)
-        start = (profile.argmax(1) + margin) % count - 2 * margin
-        turned = profile.gather(1, (start[:, None] + torch.arange(count, device=start.device)) % count)
-        return (self._first(turned) + start) * grid.step
-
-    def _first(self, profile: Tensor) -> Tensor:
-        """[J] in cells."""
-        least = (self.strong * profile.amax(1, keepdim=True)).maximum(self.clear * profile.median(1, True).values)
-        is_found, cell = (peaks(profile) & (profile > least)).max(1)
-        return top(profile, cell).where(is_found, torch.nan)
+        start = 0 if self.period is None else (strongest + margin) % count - 2 * margin
+        median = np.partition(profile, (count - 1) // 2)[(count - 1) // 2]
+        passing = np.flatnonzero(profile > max(self.strong * profile[strongest], self.clear * median))
+        for cell in sorted(start + (own - start) % count for own in passing.tolist()):
+            before, at, after = (float(profile[own % count]) for own in (cell - 1, cell, cell + 1))
+            if at >= max(before, after):
+                return cell + vertex(*(math.log(max(own, TINY)) for own in (before, at, after)))
+        return math.nan
 
     def residual(self, state: State, aiding: Aiding) -> Tensor:
         """[..., J] by how much the LOS would be longer than the first path, or shorter if that is one; whitened."""

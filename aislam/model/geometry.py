@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..radio import SPEED_OF_LIGHT, Radio
-from .batch import Batch
+from .batch import Batch, Numbers
 from .devices import numbers_like
 from .mirrors import DIRECT, depart
 from .state import Pose
@@ -55,14 +55,16 @@ class Paths(Batch):
         return self.length / SPEED_OF_LIGHT
 
 
-def distance(offsets: Tensor) -> Tensor:
+def distance(offsets: Numbers) -> Numbers:
     """[...] lengths of vectors [..., 3], with a slope at zero too."""
-    return (offsets.square() @ offsets.new_ones(3) + 1e-12).sqrt()
+    squares = offsets * offsets
+    total = squares @ squares.new_ones(3) if isinstance(squares, Tensor) else squares.sum(-1)  # torch's sum is slower
+    return (total + 1e-12) ** 0.5
 
 
-def path_loss(lengths: Tensor) -> Tensor:
+def path_loss(lengths: Numbers) -> Numbers:
     """Power at a path length in metres, over the power at 1 m."""
-    return lengths.square().clamp(min=NEAR_FIELD**2).reciprocal()
+    return (lengths * lengths).clip(min=NEAR_FIELD**2) ** -1
 
 
 def on_array(arrival: Tensor, radio: Radio) -> Tensor:

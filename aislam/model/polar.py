@@ -6,14 +6,34 @@ which no Gaussian fits and no straight step follows. About the place where the f
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .geometry import Sources, distance
 from .state import wrap
 
 COORDINATES = 4  # length in metres, azimuth in radians, lift, and excess length in metres
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Features at their coordinates, with the fields of `Sources` as arrays.
+
+    Attributes:
+        jacobian: [..., m, m] derivatives of the position, the excess length and any turn (rows) by the coordinates.
+    """
+
+    position: np.ndarray
+    excess_length: np.ndarray
+    mirror: np.ndarray | None
+    jacobian: np.ndarray
+
+    @property
+    def sources(self) -> Sources:
+        """In tensors of their own."""
+        position, excess_length = (torch.from_numpy(np.array(own)) for own in (self.position, self.excess_length))
+        return Sources(position, excess_length, None if self.mirror is None else torch.from_numpy(self.mirror.copy()))
 
 
 @dataclass(frozen=True)
@@ -35,14 +55,42 @@ class Polar:
         """m, how many coordinates a feature has."""
         return COORDINATES + self.departs
 
+    def placed(self, coordinates: np.ndarray, poles: np.ndarray, mirror: np.ndarray | None = None) -> Placement:
+        """The features at coordinates [..., m] about poles [..., 3], with the parity and the flip of these mirrors."""
+        length, azimuth, lift, excess_length = (coordinates[..., n] for n in range(COORDINATES))
+        elevation = lift if self.signed else np.sqrt(lift + 1e-14)
+        radius = length - excess_length
+        bearing = np.exp(1j * azimuth)
+        up = np.sin(elevation)
+        level = np.cos(elevation)
+        arc = radius if self.signed else radius / (2 * elevation)  # metres for a unit of lift
+
+        # x + jy and z of the direction from the pole, and of the position's slopes by the azimuth and the lift.
+        in_plane = np.stack([level, 1j * radius * level, -arc * up, -level], -1) * bearing[..., None]
+        jacobian = np.zeros((*length.shape, self.size, self.size))
+        jacobian[..., 0, :COORDINATES] = in_plane.real
+        jacobian[..., 1, :COORDINATES] = in_plane.imag
+        jacobian[..., 2, 0] = up
+        jacobian[..., 2, 2] = arc * level
+        jacobian[..., 2, 3] = -up
+        jacobian[..., 3, 3] = 1
+        position = poles + radius[..., None] * jacobian[..., :3, 0]
+        if mirror is None:
+            return Placement(position, excess_length, None, jacobian)
+        parity = mirror[..., 1]
+        jacobian[..., 4, 1] = -parity
+        jacobian[..., 4, 4] = 1
+        turn = coordinates[..., 4] - parity * azimuth - np.pi
+        return Placement(position, excess_length, np.stack([turn, parity, mirror[..., 2]], -1), jacobian)
+
     def sources(self, coordinates: Tensor, poles: Tensor, mirror: Tensor | None = None) -> Sources:
-        """The sources [...] at coordinates [..., m] about poles [..., 3], with the parity and flip of these mirrors."""
-        length, azimuth, lift, excess_length, *departure = coordinates.unbind(-1)
-        if mirror is not None:
-            _, parity, flip = mirror.unbind(-1)
-            mirror = torch.stack([departure[0] - parity * azimuth - torch.pi, parity, flip], -1)
-        offset = (length - excess_length)[..., None] * _direction(azimuth, self._elevation(lift))
-        return Sources(poles + offset, excess_length, mirror)
+        """The same as tensors."""
+        return self.placed(coordinates.numpy(), poles.numpy(), None if mirror is None else mirror.numpy()).sources
+
+    def jacobian(self, coordinates: Tensor, mirror: Tensor | None = None) -> Tensor:
+        """[..., m, m] as in `Placement`."""
+        own = None if mirror is None else mirror.numpy()
+        return torch.from_numpy(self.placed(coordinates.numpy(), np.zeros(3), own).jacobian)
 
     def coordinates(self, sources: Sources, poles: Tensor) -> Tensor:
         """[..., m] the inverse of `sources`."""
@@ -58,47 +106,13 @@ class Polar:
             coordinates.append(wrap(turn + parity * azimuth + torch.pi))
         return torch.stack(coordinates, -1)
 
-    def lowest(self, like: Tensor) -> Tensor:
+    @property
+    def lowest(self) -> np.ndarray:
         """[m] the least that each coordinate can be."""
-        return like.new_tensor([-torch.inf, -torch.inf, -torch.inf if self.signed else 0, 0, -torch.inf][: self.size])
-
-    def jacobian(self, coordinates: Tensor, mirror: Tensor | None = None) -> Tensor:
-        """[..., m, m] derivatives of the position, the excess length and the turn (rows) by the coordinates."""
-        length, azimuth, lift, excess_length, *_ = coordinates.unbind(-1)
-        elevation = self._elevation(lift)
-        radius = length - excess_length
-        level = elevation.cos()
-        up = elevation.sin()
-        cos = azimuth.cos()
-        sin = azimuth.sin()
-        x = level * cos
-        y = level * sin
-        rise = radius if self.signed else radius / (elevation + elevation)  # metres of arc for a unit of lift
-        inwards = -rise * up
-        zero = torch.zeros_like(length)
-        rows = [
-            *(x, -radius * y, inwards * cos, -x),
-            *(y, radius * x, inwards * sin, -y),
-            *(up, zero, rise * level, -up),
-            *(zero, zero, zero, torch.ones_like(length)),
-        ]
-        jacobian = torch.stack(rows, -1).unflatten(-1, (COORDINATES, COORDINATES))
-        if mirror is None:
-            return jacobian
-        _, parity, _ = mirror.unbind(-1)
-        of_turn = torch.stack([zero, -parity, zero, zero, zero + 1], -1)
-        return torch.cat([pad(jacobian, (0, 1)), of_turn[..., None, :]], -2)
+        return np.array([-np.inf, -np.inf, -np.inf if self.signed else 0, 0, -np.inf][: self.size])
 
     @staticmethod
     def minus(coordinates: Tensor, others: Tensor) -> Tensor:
         """[..., m] their difference, turning the short way round."""
         length, azimuth, lift, excess_length, *departure = (coordinates - others).unbind(-1)
         return torch.stack([length, wrap(azimuth), lift, excess_length, *map(wrap, departure)], -1)
-
-    def _elevation(self, lift: Tensor) -> Tensor:
-        return lift if self.signed else (lift + 1e-14).sqrt()
-
-
-def _direction(azimuth: Tensor, elevation: Tensor) -> Tensor:
-    level = elevation.cos()
-    return torch.stack([level * azimuth.cos(), level * azimuth.sin(), elevation.sin()], -1)

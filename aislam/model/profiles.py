@@ -2,12 +2,18 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..radio import Radio
-from ..spectra import DelayGrid, matched_weights, mean_power, taper
-from .snapshot import signal_energy
+from ..spectra import DelayGrid, matched_weights, taper
+
+
+def powers_of(values: Tensor) -> np.ndarray:
+    """|values|², of a tensor on the host."""
+    array = values.numpy()
+    return array.real**2 + array.imag**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,22 +22,22 @@ class Profiles:
 
     Attributes:
         energy: [J] |z|².
-        taps: [J, T, M] the matched filter's output.
-        matched, tapered: [J, T] as `DelayGrid.profile` and `tapered_profile` give them.
+        taps: [J, T, M] the power of the matched filter's output.
+        matched, tapered: [J, T] its mean over the antennas, and the same under the `taper`.
     """
 
     z: Tensor
-    energy: Tensor
-    taps: Tensor
-    matched: Tensor
-    tapered: Tensor
+    energy: np.ndarray
+    taps: np.ndarray
+    matched: np.ndarray
+    tapered: np.ndarray
 
     @staticmethod
     def of(z: Tensor, filters: Tensor, grid: DelayGrid) -> "Profiles":
         """Under the `filters` of a radio."""
-        both = grid.filtered(z * filters)
-        matched, tapered = mean_power(both).unbind()
-        return Profiles(z, signal_energy(z), both[0], matched, tapered)
+        taps = powers_of(grid.filtered(z * filters))
+        matched, tapered = taps.sum(-1) / z.shape[-1]
+        return Profiles(z, powers_of(z).sum((1, 2)), taps[0], matched, tapered)
 
     @staticmethod
     def filters(radio: Radio) -> Tensor:

@@ -3,12 +3,15 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..radio import Radio
-from ..spectra import DelayGrid, gamma_peak, mean_power, peaks, power
-from .profiles import Profiles
+from ..spectra import DelayGrid, gamma_peak
+from .profiles import Profiles, powers_of
+
+TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -31,26 +34,25 @@ class Tones:
         bins = z.shape[1]
         if bins < span:
             return z
-        order = radio.frequencies.argsort()
-        powers = mean_power(z).index_select(1, order)
-        if not self._may_have_spikes(powers):
+        order = radio.frequencies.numpy().argsort()
+        powers = powers_of(z).sum(-1)[:, order]
+        spikes = self._spikes(powers)
+        if not spikes.any():
             return z
-        shape = power(radio.spectrum.to(z.dtype))[order]
 
         # A bin is a spike neither for a pulse that is strong there, nor for the noise where the pulse is weak.
-        both = torch.stack([powers, powers / shape.clamp(min=1e-6 * shape.max())])
-        quartiles = both.unfold(-1, span, 1).kthvalue(math.ceil(0.75 * span)).values
-        window = (torch.arange(bins, device=z.device) - self.neighbours).clamp(0, bins - span)
-        spikes = (both > self.above * quartiles[..., window]).all(0)
-        spikes &= spikes.sum(1, keepdim=True) <= self.most * bins
-        return z * ~spikes[:, order.argsort(), None] if spikes.any() else z
+        shape = powers_of(radio.spectrum.to(z.dtype))[order]
+        spikes &= self._spikes(powers / np.maximum(shape, 1e-6 * shape.max()))
+        spikes &= spikes.sum(1, keepdims=True) <= self.most * bins
+        return z * torch.from_numpy(~spikes[:, order.argsort(), None]) if spikes.any() else z
 
-    def _may_have_spikes(self, powers: Tensor) -> bool:
-        """Whether the strongest of some neighbouring bins [J, F] is that far above their upper quartile."""
+    def _spikes(self, powers: np.ndarray) -> np.ndarray:
+        """[J, F] whether each of the powers is that far above the upper quartile of its neighbours."""
         span = 2 * self.neighbours + 1
-        windows = powers.unfold(-1, span, 1)
-        below = (windows < windows.amax(-1, keepdim=True) / self.above).sum(-1)
-        return int(below.max()) >= math.ceil(0.75 * span)
+        bins = powers.shape[1]
+        first = np.minimum(np.maximum(np.arange(bins) - self.neighbours, 0), bins - span)
+        below = self.above * powers[:, first + np.arange(span)[:, None]] < powers[:, None]
+        return below.sum(1) >= math.ceil(0.75 * span)
 
 
 @dataclass(frozen=True)
@@ -76,28 +78,30 @@ class Squelch:
     margin: float = 3.0
     least_snr: float = 0.5
 
-    def __call__(self, excess: Tensor, profiles: Profiles, floor: Tensor, grid: DelayGrid) -> tuple[Tensor, Tensor]:
+    def __call__(
+        self, excess: np.ndarray, profiles: Profiles, floor: np.ndarray, grid: DelayGrid
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The running mean [J, T] of the profiles less one, and which stations [J] pass.
 
         That mean was `excess` before these profiles, whose noise has the variances `floor` [J].
         """
         _, bins, antennas = profiles.z.shape
-        level = (profiles.energy / (bins * antennas)).minimum(self.over_floor * floor)
-        profile = (profiles.matched / level[:, None]).nan_to_num(0)
+        level = np.minimum(profiles.energy / (bins * antennas), self.over_floor * floor)
+        profile = profiles.matched / np.maximum(level, TINY)[:, None]
         once, lasting = self._thresholds(antennas, grid)
 
         # A strong path counts for no more than one that just passes, so that it is soon forgotten.
-        excess = excess.lerp(profile.clamp(max=once) - 1, self.weight)
-        return excess, (profile.amax(1) > once) | (excess.amax(1) > lasting - 1)
+        excess = excess + self.weight * (np.minimum(profile, once) - 1 - excess)
+        return excess, (profile.max(1) > once) | (excess.max(1) > lasting - 1)
 
-    def would_miss(self, snr: Tensor, antennas: int, grid: DelayGrid) -> Tensor:
+    def would_miss(self, snr: np.ndarray, antennas: int, grid: DelayGrid) -> np.ndarray:
         """[J] whether stations whose loudest paths have these SNRs [J] may fail. A profile gains snr / M."""
         _, lasting = self._thresholds(antennas, grid)
         return (snr > self.least_snr) & (snr / antennas < self.margin * (lasting - 1))
 
     def _thresholds(self, antennas: int, grid: DelayGrid) -> tuple[float, float]:
         """Of one profile, and of the running mean."""
-        rarity = self.false_alarm / len(grid.lengths)
+        rarity = self.false_alarm / grid.lengths.shape[0]
         return gamma_peak(antennas, rarity), gamma_peak(antennas * (2 - self.weight) / self.weight, rarity)
 
 
@@ -124,25 +128,29 @@ class DeadAntennas:
     least_other: float = 4.0
 
     def __call__(
-        self, odds: Tensor, dead: Tensor, profiles: Profiles, floor: Tensor, radio: Radio
-    ) -> tuple[Tensor, Tensor]:
+        self, odds: np.ndarray, dead: np.ndarray, profiles: Profiles, floor: np.ndarray, radio: Radio
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The log-odds [A] and the verdicts [A] after a snapshot with noise variances `floor` [J]."""
-        profile = profiles.matched
-        strongest = (profile * peaks(profile)).topk(min(self.paths, profile.shape[1])).indices
-        taps = profiles.taps.take_along_dim(strongest[..., None], 1).unflatten(-1, (odds.shape[0], -1))
-        own = mean_power(taps) / floor.clamp(min=1e-300)[:, None, None]  # [J, paths, A]
-        usual = own.mean(-1, keepdim=True)
-        ratios = usual.log() - own + own / usual
-        is_clear = not odds.any() and float(ratios[:, 0].max()) < 0 and bool(own.all())  # none is even suspected
-        if is_clear or not own.any():
+        own = self._strongest(profiles, len(odds)) / np.maximum(floor, TINY)[:, None, None]  # [J, paths, A]
+        if not own.any():
             return odds, dead
-        accusing = ratios[:, 0].where(usual[:, 0] > self.least_snr, 0)
-        acquitting = ratios[:, 1:].clamp(max=0).where(usual[:, 1:] > self.least_other, 0).sum(1)
-        change = (accusing + acquitting).sum(0).clamp(max=self.most)
-        if radio.antenna_patterns is not None:  # an element that faces away hears noise too
-            change = change.clamp(max=0)
-        odds = (odds + change).clamp(0, self.sure).where(own[:, 0].any(0), self.sure)
+        usual = np.maximum(own.sum(-1, keepdims=True) / len(odds), TINY)
+        ratios = np.log(usual) - own + own / usual
+        accusing = ratios[:, 0] * (usual[:, 0] > self.least_snr)
+        acquitting = (np.minimum(ratios[:, 1:], 0) * (usual[:, 1:] > self.least_other)).sum(1)
+        most = self.most if radio.antenna_patterns is None else 0  # an element that faces away hears noise too
+        change = np.minimum((accusing + acquitting).sum(0), most)
+        odds = np.where(own[:, 0].any(0), np.minimum(np.maximum(odds + change, 0), self.sure), self.sure)
         return odds, (odds >= self.sure) | (dead & (odds > 0))
+
+    def _strongest(self, profiles: Profiles, antennas: int) -> np.ndarray:
+        """[J, paths, A] each antenna's power at each station's strongest peaks, the strongest first."""
+        profile = profiles.matched
+        around = np.concatenate([profile[:, -1:], profile, profile[:, :1]], 1)
+        heights = profile * (profile >= np.maximum(around[:, :-2], around[:, 2:]))
+        cells = (-heights).argsort(1)[:, : self.paths]
+        taps = profiles.taps[np.arange(len(cells))[:, None], cells].reshape(*cells.shape, antennas, -1)
+        return taps.sum(-1) / taps.shape[-1]
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..ops.traced import Scene
 from ..radio import Radio, changed, energy
 from ..spectra import DelayGrid
-from .batch import Batch, Value
+from .batch import Batch, Numbers, Value
 from .bounces import SingleBounces
 from .channel import AdaptiveNoise, LineOfSight, Mismatch, Precision, PublishedNoise
 from .clock import Clock
@@ -89,13 +90,13 @@ class Model(Value):
     device: torch.device = HOST
     least_paths: int = 0
     bounces: SingleBounces | None = None
-    dead: Tensor | None = None
-    tailed: Tensor | None = None
+    dead: np.ndarray | None = None
+    tailed: np.ndarray | None = None
 
     def with_radio(self, radio: Radio) -> "Model":
         """The model with this radio, less its dead antennas."""
         if self.dead is not None and self.dead.any():
-            radio = changed(radio, antenna_gains=radio.antenna_gains * ~self.dead)
+            radio = changed(radio, antenna_gains=radio.antenna_gains * torch.from_numpy(~self.dead))
         return self.replace(radio=radio)
 
     @cached_property
@@ -267,6 +268,6 @@ class Model(Value):
         """[..., J, D] metres, of those paths."""
         return distance(sources.position - position[..., None, None, :]) + sources.excess_length
 
-    def gain(self, lengths: Tensor) -> Tensor:
+    def gain(self, lengths: Numbers) -> Numbers:
         """The energy |h|² / length² that a path of unit variance brings to a snapshot."""
         return self.energy * path_loss(lengths)

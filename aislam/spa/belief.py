@@ -4,11 +4,12 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..model.batch import Value, each
-from ..model.devices import Values, fetched
+from ..model.devices import Values, fetched, numbers_like
 from ..model.space import Moments, moments
 from ..model.state import State
 
@@ -77,12 +78,13 @@ class Posterior(Value):
     visibility: Tensor  # [J]
 
 
-def visibility_weights(born: Tensor, survived: Tensor, particles: int, births: int) -> tuple[Tensor, Tensor]:
-    """`Prediction.log_visible` and `log_blocked`, for the masses [J] of β(γ, 1). The first `births` are newly born."""
+def visibility_weights(born: np.ndarray, survived: np.ndarray, los: Tensor, births: int) -> tuple[Tensor, Tensor]:
+    """`Prediction.log_visible` and `log_blocked`, for the masses [J] of β(γ, 1). The first of γ [J, P] are births."""
+    particles = los.shape[1]
     survivors = particles - births
-    log_born = (born * (particles / births)).log()[:, None].expand(-1, births)
-    log_survived = (survived * (particles / survivors)).log()[:, None].expand(-1, survivors)
-    return torch.cat([log_born, log_survived], 1), (-born - survived).log1p()[:, None]
+    masses = np.array([born * (particles / births), survived * (particles / survivors), 1 - born - survived])
+    log_born, log_survived, log_blocked = numbers_like(los, masses[..., None]).log_().unbind()
+    return torch.cat([log_born.expand(-1, births), log_survived.expand(-1, survivors)], 1), log_blocked
 
 
 def either_hypothesis(predicted: Prediction, log_likelihood: Tensor) -> Tensor:

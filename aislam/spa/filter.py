@@ -1,15 +1,15 @@
 """One step of the filter."""
 
-import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..model.batch import join
 from ..model.clock import OFFSET
 from ..model.devices import fetched, generator_on, sent
-from ..model.snapshot import Aiding, Snapshot
+from ..model.snapshot import Snapshot, is_measured
 from ..model.space import Moments, position_moments
 from ..model.state import State
 from ..model.system import Model, Multipath
@@ -26,7 +26,7 @@ from .belief import (
 )
 from .tempering import Tempering
 from .timing import Timed, Timing
-from .weighing import Measurement, Weighed, Weigher
+from .weighing import Measurement, Weighed, Weigher, as_noise, log_evidence
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Filter:
     def start(self, model: Model, mobile: State, snapshot: Snapshot, generator: torch.Generator) -> Belief:
         """The prior f(x₀) f(y₀) f(η₀), for particles on the host that still lack their angles."""
         mobile = model.attitude.initial(mobile, snapshot.aiding, generator)
-        los = self._born(model, mobile, snapshot, self.particles, generator)
+        los = model.los.born(self.particles, snapshot, _los_gains(model, _spread(mobile)), generator)
         noise = model.noise.initial(self.particles, snapshot, generator)
         clock_covariance = None if model.clock is None else model.clock.initial_covariance(mobile.position)
         return sent(Belief(mobile, los, noise, torch.full_like(noise[:, 0], 0.5), clock_covariance), model.device)
@@ -79,10 +79,10 @@ class Filter:
 
         The result is read from the device at once. Tempering, factors and a free clock each take one more read.
         """
-        is_first = math.isnan(snapshot.aiding.interval)
+        is_first = not is_measured(snapshot.aiding.interval)
         generator = generator_on(model.device, generator)
         measurement = Measurement.of(model, snapshot, multipath, belief.summary.usual_noise)
-        predicted = self._predict(measurement, belief, None if is_first else snapshot.aiding, generator)
+        predicted = self._predict(model, belief, snapshot, generator)
         unaided = predicted.mobile
         if model.early_factors:
             predicted = predicted.replace(mobile=self._aided(measurement, predicted.mobile, generator))
@@ -92,7 +92,7 @@ class Filter:
             snapshot = snapshot.without(timed.doubtful)
         weigh: Weigher = timed or measurement
         weighed = weigh(predicted.mobile, predicted.los, predicted.noise)
-        log_evidence = measurement.log_evidence(predicted, weighed)
+        log_density = log_evidence(predicted, weighed)
         fitted = predicted.replace(mobile=weighed.mobile)
         posterior = update(fitted, weighed.log_likelihood, measurement.exponent, weighed.log_prior)
         if model.surprise is not None:
@@ -105,38 +105,29 @@ class Filter:
         foreseen = _spread(unaided if is_first else sample)
         tempering = self.tempering
         need = None if tempering is None else tempering.need(posterior.mobile_weights, sample)
-        foreseen, log_evidence, need = belief.summarised_with((foreseen, log_evidence, need))
+        foreseen, log_density, need = belief.summarised_with((foreseen, log_density, need))
         if tempering is not None and need is not None and (effort := tempering.effort(need, belief.size, model.width)):
             weighed, posterior = _tempered(tempering, effort, measurement, weigh, predicted, posterior, generator)
             belief = _believed(weighed, posterior, timed, generator)
-        return Update(belief, snapshot, foreseen, float(log_evidence))
+        return Update(belief, snapshot, foreseen, float(log_density) - as_noise(snapshot))
 
-    def _predict(
-        self, measurement: Measurement, belief: Belief, aiding: Aiding | None, generator: torch.Generator
-    ) -> Prediction:
-        """The prediction messages α, β and ξ. The mobile moves by the aiding on the host, or stays if there is none."""
-        model = measurement.model
-        snapshot = measurement.snapshot
+    def _predict(self, model: Model, belief: Belief, snapshot: Snapshot, generator: torch.Generator) -> Prediction:
+        """The prediction messages α, β and ξ. The model and the snapshot are on the host."""
         mobile = belief.mobile
         clock_covariance = belief.clock_covariance
-        if aiding is not None:
-            mobile = model.predict(mobile, aiding, generator)
+        if is_measured(snapshot.aiding.interval):
+            mobile = model.on_device.predict(mobile, snapshot.aiding, generator)
             if model.clock is not None and clock_covariance is not None:
-                interval = snapshot.aiding.interval
+                interval = sent(snapshot.aiding.interval, model.device)
                 mobile = mobile.replace(extra=mobile.extra | {OFFSET: model.clock.expected(mobile, interval)})
                 clock_covariance = model.clock.predicted_covariance(clock_covariance, interval)
-        count = mobile.position.shape[0]
-        births = max(1, round(self.birth_share * count))
+        before = belief.summary
+        births = max(1, round(self.birth_share * belief.size))
         los = model.los.walk(belief.los, generator)
-        los[:, :births] = self._born(model, mobile, snapshot, births, generator)
+        los[:, :births] = model.los.born(births, snapshot, _los_gains(model, before.moments), generator)
         noise = model.noise.walk(belief.noise, snapshot, generator)
-        born, survived = model.los.predicted_visibility(belief.visibility)
-        return Prediction(mobile, los, noise, *visibility_weights(born, survived, count, births), clock_covariance)
-
-    @staticmethod
-    def _born(model: Model, mobile: State, snapshot: Snapshot, count: int, generator: torch.Generator) -> Tensor:
-        some = mobile.position[:: max(1, mobile.position.shape[0] // 64)]
-        return model.los.born(count, snapshot, model.gain(model.los_lengths(some).mean(0)), generator)
+        born, survived = model.los.predicted_visibility(before.visibility.numpy())
+        return Prediction(mobile, los, noise, *visibility_weights(born, survived, los, births), clock_covariance)
 
     def _aided(self, measurement: Measurement, mobile: State, generator: torch.Generator) -> State:
         """Equally weighted draws from the prediction times the factors."""
@@ -154,6 +145,12 @@ class Filter:
             effort = len(weights), self.tempering.stages
             return self.tempering.draw(model.space, mobile, model.space.step_size, effort, score, generator)
         return select(mobile, systematic(weights, generator))
+
+
+def _los_gains(model: Model, moments: Moments) -> np.ndarray:
+    """[J] the energy that a LOS of unit variance brings, at its RMS length over particles of these moments."""
+    offsets = model.stations.numpy() - moments.mean.position.numpy()
+    return model.gain(np.sqrt((offsets**2).sum(1) + max(moments.variance, 0)))
 
 
 def _believed(weighed: Weighed, posterior: Posterior, timed: Timed | None, generator: torch.Generator) -> Belief:

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from ..axes import kronecker, phasor
+from ..axes import kronecker
 from ..model.batch import Value, each
 from ..model.devices import HOST
 from ..model.first_path import FirstPath
 from ..model.geometry import Paths, on_array, on_station, trace
-from ..model.profiles import Profiles
+from ..model.profiles import Profiles, powers_of
 from ..model.state import Pose, rotation_matrix, wrap
 from ..model.system import Model
 from ..patterns import pattern_gains
@@ -58,10 +58,11 @@ class Sightings(Value):
     def of(model: Model, finder: FirstPath, profiles: Profiles, noise: Tensor) -> "Sightings":
         """Of samples with noise variances [J]. They must not be whitened, which hides strengths."""
         length = finder.measure(profiles, model.grid, model.radio)
-        advance = phasor(torch.outer(length / SPEED_OF_LIGHT, model.radio.frequencies.double()))
-        matched, _ = model.filters
-        amplitudes = (advance[..., None] * matched).mT @ profiles.z
-        return Sightings(length, amplitudes[:, 0].nan_to_num(0), noise)
+        seconds = length.numpy()[:, None] / SPEED_OF_LIGHT
+        advance = np.where(np.isnan(seconds), 0, np.exp(2j * np.pi * seconds * model.radio.frequencies.numpy()))
+        matched = model.filters.numpy()[0, ..., 0]
+        amplitudes = np.einsum("jf,jfm->jm", advance * matched, profiles.z.numpy())
+        return Sightings(length, torch.from_numpy(amplitudes), noise)
 
     @cached_property
     def found(self) -> Tensor:
@@ -71,16 +72,16 @@ class Sightings(Value):
     @cached_property
     def energy(self) -> Tensor:
         """[J] of each path, less that of the noise."""
-        return self._powers.sub(self.noise, alpha=self.amplitudes.shape[1]).clamp(min=0)
+        return torch.from_numpy(np.maximum(self._powers - self.amplitudes.shape[1] * self.noise.numpy(), 0))
 
     @cached_property
     def unit(self) -> Tensor:
         """[J, M] the amplitudes at unit norm, or zero."""
-        return self.amplitudes * self._powers.clamp(min=1e-24).rsqrt()[:, None]
+        return torch.from_numpy(self.amplitudes.numpy() / np.sqrt(np.maximum(self._powers, 1e-24))[:, None])
 
     @cached_property
-    def _powers(self) -> Tensor:
-        return power(self.amplitudes).sum(1)
+    def _powers(self) -> np.ndarray:
+        return powers_of(self.amplitudes).sum(1)
 
     def lag(self, model: Model, lengths: Tensor, lateness: Tensor | None = None) -> Tensor:
         """[..., J] metres by which each comes after a LOS of these lengths [..., J], which a clock makes late."""

@@ -53,10 +53,13 @@ class Tempering:
         """Whether these weights [P] leave too few particles."""
         return effective_size(weights) < self.starved * weights.shape[0]
 
-    def need(self, weights: Tensor, sample: State) -> Need:
-        """Of particles that have these weights [P], and for which some of them stand."""
+    def need(self, weights: Tensor, sample: State) -> Need | None:
+        """Of particles that have these weights [P], and for which some of them stand. None if it is known to be none."""
+        is_starved = self.starves(weights)
+        if is_starved.is_cpu and not is_starved:
+            return None
         alignment = (sample.angles - sample.angles[0]).cos_().mean(0)
-        return Need(self.starves(weights), alignment, sample.position.std(0))
+        return Need(is_starved, alignment, sample.position.std(0))
 
     def effort(self, need: Need, total: int, width: float) -> tuple[int, int] | None:
         """How many of the particles and how many stages it takes, under a pulse of this width in metres; or None."""

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -91,14 +92,18 @@ class Measurement:
         value, level = shifted(value, self.snapshot.heard)
         return value.float(), level
 
-    def log_evidence(self, predicted: Prediction, weighed: Weighed) -> Tensor:
-        """log mean_p Π_j Σ_r β(γ, r) f(z_j | x, γ, r, η), less Σ_j log CN(z_j; 0, |z_j|² / N) of N samples each."""
-        either = either_hypothesis(predicted, weighed.log_likelihood).sum(0) + weighed.log_prior
-        snapshot = self.snapshot
-        count = snapshot.samples
-        log_variance = (math.e * math.pi / count * snapshot.energy).log()  # log CN = -N log(e π |z|² / N)
-        over_noise = weighed.level.add(log_variance, alpha=count).where(snapshot.heard, 0)
-        return either.logsumexp(0) - math.log(either.shape[0]) + over_noise.sum()
+
+def log_evidence(predicted: Prediction, weighed: Weighed) -> Tensor:
+    """log mean_p Π_j Σ_r β(γ, r) f(z_j | x, γ, r, η), over the stations that were heard."""
+    either = either_hypothesis(predicted, weighed.log_likelihood).sum(0) + weighed.log_prior
+    return either.logsumexp(0) - math.log(either.shape[0]) + weighed.level.sum(dtype=torch.float64)
+
+
+def as_noise(snapshot: Snapshot) -> float:
+    """Σ_j log CN(z_j; 0, |z_j|² / N) over the same, with N samples each."""
+    count = snapshot.samples
+    energies = snapshot.energy.numpy()[snapshot.heard.numpy()]
+    return -count * float((1 + np.log(math.pi / count * energies)).sum())
 
 
 def unexplained(

@@ -61,7 +61,8 @@ class Listener:
     def __call__(self, model: Model, atlas: Atlas, los: Tensor) -> Echoes:
         """The echoes of an atlas that holds all steps, given the variances [J] of the LOS at 1 m."""
         places = atlas.places
-        local = LocalVariance()(places.position, places, torch.zeros_like(atlas.variances), model.width)
+        nothing = np.zeros(atlas.variances.shape)
+        local = torch.from_numpy(LocalVariance()(places.position.numpy(), places, nothing, model.width))
         usual = (local * places.power).sum(0) / places.power.sum(0).clamp(min=1e-30)  # where the feature is heard
         is_heard = (local > self.audible * usual) & (places.leverage > 0)
         is_image = atlas.sources.excess_length < self.most_excess * model.building_cell

@@ -13,6 +13,7 @@ from aislam.learning.atlas import Atlas, LocalVariance, Places
 from aislam.learning.births import Births
 from aislam.learning.duplicates import merged, pooled
 from aislam.learning.objective import elbo, explain
+from aislam.learning.prior import Prior
 from aislam.learning.problem import Problem
 from aislam.learning.schedule import AsNeeded, Moment, Segments
 from aislam.learning.search import Search, Seed
@@ -24,7 +25,7 @@ from aislam.model.geometry import Sources, trace
 from aislam.radio import SPEED_OF_LIGHT, rms_bandwidth
 from aislam.simulation import FloorPlan
 
-from ..support import deployment, draw, parts, short_corner, tensor, true_steps
+from ..support import densely, deployment, differences, draw, parts, short_corner, tensor, true_steps
 
 
 def scene_of(recording, **changes):
@@ -69,19 +70,21 @@ def test_the_information_is_that_of_the_geometry_in_every_variable(kind):
     weights = window.evidence.weight
 
     def phases(vector):
-        change = problem.split(vector)
+        change = problem.split(vector.numpy())
         moved = problem.moved_sources(change)
         sources = Sources(torch.cat([model.stations[:, None], moved.position], 1), torch.zeros_like(weights[0]))
         sources = sources.replace(excess_length=torch.nn.functional.pad(moved.excess_length, (1, 0)))
         paths = trace(problem.moved_track(change)[:, None], sources)
         ranging = 2 * math.pi * rms_bandwidth(model.radio) / SPEED_OF_LIGHT * paths.length
-        steering = (paths.arrival[..., : array.shape[1]] + change.phase_slope) @ array.T / len(array) ** 0.5
+        steering = (
+            (paths.arrival[..., : array.shape[1]] + torch.from_numpy(change.phase_slope)) @ array.T / len(array) ** 0.5
+        )
         return (torch.cat([ranging[..., None], steering], -1) * weights.sqrt()[..., None]).flatten()
 
-    jacobian = torch.func.jacrev(phases)(problem.zero)
-    information = each(torch.zeros_like, problem.track_cost()[0])
+    jacobian = differences(phases, torch.zeros(problem.size).double(), nudge=1e-7)
+    information = each(torch.zeros_like, Prior.of_track(problem).arrow())
     problem.add_radio_information(information)
-    dense = torch.stack([information.times(unit) for unit in torch.eye(problem.size).double()])
+    dense = densely(information)
     assert_close(dense, jacobian.T @ jacobian, rtol=1e-5, atol=1e-4)
 
 
@@ -228,8 +231,8 @@ def test_a_feature_is_held_to_a_floors_image_or_a_walls(scene, position, moves):
     sources = Sources.at(tensor(*position).expand(1, 3, 3))
     problem = Problem(scene.model, explained(scene)[0], scene.atlas.replace(sources=sources), scene.atlas.slots.used)
     _, gradients = FeaturePrior().cost(problem)
-    in_space = torch.linalg.solve(scene.atlas.polar.jacobian(problem.coordinates[0]).T, gradients[0])
-    assert (in_space[:3] > 1e-6).int().tolist() == moves
+    in_space = np.linalg.solve(problem.placed.jacobian[0].T, gradients[0])
+    assert (in_space[:3] > 1e-6).tolist() == moves
 
 
 def test_retired_steps_keep_what_they_knew_of_the_features(scene):
@@ -257,7 +260,7 @@ def test_places_merge_when_near_and_the_oldest_go():
 
     places = LocalVariance(most_places=2).visit(at(0.0), at(1.0, 1.1, 2.0), width=0.6)
     assert places.position[:, 0].tolist() == [1, 2] and places.power.flatten().tolist() == [6, 3]
-    near, far = LocalVariance()(tensor([1, 0, 0], [9, 0, 0]), places, tensor([7.0]), 0.6).flatten().tolist()
+    near, far = LocalVariance()(np.array([[1, 0, 0], [9, 0, 0]]), places, np.array([[7.0]]), 0.6).flatten().tolist()
     assert (near, far) == pytest.approx((3, 7), rel=1e-3)
 
 
@@ -283,7 +286,7 @@ def test_a_faint_features_variance_is_averaged_further_than_a_loud_ones():
     """Both were steady for 2 m, and silent in the last three steps."""
     powers = (torch.arange(23) < 20).double()[:, None, None].expand(-1, 2, 1)
     places = Places(torch.arange(23)[:, None] * tensor(0.1, 0, 0), powers, torch.ones_like(powers))
-    faint, loud = LocalVariance()(tensor([2.4, 0, 0]), places, tensor([1], [1]), 0.6, tensor([[1.5], [100]])).flatten()
+    faint, loud = LocalVariance()(np.array([[2.4, 0, 0]]), places, np.ones((2, 1)), 0.6, np.array([[1.5], [100]])).flat
     assert loud < 0.25 and faint > 0.55
 
 

@@ -13,7 +13,7 @@ from aislam.model.polar import Polar
 from aislam.model.state import Pose, rotation_matrix
 from aislam.track import angles_of
 
-from ..support import draw, tensor
+from ..support import differences, draw, tensor
 
 ANGLES = draw(5, 3) * tensor(1, 0.5, 1)
 
@@ -68,7 +68,7 @@ def test_polar_coordinates_invert_and_have_their_jacobian(signed, mirror):
         moved = polar.sources(x, pole, mirror)
         return torch.cat([moved.position, moved.excess_length[None], *([] if mirror is None else [moved.mirror[:1]])])
 
-    assert_close(polar.jacobian(coordinates, mirror), torch.func.jacrev(flat)(coordinates))
+    assert_close(polar.jacobian(coordinates, mirror), differences(flat, coordinates))
 
 
 def test_azimuths_differ_the_short_way_round():

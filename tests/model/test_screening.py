@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 
@@ -54,12 +55,12 @@ def test_a_comb_of_pilots_is_no_tone(model):
 
 def passing(model, snapshots):
     """[K, J] for snapshots in noise of unit variance."""
-    excess = torch.zeros(len(snapshots[0]), len(model.grid.lengths)).double()
+    excess = np.zeros((len(snapshots[0]), len(model.grid.lengths)))
     verdicts = []
     for z in snapshots:
-        excess, passes = Squelch()(excess, model.profiles(z), torch.ones(len(z)).double(), model.grid)
+        excess, passes = Squelch()(excess, model.profiles(z), np.ones(len(z)), model.grid)
         verdicts.append(passes)
-    return torch.stack(verdicts).double()
+    return np.array(verdicts)
 
 
 def test_noise_seldom_passes_and_a_faint_path_does_once_it_has_lasted(model):
@@ -79,12 +80,12 @@ def test_a_strong_path_passes_at_once_and_is_forgotten_within_a_second(model):
 def deaths(model, gains, noise_gains=(1, 1, 1, 1), radio=None):
     """[K, 4] the verdicts, for the antennas' gains [K, 4] on a path of 20 dB."""
     generator = seeded()
-    odds = torch.zeros(4).double()
-    dead = odds.bool()
+    odds = np.zeros(4)
+    dead = odds > 0
     verdicts = []
     for row in gains:
         z = path(model, 7, 100) * tensor(*row) + noise(generator) * tensor(*noise_gains)
-        odds, dead = DeadAntennas()(odds, dead, model.profiles(z), tensor(1), radio or model.radio)
+        odds, dead = DeadAntennas()(odds, dead, model.profiles(z), np.ones(1), radio or model.radio)
         verdicts.append(dead.tolist())
     return verdicts
 
@@ -103,11 +104,11 @@ def test_an_antenna_of_zeros_is_dead_at_once_and_a_weak_one_never(model):
 def test_an_antenna_in_the_null_of_one_path_lives_by_another(model):
     first, second = frequency_response(model.radio, tensor(7, 12) / SPEED_OF_LIGHT)[..., None]
     generator = seeded()
-    odds = torch.zeros(4).double()
-    dead = odds.bool()
+    odds = np.zeros(4)
+    dead = odds > 0
     for _ in range(20):
         z = (20 * first * tensor(1, 0, 1, 1) + 6 * second) / first.norm() + noise(generator)
-        odds, dead = DeadAntennas()(odds, dead, model.profiles(z.view(1, -1, 4)), tensor(1), model.radio)
+        odds, dead = DeadAntennas()(odds, dead, model.profiles(z.view(1, -1, 4)), np.ones(1), model.radio)
         assert not dead.any()
 
 
@@ -118,9 +119,9 @@ def test_an_element_that_may_face_away_is_not_taken_for_dead(model):
 
 def learned_level(model, make):
     diffuse = DiffuseTail()
-    tail = diffuse.observed(model.profiles(make()), tensor(1))
+    tail = diffuse.observed(model.profiles(make()), np.ones(1))
     for _ in range(30):
-        tail = diffuse.updated(tail, diffuse.observed(model.profiles(make()), tensor(1)), torch.tensor([True]))
+        tail = diffuse.updated(tail, diffuse.observed(model.profiles(make()), np.ones(1)), np.array([True]))
     return diffuse.level(model, tail)
 
 
@@ -135,13 +136,13 @@ def test_whitening_by_the_learned_tail_brings_it_down_to_the_noise(model):
 
     level = learned_level(model, make)
     snapshots = torch.cat([make() for _ in range(50)])
-    whitened = model.grid.weighted(snapshots, level.rsqrt())
+    whitened = model.grid.weighted(snapshots, torch.from_numpy(level**-0.5))
     before, after = (model.grid.profile(z, model.radio.spectrum).mean(0) for z in (snapshots, whitened))
     inside = (model.grid.lengths > 9) & (model.grid.lengths < 14)
     assert before[inside].min() > 5 and after[inside].min() > 0.6 and after[inside].max() < 1.6
-    assert (level[0, model.grid.lengths > 26] == 1).all()
+    assert (level[0, model.grid.lengths.numpy() > 26] == 1).all()
     for snr, matters in [(100, True), (1e4, False)]:  # of the LOS
-        observed = DiffuseTail().observed(model.profiles(make() + path(model, 7, snr)), tensor(1))
+        observed = DiffuseTail().observed(model.profiles(make() + path(model, 7, snr)), np.ones(1))
         assert bool(DiffuseTail.share(level, observed) > DiffuseTail.harmless) == matters
 
 

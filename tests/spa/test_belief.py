@@ -33,7 +33,9 @@ def test_messages_equal_integration_on_a_grid():
     count, births, generator = 400_000, 40_000, torch.Generator().manual_seed(0)
     xs, (loss, noises) = torch.rand(count, generator=generator), torch.rand(2, 2, count, generator=generator)
     loss, noises = torch.cat([2 + 4 * loss[:, :births], 2 * loss[:, births:]], 1), 0.2 + noises
-    weights = visibility_weights(*LineOfSight(birth, survival, 100).predicted_visibility(visibility), count, births)
+    weights = visibility_weights(
+        *LineOfSight(birth, survival, 100).predicted_visibility(visibility.numpy()), loss, births
+    )
     values = [torch.stack([density(j, xs, r * loss[j], noises[j]) for r in (0, 1)], -1) for j in range(2)]
     posterior = update(Prediction(State(xs, xs, xs), loss, noises, *weights), torch.stack(values).log())
     belief = resample(posterior, generator)
