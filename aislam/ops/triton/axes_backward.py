@@ -11,7 +11,7 @@ from .axes import Element, Response, padded_length, steering
 from .band_arguments import Axis, Band, Gradients
 from .lanes import Place, across
 from .language import decoded, is_set, step
-from .memory import accumulate, accumulate_complex, load, load_complex_where, store_complex
+from .memory import accumulate, accumulate_complex, load, load_complex_where, store, store_complex
 from .numbers import TWO_PI, Complex, add_scaled, imaginary_inner, real_inner, scale
 from .paths import Paths
 
@@ -32,8 +32,9 @@ def element_gradient(axis: Axis, place: Place, element: Element) -> tl.tensor:
 def clear_given(axis: Axis, place: Place) -> None:
     if axis.dims == 0 and is_set(axis.for_paths):
         row = given_gradient(axis, place)
+        zero = tl.full(row.shape, 0, row.dtype.element_ty)
         for n in range(2 * decoded(axis.length)):
-            tl.store(row + n, 0, place.has_path)
+            store(row + n, zero, place.has_path)
         tl.debug_barrier()
 
 

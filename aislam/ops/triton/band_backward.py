@@ -8,7 +8,7 @@ from .band_arguments import Band, Counts, Gradients
 from .geometry_backward import trace_backward
 from .lanes import Place, across, from_lane, locate
 from .language import decoded, is_set, step
-from .memory import load, store_complex
+from .memory import load, store, store_complex
 from .numbers import Complex, filled, only_where, real_inner, scale, select
 from .paths import PathGradients, Paths, load_paths
 from .posterior import Sensitivity, Solution, WithLos, add_los, add_los_backward, gram_matrix, solve
@@ -58,19 +58,19 @@ def store_particle(
     # The noise enters through -|z|² / η - M log η, through s ∝ 1 / η, and through c ∝ 1 / √η.
     d_log_noise = sensitivity.total * (paths.amplitude * paths.amplitude - counts.samples.to(paths.noise.dtype))
     d_log_noise -= d_log_snr + d_log_correlation * 0.5
-    tl.store(out.d_noise + place.particle, d_log_noise / paths.noise, place.leads)
-    tl.store(out.legal + place.particle, tl.where(paths.legal, filled(paths.noise, 1), 0), place.leads)
-    tl.store(out.d_log_snr + place.particle, d_log_snr, place.leads & is_set(out.for_matched))
+    store(out.d_noise + place.particle, d_log_noise / paths.noise, place.leads)
+    store(out.legal + place.particle, tl.where(paths.legal, filled(paths.noise, 1), 0), place.leads)
+    store(out.d_log_snr + place.particle, d_log_snr, place.leads & is_set(out.for_matched))
 
 
 @step
 def store_paths(band: Band, out: Gradients, place: Place, d_paths: PathGradients) -> None:
-    tl.store(out.d_delays + place.path, d_paths.delay, place.has_path)
-    tl.store(out.d_variances + place.path, d_paths.variance, place.has_path)
+    store(out.d_delays + place.path, d_paths.delay, place.has_path)
+    store(out.d_variances + place.path, d_paths.variance, place.has_path)
     for k in tl.static_range(len(band.axes)):
         for d in tl.static_range(band.axes[k].dims):
             own = band.axes[k].d_paths + place.path * band.axes[k].dims + d
-            tl.store(own, d_paths.coordinates[k][d], place.has_path)
+            store(own, d_paths.coordinates[k][d], place.has_path)
 
 
 @step
@@ -97,14 +97,16 @@ def differentiate(
         clear_given(band.axes[k], place)
     projected = project_backward(band, counts, out, place, paths, projection.last, sensitivity.d_correlation)
     d_delay = projected.d_delay
+    columns = solution.columns
     d_log_snr = paths.snr * sensitivity.d_snr
     d_coordinates: list[list[tl.tensor]] = []
     for k in tl.static_range(len(band.axes)):
-        own = AxisGradients(d_delay, projected.d_coordinates[k])
+        own = AxisGradients(d_delay, projected.d_coordinates[k], columns)
         if k == 0 or band.axes[k].dims > 0 or is_set(band.axes[k].for_paths):
             own = gram_backward(band, counts, out, place, paths, sensitivity, far, own, AXIS=k)
         normalise_backward(band.axes[k], place, paths.responses[k], d_log_snr)
         d_delay = own.d_delay
+        columns = own.columns
         d_coordinates = d_coordinates + [own.d_coordinates]
 
     d_variance = sensitivity.d_snr * paths.gain * paths.gain
@@ -130,7 +132,8 @@ def backward(
 ) -> None:
     """Each group of lanes works through one share of an item's particles."""
     counts = Counts(batch, particles, shares, paths, bins, samples, cells, near_field)
-    for start in tl.range(0, particles, shares):
+    # What the compiler would move out of this loop would take registers throughout.
+    for start in tl.range(0, particles, shares, disable_licm=True):
         place = locate(band, counts, start, FIRST_PATH=0)
         own = load_paths(band, counts, place)
         # A single piece of the snapshot is filtered only once, for c and for its derivative.

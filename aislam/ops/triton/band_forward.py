@@ -7,6 +7,7 @@ from .band_arguments import Band, Counts
 from .cholesky import Half, Remainder, as_pivot, cholesky, untouched
 from .lanes import Place, across, from_lane, locate
 from .language import decoded, is_set, step
+from .memory import store
 from .numbers import LOG_PI, logarithm, squared
 from .paths import load_paths
 from .products import project
@@ -27,12 +28,14 @@ def evidence(snr: tl.tensor, left: Remainder) -> tl.tensor:
 
 
 @step
-def store(band: Band, place: Place, legal: tl.tensor, value: tl.tensor, blocked: tl.tensor, visible: tl.tensor) -> None:
+def store_values(
+    band: Band, place: Place, legal: tl.tensor, value: tl.tensor, blocked: tl.tensor, visible: tl.tensor
+) -> None:
     """The last hypothesis is the visible one."""
     hypotheses = decoded(band.hypotheses)
     own = value + place.particle * hypotheses
-    tl.store(own, tl.where(legal, blocked, float("nan")), place.leads & (hypotheses == 2))
-    tl.store(own + (hypotheses - 1), tl.where(legal, visible, float("nan")), place.leads)
+    store(own, tl.where(legal, blocked, float("nan")), place.leads & (hypotheses == 2))
+    store(own + (hypotheses - 1), tl.where(legal, visible, float("nan")), place.leads)
 
 
 @triton.jit(do_not_specialize=("value", *Counts._fields))
@@ -70,4 +73,4 @@ def forward(
         norm = as_pivot(left.norm)
         blocked += squared(left.correlation) / norm - tl.log(norm) - squared(lower.left.correlation)
         added = evidence(lower.paths.snr, lower.left)
-    store(band, place, lower.paths.legal & upper.paths.legal, value, blocked, blocked + added)
+    store_values(band, place, lower.paths.legal & upper.paths.legal, value, blocked, blocked + added)

@@ -43,6 +43,10 @@ def _has_one_tile(given: gpu_arguments.Band) -> bool:
     return len(given.axes) == 1 and given.axes[0].tiles == 1
 
 
+def _is_for_radio(given: gpu_arguments.Band) -> bool:
+    return given.d_power is not None or any(axis.d_elements is not None for axis in given.axes)
+
+
 def _columns(given: gpu_arguments.Band, lanes: int) -> int:
     """Unrolling pays where the matrix fits the registers and a column takes little code.
 
@@ -50,7 +54,8 @@ def _columns(given: gpu_arguments.Band, lanes: int) -> int:
     """
     light = _has_one_tile(given) and lanes <= 32
     if given.value is None:
-        return 4 if light else 1
+        unrolled = 2 if _is_for_radio(given) else 4
+        return unrolled if light else 1
     light = light and given.noise.dtype == torch.float32 and target_of(given.noise.device).backend == "cuda"
     return max(2, lanes // 4) if light else lanes // 2
 
@@ -116,7 +121,6 @@ def _geometry(given: gpu_arguments.BandGeometry, unused: Tensor) -> band_argumen
 
 def _gradients(given: gpu_arguments.Band) -> band_arguments.Gradients:
     unused = given.scales
-    for_elements = any(axis.d_elements is not None for axis in given.axes)
     return band_arguments.Gradients(
         amplitudes=or_else(given.amplitudes, unused),
         d_value=aligned(or_else(given.d_value, unused)),
@@ -131,7 +135,7 @@ def _gradients(given: gpu_arguments.Band) -> band_arguments.Gradients:
         for_amplitudes=coded(given.amplitudes is not None),
         for_matched=coded(given.d_matched is not None),
         for_power=coded(given.d_power is not None),
-        for_radio=constexpr(for_elements or given.d_power is not None),
+        for_radio=constexpr(_is_for_radio(given)),
     )
 
 

@@ -22,6 +22,13 @@ SOURCE = tl.constexpr(5)  # numbers: x, y, z, excess length and variance
 MIRROR = tl.constexpr(3)  # turn, parity and flip
 
 
+class Rows(NamedTuple):
+    """Each lane's, in the arrays of a geometry."""
+
+    pose: tl.tensor  # of all N * P
+    source: tl.tensor  # of all B * R
+
+
 class Sight(NamedTuple):
     """A source as the mobile sees it, along the world's axes."""
 
@@ -61,16 +68,11 @@ class Traced(NamedTuple):
 
 
 @step
-def pose_of(band: Band, counts: Counts, place: Place) -> tl.tensor:
-    """Its number among all N * P."""
+def rows_of(band: Band, counts: Counts, place: Place) -> Rows:
+    """Spare lanes repeat the last source."""
     in_item = place.particle - place.item * counts.particles
-    return place.item // decoded(band.geometry.stations) * counts.particles + in_item
-
-
-@step
-def source_of(counts: Counts, place: Place) -> tl.tensor:
-    """Its number among all B * R. Spare lanes repeat the last."""
-    return place.item * counts.paths + tl.minimum(place.number, counts.paths - 1)
+    pose = place.item // decoded(band.geometry.stations) * counts.particles + in_item
+    return Rows(pose, source=place.item * counts.paths + tl.minimum(place.number, counts.paths - 1))
 
 
 @step
@@ -80,9 +82,9 @@ def load_angle(pointer: tl.tensor) -> Complex:
 
 
 @step
-def look(band: Band, counts: Counts, place: Place) -> Sight:
-    mobile = band.geometry.places + pose_of(band, counts, place) * 3
-    source = band.geometry.sources + source_of(counts, place) * SOURCE
+def look(band: Band, counts: Counts, rows: Rows) -> Sight:
+    mobile = band.geometry.places + rows.pose * 3
+    source = band.geometry.sources + rows.source * SOURCE
     level = Complex(load(source) - load(mobile), load(source + 1) - load(mobile + 1))
     height = load(source + 2) - load(mobile + 2)
     distance = tl.sqrt(squared(level) + (height * height + 1e-12))
@@ -95,8 +97,8 @@ def look(band: Band, counts: Counts, place: Place) -> Sight:
 
 
 @step
-def arrive(band: Band, counts: Counts, place: Place, sight: Sight) -> Arrival:
-    angles = band.geometry.angles + pose_of(band, counts, place) * 3
+def arrive(band: Band, rows: Rows, sight: Sight) -> Arrival:
+    angles = band.geometry.angles + rows.pose * 3
     yaw = load_angle(angles)
     pitch = load_angle(angles + 1)
     roll = load_angle(angles + 2)
@@ -107,8 +109,8 @@ def arrive(band: Band, counts: Counts, place: Place, sight: Sight) -> Arrival:
 
 
 @step
-def reflect(band: Band, counts: Counts, place: Place, sight: Sight) -> Reflection:
-    mirror = band.geometry.mirrors + source_of(counts, place) * MIRROR
+def reflect(band: Band, rows: Rows, sight: Sight) -> Reflection:
+    mirror = band.geometry.mirrors + rows.source * MIRROR
     turn = load_angle(mirror)
     parity = load(mirror + 1)
     flip = load(mirror + 2)
@@ -118,21 +120,22 @@ def reflect(band: Band, counts: Counts, place: Place, sight: Sight) -> Reflectio
 
 @step
 def trace(band: Band, counts: Counts, place: Place) -> Traced:
-    sight = look(band, counts, place)
+    rows = rows_of(band, counts, place)
+    sight = look(band, counts, rows)
     travelled = sight.length
     if is_set(band.geometry.is_late):
         travelled += load(band.geometry.lateness + place.particle)
     of_los = load(band.geometry.los_variances + place.particle)
-    of_source = load(band.geometry.sources + source_of(counts, place) * SOURCE + 4)
+    of_source = load(band.geometry.sources + rows.source * SOURCE + 4)
     is_los = tl.minimum(place.number, counts.paths - 1) == 0
     variance = tl.where(is_los, of_los, of_source) / sight.loss
 
-    turned = arrive(band, counts, place, sight)
+    turned = arrive(band, rows, sight)
     arrival = [turned.zx.im, turned.yz.re, turned.yz.im]
     if len(band.axes) == 1:
         directions = [arrival]
     else:
-        mirrored = reflect(band, counts, place, sight)
+        mirrored = reflect(band, rows, sight)
         departure = [mirrored.level.re * -1, mirrored.level.im * -1, mirrored.rise * -1]
         directions = [arrival, departure] if band.geometry.arrival_axis == 0 else [departure, arrival]
     return Traced(travelled * SECONDS_PER_METRE, variance, directions)

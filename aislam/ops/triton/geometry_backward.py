@@ -8,10 +8,21 @@ from typing import NamedTuple
 import triton.language as tl
 
 from .band_arguments import Band, Counts, GeometryGradients
-from .geometry import MIRROR, SECONDS_PER_METRE, SOURCE, Arrival, Reflection, Sight, arrive, look, reflect
+from .geometry import (
+    MIRROR,
+    SECONDS_PER_METRE,
+    SOURCE,
+    Arrival,
+    Reflection,
+    Sight,
+    arrive,
+    look,
+    reflect,
+    rows_of,
+)
 from .lanes import Place, across
 from .language import is_set, step
-from .memory import accumulate
+from .memory import accumulate, store
 from .numbers import Complex, add, add_scaled, conjugate, filled, imaginary_inner, multiply, real_inner
 from .paths import PathGradients
 
@@ -66,7 +77,7 @@ def store_sums(band: Band, place: Place, array: tl.tensor, parts: list[tl.tensor
     """Writes the particle's row of an array: each part's sum over the paths that count."""
     for n in tl.static_range(len(parts)):
         total = across(tl.where(counted, parts[n], 0), band.lanes)
-        tl.store(array + place.particle * len(parts) + n, total, place.leads)
+        store(array + place.particle * len(parts) + n, total, place.leads)
 
 
 @step
@@ -83,14 +94,15 @@ def trace_backward(
     """The geometry is worked out again, which is cheaper than keeping it in registers."""
     counted = legal & place.has_path
     in_shares = place.share * counts.paths + place.number
-    sight = look(band, counts, place)
-    pull = arrive_backward(arrive(band, counts, place, sight), d_paths.coordinates[band.geometry.arrival_axis])
+    rows = rows_of(band, counts, place)
+    sight = look(band, counts, rows)
+    pull = arrive_backward(arrive(band, rows, sight), d_paths.coordinates[band.geometry.arrival_axis])
     store_sums(band, place, out.d_angles, pull.d_own, counted)
     d_level = pull.d_level
     d_rise = pull.d_rise
     if len(band.axes) == 2:
         DEPARTURE_AXIS: tl.constexpr = 1 - band.geometry.arrival_axis
-        mirrored = reflect(band, counts, place, sight)
+        mirrored = reflect(band, rows, sight)
         pull = reflect_backward(sight, mirrored, d_paths.coordinates[DEPARTURE_AXIS], band.axes[DEPARTURE_AXIS].dims)
         d_level = add(d_level, pull.d_level)
         d_rise += pull.d_rise
@@ -104,7 +116,7 @@ def trace_backward(
     d_strength = d_paths.variance / sight.loss
     store_sums(band, place, out.d_places, [part * -1 for part in d_offset], counted)
     store_sums(band, place, out.d_lateness, [d_travelled], counted)
-    tl.store(out.d_los_variances + place.particle, tl.where(legal, d_strength, 0), place.leads)
+    store(out.d_los_variances + place.particle, tl.where(legal, d_strength, 0), place.leads)
     if is_set(out.for_sources):
         d_source = d_offset + [d_length, tl.where(place.number == 0, 0, d_strength)]
         add_to_share(out.d_sources + in_shares * SOURCE, d_source, counted)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import triton.language as tl
 
 from .band_arguments import Band, Counts
-from .language import COMPILED, step
-from .numbers import Complex, packed, unpacked
+from .language import step
+from .numbers import Complex
 
 
 class Place(NamedTuple):
@@ -65,12 +65,7 @@ def from_lane(x: tl.tensor, index: tl.tensor) -> tl.tensor:
 
 @step
 def complex_from_lane(x: Complex, index: tl.tensor) -> Complex:
-    """Between warps each gather costs two barriers, so there both parts go together if they can."""
-    if COMPILED and index.shape[0] > 32 and x.re.dtype == tl.float32:
-        gathered = unpacked(tl.gather(packed(x), index, 0))
-    else:
-        gathered = Complex(tl.gather(x.re, index, 0), tl.gather(x.im, index, 0))
-    return gathered
+    return Complex(tl.gather(x.re, index, 0), tl.gather(x.im, index, 0))
 
 
 @step

@@ -19,7 +19,6 @@ import triton.language as tl
 
 from . import interpreted
 
-COMPILED = tl.constexpr(not interpreted())
 Step = TypeVar("Step", bound=Callable[..., Any])
 Coded: TypeAlias = tl.tensor  # a count, to be read with `decoded`
 Flag: TypeAlias = tl.tensor  # a coded truth, to be read with `is_set`

@@ -1,14 +1,17 @@
 """Loads and stores. A complex number is two neighbouring reals, and its pointer is that of the first.
 
-The loads without a mask are for arrays that the kernel does not write.
+The loads without a mask are for arrays that the kernel does not write. On NVIDIA's GPUs flat tensors go through
+`assembly.py`. Blocks do not, since Triton spreads them over the threads by how they are loaded and stored.
 """
 
 import triton.language as tl
 from triton.language.target_info import is_cuda
 
-from . import assembly
-from .language import COMPILED, step
-from .numbers import Complex, unpacked
+from . import assembly, interpreted
+from .language import step
+from .numbers import Complex
+
+COMPILED = tl.constexpr(not interpreted())
 
 
 @step
@@ -22,7 +25,9 @@ def load_complex(pointer: tl.tensor) -> Complex:
     if COMPILED and is_cuda():
         re, im = assembly.load_two(pointer)
     elif pointer.dtype.element_ty == tl.float32:
-        re, im = unpacked(tl.load(pointer.to(tl.pointer_type(tl.int64))))
+        bits = tl.load(pointer.to(tl.pointer_type(tl.int64)))
+        re = bits.to(tl.int32).to(tl.float32, bitcast=True)
+        im = (bits >> 32).to(tl.int32).to(tl.float32, bitcast=True)
     else:
         re = tl.load(pointer)
         im = tl.load(pointer + 1)
@@ -48,21 +53,41 @@ def load_complex_pair(pointer: tl.tensor) -> list[Complex]:
 
 
 @step
-def load_complex_where(pointer: tl.tensor, mask: tl.tensor) -> Complex:
+def load_where(pointer: tl.tensor, mask: tl.tensor) -> tl.tensor:
     """Zero outside the mask."""
-    return Complex(tl.load(pointer, mask, 0), tl.load(pointer + 1, mask, 0))
+    if COMPILED and is_cuda() and len(pointer.shape) == 1:
+        x = assembly.load_where(pointer, mask)
+    else:
+        x = tl.load(pointer, mask, 0)
+    return x
+
+
+@step
+def load_complex_where(pointer: tl.tensor, mask: tl.tensor) -> Complex:
+    return Complex(load_where(pointer, mask), load_where(pointer + 1, mask))
+
+
+@step
+def store(pointer: tl.tensor, x: tl.tensor, mask: tl.tensor) -> None:
+    if COMPILED and is_cuda() and len(pointer.shape) == 1:
+        assembly.store(pointer, x, mask)
+    else:
+        tl.store(pointer, x, mask)
 
 
 @step
 def store_complex(pointer: tl.tensor, x: Complex, mask: tl.tensor) -> None:
-    tl.store(pointer, x.re, mask)
-    tl.store(pointer + 1, x.im, mask)
+    store(pointer, x.re, mask)
+    store(pointer + 1, x.im, mask)
 
 
 @step
 def accumulate(pointer: tl.tensor, x: tl.tensor, mask: tl.tensor) -> None:
-    """Adds to a sum that no other program touches. Another thread may read it after a `tl.debug_barrier`."""
-    tl.store(pointer, tl.load(pointer, mask, 0) + x, mask)
+    """Adds to a sum that no other program touches. Another thread may read it after a `tl.debug_barrier`.
+
+    A flat tensor must have an element for each thread, or else several threads would add the same one.
+    """
+    store(pointer, load_where(pointer, mask) + x, mask)
 
 
 @step

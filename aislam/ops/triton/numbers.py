@@ -45,21 +45,6 @@ def joined(left: list[Complex], right: list[Complex]) -> list[Complex]:
 
 
 @step
-def packed(x: Complex) -> tl.tensor:
-    """Both parts of a number in single precision, as the 64 bits that they are in memory."""
-    low = x.re.to(tl.uint32, bitcast=True).to(tl.int64)
-    high = x.im.to(tl.uint32, bitcast=True).to(tl.int64)
-    return low | (high << 32)
-
-
-@step
-def unpacked(bits: tl.tensor) -> Complex:
-    re = bits.to(tl.int32).to(tl.float32, bitcast=True)
-    im = (bits >> 32).to(tl.int32).to(tl.float32, bitcast=True)
-    return Complex(re, im)
-
-
-@step
 def conjugate(x: Complex) -> Complex:
     """A factor of -1 costs nothing in the next multiplication. Triton's minus sign is a subtraction from zero."""
     return Complex(x.re, x.im * -1)

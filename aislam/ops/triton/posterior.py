@@ -63,7 +63,6 @@ class Sensitivity(NamedTuple):
 
     total: tl.tensor  # of both weights
     snr: tl.tensor  # s, with 0 for the LOS
-    columns: list[Complex]  # of G
     outer: list[Outer]
     d_snr: tl.tensor
     d_correlation: Complex
@@ -178,7 +177,6 @@ def add_los_backward(
     return Sensitivity(
         total=total,
         snr=solution.snr,
-        columns=solution.columns,
         outer=[without_los, with_los, change_of_inverse],
         d_snr=tl.where(is_los, d_los_snr, d_snr),
         d_correlation=d_correlation,

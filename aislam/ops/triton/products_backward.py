@@ -43,11 +43,13 @@ class AxisGradients(NamedTuple):
 
     d_delay: tl.tensor
     d_coordinates: list[tl.tensor]
+    columns: list[Complex]  # of G. Each pass rotates them once around and hands them on, so no copy need be kept
 
 
 class TileGradients(NamedTuple):
     """What comes through one tile's part of an axis's overlap."""
 
+    columns: list[Complex]
     pulls: list[Complex]  # d_e[a] / weight[a]
     # These two are for the first axis only, whose tiles add up to the whole of K.
     d_delay: tl.tensor
@@ -135,6 +137,7 @@ def tile_backward(
     place: Place,
     paths: Paths,
     sensitivity: Sensitivity,
+    columns: list[Complex],
     elements: list[Element],
     AXIS: tl.constexpr,
     FOR_POWER: tl.constexpr,
@@ -142,7 +145,6 @@ def tile_backward(
 ) -> TileGradients:
     """One pass over the columns of K, for these elements of one axis. The lists rotate as in `gram_matrix`."""
     UNROLLED: tl.constexpr = 1 if FAR else band.columns
-    columns = sensitivity.columns
     d_delay = filled(paths.delay, 0)
     pulls = complex_zeros(paths.delay, band.axes[AXIS].width)
     hartley = [d_delay] * (band.lanes if FOR_POWER else 1)
@@ -162,7 +164,7 @@ def tile_backward(
             others = [complex_from_lane(element.value, row) for element in elements]
             pulls = [add_product(pulls[a], overlap_pull, others[a]) for a in band.axes[AXIS].in_tile]
             columns = joined(columns[1:], [columns[0]])
-    return TileGradients(pulls, d_delay, hartley)
+    return TileGradients(columns, pulls, d_delay, hartley)
 
 
 @step
@@ -196,13 +198,14 @@ def gram_backward(
 ) -> AxisGradients:
     """Adds what comes through one axis's factor of K, and with the first axis through ρ too."""
     FOR_POWER: tl.constexpr = out.for_radio and AXIS == 0
-    d_delay, d_coordinates = so_far
+    d_delay, d_coordinates, columns = so_far
     for tile in tl.range(tiles(band.axes[AXIS])):
         elements = tile_of(band.axes[AXIS], paths.responses[AXIS], tile)
         if far:
-            part = tile_backward(band, counts, place, paths, sensitivity, elements, AXIS, FOR_POWER, FAR=True)
+            part = tile_backward(band, counts, place, paths, sensitivity, columns, elements, AXIS, FOR_POWER, FAR=True)
         else:
-            part = tile_backward(band, counts, place, paths, sensitivity, elements, AXIS, FOR_POWER, FAR=False)
+            part = tile_backward(band, counts, place, paths, sensitivity, columns, elements, AXIS, FOR_POWER, FAR=False)
+        columns = part.columns
         d_delay += part.d_delay
         if out.for_radio and is_set(band.axes[AXIS].for_elements):
             for n in tl.static_range(len(elements)):
@@ -214,4 +217,4 @@ def gram_backward(
         if FOR_POWER and is_set(out.for_power):
             sum_power(band, counts, out, place, paths.delay, part.hartley)
             tl.debug_barrier()
-    return AxisGradients(d_delay, d_coordinates)
+    return AxisGradients(d_delay, d_coordinates, columns)
