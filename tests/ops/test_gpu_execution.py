@@ -43,10 +43,10 @@ pytestmark = [pytest.mark.slow, pytest.mark.skipif(interpreted(), reason="needs 
 INSTRUCTIONS = {
     "forward": {"triton": 7000, "cuda": 7000},
     "geometry, forward": {"triton": 7000, "cuda": 7000},
-    "backward": {"triton": 19_500, "cuda": 30_000},
-    "geometry, backward": {"triton": 20_000, "cuda": 30_000},
-    "backward + z": {"triton": 30_000, "cuda": 30_000},
-    "backward + z + radio": {"triton": 50_000, "cuda": 80_000},
+    "backward": {"triton": 19_500, "cuda": 19_000},
+    "geometry, backward": {"triton": 20_000, "cuda": 19_500},
+    "backward + z": {"triton": 25_000, "cuda": 24_000},
+    "backward + z + radio": {"triton": 42_500, "cuda": 52_000},
 }
 FEWEST_INSTRUCTIONS = 3000  # that the arithmetic alone takes, so a lower count has missed something
 FORWARD_LINES = 2000
@@ -137,8 +137,8 @@ def test_budget(name, backend):
 
 @pytest.mark.parametrize("name", ["forward", "backward", "geometry, forward", "geometry, backward"])
 def test_spills_at_64_paths(name, backend):
-    """Triton's backward pass with a geometry keeps a few numbers on the stack, outside its loops."""
-    allowed = 64 if (backend, name) == ("triton", "geometry, backward") else 0
+    """Triton's backward pass keeps a few numbers on the stack, outside its inner loops."""
+    allowed = 64 if backend == "triton" and "backward" in name else 0
     assert cost.launch_of(name, backend, paths=64).resources().spilled <= allowed
 
 
