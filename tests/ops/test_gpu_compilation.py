@@ -14,6 +14,8 @@ from . import scenes
 from .cases import make, make_low_rank, with_gradients
 
 pytest.importorskip("triton")
+from triton import OutOfResources
+
 from .ptx.backends import available
 from .ptx.launches import assert_sound, resources
 from .ptx.triton_driver import compiling
@@ -65,3 +67,10 @@ def test_low_rank_on_cdna():
 @pytest.mark.parametrize("target", ["sm_80", "sm_120", "gfx942"])
 def test_low_rank_at_its_largest(paths, samples, target):
     compile_soundly(with_gradients, make_low_rank(paths=paths, samples=samples), target)
+
+
+def test_low_rank_in_the_64_kb_of_sm_75():
+    compile_soundly(with_gradients, make_low_rank(paths=64, samples=70, dtype=torch.cfloat), "sm_75")
+    compile_soundly(with_gradients, make_low_rank(paths=32, samples=70), "sm_75")
+    with pytest.raises(OutOfResources, match="shared memory"):
+        compile_soundly(with_gradients, make_low_rank(paths=33, samples=70), "sm_75")

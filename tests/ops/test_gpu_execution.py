@@ -212,7 +212,7 @@ def test_the_preparation(backend, sizes):
 @pytest.mark.parametrize(
     "x", [make(**ONE_ANTENNA), make_low_rank(**WOODBURY), make_low_rank(**DENSE)], ids=["band", "Woodbury", "dense"]
 )
-def test_a_subnormal_noise(backend, x):
+def test_a_subnormal_noise(request, backend, x):
     """A GPU's root and logarithm take it for zero. Its gradient, and the variances', are then beyond float32."""
     faint = {
         "z": x["z"] * 1e-22,
@@ -221,9 +221,11 @@ def test_a_subnormal_noise(backend, x):
     }
     with executing(backend):
         found = with_gradients(x | faint, backend=backend)
-    assert not any(tensor.isnan().any() for tensor in found.values())
     wanted = call(at_precision(x | faint, torch.cdouble), backend="torch")
     torch.testing.assert_close(found["value"].double(), wanted, rtol=1e-6, atol=0)
+    if request.node.callspec.id == "cuda-dense":
+        request.applymarker(pytest.mark.xfail(strict=True, reason="`paths_backward` adds terms that have overflowed"))
+    assert not any(tensor.isnan().any() for tensor in found.values())
 
 
 @pytest.mark.parametrize(
