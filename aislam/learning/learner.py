@@ -43,6 +43,8 @@ class Learner:
         least_snr: that a feature is given where it is not heard, so that it can come back. None leaves the variances
             to `ascent`, and takes no evidence.
         audible_snr: below which the filter leaves a feature out.
+        spared: the share of a station's features' Fisher information, Σ s² / (1 + s) over their SNRs s, that the
+            filter may leave out with the faintest. Its cost grows with the square of their count.
         leads: the smoother holds the features, so the module is written only when it is stored.
         retiring_share: of the window, that leaves it at once. Steps that retire together keep the motion between them.
         most_new_steps: in a round with births and refinement. The search sees only recent steps, so a long segment is
@@ -64,8 +66,9 @@ class Learner:
     probation: Probation | None = None
     least_snr: float | None = 0.3
     audible_snr: float | None = 0.5
+    spared: float = 0.1
     leads: bool = False
-    retiring_share: float = 0.25
+    retiring_share: float = 1 / 3
     most_new_steps: int = 8
 
     def begin(self, model: Model, polar: Polar) -> Knowledge:
@@ -139,10 +142,13 @@ class Learner:
             variances = variances * self.probation.shares(model, atlas, position, snr, last_los)
 
         # With the loudest first, a station's idle paths come last, where they cost the CPU's kernel nothing.
-        is_audible = snr > self.audible_snr
-        loudest = snr.topk(int(is_audible.sum(1).max()), 1).indices
-        stations = torch.arange(snr.shape[0], device=snr.device)
-        return Multipath(atlas.sources, variances * is_audible)[stations[:, None], loudest]
+        snr, order = snr.sort(1, descending=True)
+        information = snr.square() / (1 + snr)
+        so_far = information.cumsum(1)
+        is_audible = (snr > self.audible_snr) & (so_far - information < (1 - self.spared) * so_far[:, -1:])
+        count = int(is_audible.sum(1).max())
+        loudest = torch.arange(snr.shape[0], device=snr.device)[:, None], order[:, :count]
+        return Multipath(atlas.sources[loudest], variances[loudest] * is_audible[:, :count])
 
     def learn(self, model: Model, knowledge: Knowledge, new: Steps) -> tuple[Knowledge, Tensor]:
         """The knowledge after these steps, and the change [size] that it makes to the last one's state.

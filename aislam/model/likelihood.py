@@ -64,6 +64,24 @@ def log_likelihood(
     if stations.dim() != 2 or z.dim() < 3 or z.shape[-3] != stations.shape[0]:
         raise ValueError(f"z must be [..., J, F, A] and stations [J, 2], not {list(z.shape)}, {list(stations.shape)}")
     table = stations.new_zeros((1, 0, 5)) if features is None else _checked(features, z)
+    given = z, positions, orientations, stations, table, los_variance, noise_variance
+    if z.is_mps:  # Apple's GPUs lack float64, and share their memory with the CPU
+        on_cpu = [tensor.cpu() for tensor in given]
+        return _of_poses(Likelihood(radio.to("cpu"), bool(project_los), backend), *on_cpu).to(z.device)
+    return _of_poses(Likelihood(radio, bool(project_los), backend), *given)
+
+
+def _of_poses(
+    likelihood: Likelihood,
+    z: Tensor,
+    positions: Tensor,
+    orientations: Tensor,
+    stations: Tensor,
+    table: Tensor,
+    los_variance: Tensor,
+    noise_variance: Tensor,
+) -> Tensor:
+    """Of checked arguments, with the features packed as [..., J, D, 5]."""
     rows = broadcast(stations=stations.shape[:1], features=table.shape[:-2])
     geometry = (positions, orientations, stations, table, noise_variance, z.real)
     widest = torch.float64 if any(tensor.dtype == torch.float64 for tensor in geometry) else torch.float32
@@ -73,9 +91,8 @@ def log_likelihood(
     real = precision(z)
     if widest != real:
         pose, table = _about_the_first_station(pose, table, stations.to(widest))
-        if not _fits_single(pose, table, noise_variance, radio):
+        if not _fits_single(pose, table, noise_variance, likelihood.radio):
             z = z.to(torch.complex128)
-    likelihood = Likelihood(radio, bool(project_los), backend)
     return likelihood(likelihood.scene(z, pose, table, los_variance, noise_variance)).to(real)
 
 
