@@ -147,7 +147,7 @@ def tile_backward(
     UNROLLED: tl.constexpr = 1 if FAR else band.columns
     d_delay = filled(paths.delay, 0)
     pulls = complex_zeros(paths.delay, band.axes[AXIS].width)
-    hartley = [d_delay] * (band.lanes if FOR_POWER else 1)
+    hartley = [zero.re for zero in complex_zeros(paths.delay, band.lanes if FOR_POWER else 1)]
     for start in tl.range(0, band.lanes, UNROLLED):
         for k in tl.static_range(UNROLLED):
             row = place.first + (start + k)

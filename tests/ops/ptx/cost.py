@@ -22,11 +22,13 @@ class Pass(NamedTuple):
     kernel: str
     for_z: bool = False
     for_radio: bool = False
+    folded: bool = True  # as the paper's symmetric band is
     traced: bool = False  # from a geometry, and then with the sources' gradient
 
 
 PASSES = {
     "forward": Pass("forward"),
+    "forward, uneven band": Pass("forward", folded=False),
     "backward": Pass("backward"),
     "backward + z": Pass("backward", for_z=True),
     "backward + z + radio": Pass("backward", for_z=True, for_radio=True),
@@ -51,7 +53,10 @@ def _call_with_paths(wanted: Pass, backend: str, paths: int) -> None:
         tensor.requires_grad_(wanted.kernel == "backward")
     learned = (radio.antenna_positions, radio.spectrum, radio.antenna_gains)
     leaves = [tensor.clone().requires_grad_(wanted.for_radio) for tensor in learned]
-    radio = aislam.Radio(radio.frequencies, radio.carrier_frequency, *leaves)
+    frequencies = radio.frequencies.clone()
+    if not wanted.folded:
+        frequencies[1] += 1  # Hz
+    radio = aislam.Radio(frequencies, radio.carrier_frequency, *leaves)
     value = aislam.path_log_likelihood(z, *of_particles, radio, backend=backend)
     if value.requires_grad:
         value.sum().backward()
