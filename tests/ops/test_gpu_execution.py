@@ -218,11 +218,11 @@ def test_the_preparation(backend, sizes):
     "x", [make(**ONE_ANTENNA), make_low_rank(**WOODBURY), make_low_rank(**DENSE)], ids=["band", "Woodbury", "dense"]
 )
 def test_a_subnormal_noise(request, backend, x):
-    """A GPU's root and logarithm take it for zero. Its gradient, and the variances', are then beyond float32."""
+    """A GPU's root takes it for zero, and a product rounds it. Its gradient, and the variances', are beyond float32."""
     faint = {
         "z": x["z"] * 1e-22,
         "variances": x["variances"] * 1e-44,
-        "noise_variance": torch.full_like(x["noise_variance"], 1e-44),
+        "noise_variance": torch.full_like(x["noise_variance"], 3e-45),
     }
     with executing(backend):
         found = with_gradients(x | faint, backend=backend)

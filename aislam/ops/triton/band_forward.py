@@ -8,7 +8,7 @@ from .cholesky import Half, Remainder, as_pivot, cholesky, untouched
 from .lanes import Place, across, from_lane, locate
 from .language import decoded, is_set, step
 from .memory import store
-from .numbers import LOG_PI, logarithm, squared
+from .numbers import log_of_pi_times, squared
 from .paths import load_paths
 from .products import project
 from .pulse import beyond_table
@@ -66,7 +66,7 @@ def forward(
     added = evidence(lower.paths.snr, left)
     blocked = across(tl.where(place.lane == 0, 0, added) + evidence(upper.paths.snr, upper_left), band.lanes)
     blocked -= lower.paths.amplitude * lower.paths.amplitude
-    blocked -= samples.to(blocked.dtype) * (logarithm(lower.paths.noise) + LOG_PI)
+    blocked -= samples.to(blocked.dtype) * log_of_pi_times(lower.paths.noise)
     if is_set(band.project_los):
         # The projection equals a LOS of infinite variance that is then taken back out. The LOS is then orthogonal to
         # the other paths, so they leave all of it.

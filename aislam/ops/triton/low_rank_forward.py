@@ -7,13 +7,13 @@ from .blocks import Span, span
 from .language import step
 from .low_rank import Factor, Model, Solved, cholesky, gram, load_paths, locate, solve
 from .low_rank_arguments import Counts, LowRank
-from .numbers import LOG_PI, logarithm
+from .numbers import log_of_pi_times
 
 
 @step
 def store(counts: Counts, model: Model, factor: Factor, solved: Solved, snapshots: Span, value: tl.tensor) -> None:
     """-yᴴC⁻¹y - log det C - M log(πη)."""
-    normaliser = factor.log_determinant + counts.samples.to(model.noise.dtype) * (logarithm(model.noise) + LOG_PI)
+    normaliser = factor.log_determinant + counts.samples.to(model.noise.dtype) * log_of_pi_times(model.noise)
     result = tl.where(solved.legal, -solved.quadratic - normaliser, float("nan"))
     tl.store(value + model.number * counts.snapshots + snapshots.index, result, snapshots.inside)
 

@@ -10,10 +10,6 @@ from .language import step
 
 TWO_PI = tl.constexpr(2 * math.pi)
 LOG_PI = tl.constexpr(math.log(math.pi))
-# A GPU's root and logarithm take a subnormal float32 for zero. So a number below 1 / LIFT is multiplied by LIFT first.
-LIFT = tl.constexpr(2.0**64)
-ROOT_OF_LIFT = tl.constexpr(2.0**32)
-LOG_OF_LIFT = tl.constexpr(64 * math.log(2))
 
 
 class Complex(NamedTuple):
@@ -131,17 +127,16 @@ def finite(x: tl.tensor) -> tl.tensor:
 
 @step
 def inverse_root(x: tl.tensor) -> tl.tensor:
-    """1 / √x where x is positive, however small, and else 0."""
-    lift = tl.where(x < 1 / LIFT, filled(x, ROOT_OF_LIFT), 1)
+    """1 / √x where x is positive, and else 0. A GPU's root takes a subnormal float32 for zero, so those are lifted."""
+    lift = tl.where(x < 2.0**-64, filled(x, 2.0**32), 1)
     positive = x > 0
     return tl.where(positive, lift * tl.rsqrt(tl.where(positive, x * lift * lift, 1)), 0)
 
 
 @step
-def logarithm(x: tl.tensor) -> tl.tensor:
-    """Of a positive number, however small."""
-    small = x < 1 / LIFT
-    return tl.log(tl.where(small, x * LIFT, x)) - tl.where(small, filled(x, LOG_OF_LIFT), 0)
+def log_of_pi_times(noise: tl.tensor) -> tl.tensor:
+    """The product itself would lose its digits if the noise is subnormal."""
+    return tl.log(noise) + LOG_PI
 
 
 @step
