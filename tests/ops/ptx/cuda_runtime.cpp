@@ -1,5 +1,5 @@
-// Takes the place of the CUDA runtime's calls in csrc/cuda/launch.cu, through the linker's --wrap. So the real
-// host code chooses each kernel, its grid and its arguments, and cuda_runtime.py executes it.
+// Takes the place of the CUDA runtime's calls in csrc/cuda/launch.cu, through the linker's --wrap. So the
+// real host code chooses each kernel, its grid and its arguments, and cuda_runtime.py executes it.
 #include <cuda_runtime_api.h>
 
 #include <map>
@@ -10,7 +10,8 @@
 
 namespace {
 
-using Execute = void (*)(const char* name, const dim3* grid, const dim3* block, void** arguments, size_t shared);
+using Execute = void (*)(const char* name, const dim3* grid, const dim3* block, void** arguments,
+                         size_t shared);
 Execute execute = nullptr;
 
 // The symbols of the kernels in the PTX, by their addresses on the host.
@@ -23,8 +24,8 @@ std::map<const void*, std::string>& symbols() {
 
 extern "C" {
 
-void __wrap___cudaRegisterFunction(void**, const char* on_host, char*, const char* symbol, int, uint3*, uint3*,
-                                   dim3*, dim3*, int*) {
+void __wrap___cudaRegisterFunction(void**, const char* on_host, char*, const char* symbol, int, uint3*,
+                                   uint3*, dim3*, dim3*, int*) {
   symbols()[on_host] = symbol;
 }
 
@@ -32,8 +33,8 @@ cudaError_t __wrap_cudaSetDevice(int) { return cudaSuccess; }
 
 cudaError_t __wrap_cudaFuncSetAttribute(const void*, cudaFuncAttribute, int) { return cudaSuccess; }
 
-cudaError_t __wrap_cudaLaunchKernel(const void* on_host, dim3 grid, dim3 block, void** arguments, size_t shared,
-                                    cudaStream_t) {
+cudaError_t __wrap_cudaLaunchKernel(const void* on_host, dim3 grid, dim3 block, void** arguments,
+                                    size_t shared, cudaStream_t) {
   execute(symbols().at(on_host).c_str(), &grid, &block, arguments, shared);
   return cudaSuccess;
 }
