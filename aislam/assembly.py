@@ -52,6 +52,7 @@ from .model.system import Model
 from .model.units import GivenUnits, NaturalUnits, Scale
 from .model.warmup import Gradients, warm_up
 from .ops import backends
+from .ops.threads import one_thread
 from .pipeline import Pipeline
 from .radio import SPEED_OF_LIGHT, Calibration, Radio, changed, pulse_width, rms_bandwidth
 from .reception import Receiver, Reception
@@ -118,6 +119,7 @@ class Setup:
         return self.heights.settle(settings.space, angles == 3, settings.position_spread, settings.velocity_spread)
 
 
+@one_thread()
 @torch.inference_mode(False)
 @torch.no_grad()
 def assemble(setup: Setup, angles: int) -> Pipeline:

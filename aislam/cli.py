@@ -29,6 +29,7 @@ from .evaluation.experiment import simulated_with_faults
 from .evaluation.study import compare
 from .intake import usable_device
 from .mapping import learn_map
+from .ops.threads import one_thread
 from .settings import Settings
 from .signs.causes import likely_cause
 from .simulation.deployments import clock_of
@@ -86,6 +87,7 @@ def _centimetres(metres: float | None) -> str:
     return "-" if metres is None else f"{100 * metres:.1f} cm"
 
 
+@one_thread()
 def _run(a: Namespace) -> int:
     changes, layout = _configured(a)
     path = getattr(a, "recording", SAMPLE)
@@ -148,6 +150,7 @@ def _why_lost(track: Track) -> str:
     )
 
 
+@one_thread()
 def _inspect(a: Namespace) -> None:
     from .evaluation.plots import draw_profile
 
@@ -166,6 +169,7 @@ def _inspect(a: Namespace) -> None:
         _say(f"warning: {a.recording}: {sign}")
 
 
+@one_thread()
 def _simulate(a: Namespace) -> None:
     fresh_file(a.out, a.overwrite)
     recording, faults = simulated_with_faults(a.scenario, a.seed, a.steps, group(a, "conditions"))

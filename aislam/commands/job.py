@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from ..data.storage import read_arrays, writable_folder, write_arrays
 from ..formats import stored_settings
 from ..model.features import pack
+from ..ops.threads import one_thread, spare_threads
 from ..tracking import Tracker
 from .outputs import NAMES, write_outputs
 
@@ -46,7 +46,8 @@ class Job:
             "the mobile's height": tracker.recording.mobile_height,
             "the starting map": tracker.map_file and _digest(Path(tracker.map_file).read_bytes()),
         }
-        self.frames, self.threads = _empty_frames(tracker) if animate else {}, torch.get_num_threads()
+        self.frames = _empty_frames(tracker) if animate else {}
+        self.threads = spare_threads()
         present = [name for name in (CHECKPOINT, *NAMES) if (folder / name).exists()]
         if resume and CHECKPOINT in present:
             self._restore()
@@ -59,10 +60,9 @@ class Job:
     def run(self, checkpoint_seconds: float, facts: dict[str, Any], progress: Callable[..., Any]) -> dict[str, Any]:
         """Tracks to the end, writes the results, and returns the summary. Ctrl-C checkpoints before it ends the run."""
         tracker, total = self.tracker, len(self.tracker.track.times)
-        torch.set_num_threads(self.threads)  # the same bits need the same sums
         self._save()
         saved = time.monotonic()
-        with _deferred_signals() as stop:
+        with _deferred_signals() as stop, one_thread(self.threads):  # the same bits need the same sums
             for step in progress(range(tracker.done, total), initial=tracker.done, total=total):
                 start = time.monotonic()
                 tracker.advance()

@@ -132,9 +132,13 @@ def _paths_to(poses: Pose, points: Tensor) -> Paths:
 
 def _beams(model: Model, poses: Pose, correlations: Tensor, points: Tensor) -> Tensor:
     """[n, N, G] |aᴴx|² / |a|² of the path from each point [N, G, 3], in the correlations [n, T, A] of poses [n]."""
+    is_fused = model.radio.antenna_patterns is None and not backends.unavailable("cpu", correlations.device)
+    return (fused_beams if is_fused else unfused_beams)(model, poses, correlations, points)
+
+
+def fused_beams(model: Model, poses: Pose, correlations: Tensor, points: Tensor) -> Tensor:
+    """The same by the CPU's kernel, which takes no patterns."""
     radio = model.radio
-    if radio.antenna_patterns is not None or backends.unavailable("cpu", correlations.device):
-        return unfused_beams(model, poses, correlations, points)
     array = (radio.antenna_positions / radio.wavelength).float()
     antennas_at = array @ poses.rotation.mT[:, : array.shape[1]]
     weighted = correlations * matched_weights(radio.antenna_gains).to(correlations.dtype)

@@ -40,7 +40,7 @@ class DiffuseTail:
     share_weight: float = 0.03
 
     def observed(self, profiles: Profiles, noise: np.ndarray) -> np.ndarray:
-        """[J, T] log(P / η) of samples or residuals, under noise variances [J]. Noise gives about 0, as does silence."""
+        """[J, T] log(P / η) of samples or residuals, under noise variances [J]. Noise and silence give about 0."""
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.log(profiles.tapered / noise[:, None]) - _mean_log(profiles.z.shape[-1])
         return np.where(np.isfinite(logs), logs, 0)

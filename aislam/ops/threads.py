@@ -15,9 +15,9 @@ _SPARE = contextvars.ContextVar[int | None]("spare", default=None)  # the caller
 
 
 @contextlib.contextmanager
-def one_thread() -> Iterator[None]:
-    """Runs torch on one thread, and leaves the caller's setting as it was."""
-    token = _SPARE.set(_SPARE.get() or torch.get_num_threads())
+def one_thread(spare: int | None = None) -> Iterator[None]:
+    """Runs torch on one thread, and leaves the caller's setting as it was. Long work gets `spare`, or the caller's."""
+    token = _SPARE.set(spare or spare_threads())
     try:
         with _threads(1):
             yield
@@ -25,9 +25,14 @@ def one_thread() -> Iterator[None]:
         _SPARE.reset(token)
 
 
+def spare_threads() -> int:
+    """How many threads long work may take."""
+    return _SPARE.get() or torch.get_num_threads()
+
+
 def all_threads() -> contextlib.AbstractContextManager[None]:
     """Gives a block inside `one_thread` the caller's threads again."""
-    return _threads(_SPARE.get() or torch.get_num_threads())
+    return _threads(spare_threads())
 
 
 def kernel_threads(entries: int) -> int:

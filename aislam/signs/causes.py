@@ -10,6 +10,7 @@ import numpy as np
 
 from ..data import Recording
 from ..heights import Site
+from ..ops.threads import one_thread
 from ..settings import Settings
 from .array_suspects import array_suspects, with_likely_phases
 from .delay_signs import reversed_sign
@@ -30,6 +31,7 @@ MISSED_START = 0.75  # the cost of 1.7 tolerances
 AS_GOOD = 0.025  # a difference in misfit that tells two readings not apart
 
 
+@one_thread()
 def likely_cause(recording: Recording, settings: Settings | None = None) -> str | None:
     """A message that names how the file differs from its signal, by how much, and the flags to try.
 

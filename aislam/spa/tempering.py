@@ -54,7 +54,7 @@ class Tempering:
         return effective_size(weights) < self.starved * weights.shape[0]
 
     def need(self, weights: Tensor, sample: State) -> Need | None:
-        """Of particles that have these weights [P], and for which some of them stand. None if it is known to be none."""
+        """Of particles with these weights [P], for which some of them stand. None if it is known to be none."""
         is_starved = self.starves(weights)
         if is_starved.is_cpu and not is_starved:
             return None

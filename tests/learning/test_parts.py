@@ -58,11 +58,14 @@ def scene(corner):
 
 @pytest.mark.parametrize("kind", ["drone", "ceiling", "planar"])
 def test_the_information_is_that_of_the_geometry_in_every_variable(kind):
-    """A level, flat array has features in its own plane, and a floor's below it, which its coordinates mirror."""
+    """A level, flat array has a floor's feature below it, which its coordinates mirror."""
     scene = scene_of(short_corner()[:2] if kind == "planar" else deployment(kind, steps=2, bounces=1))
     if kind == "ceiling":
         mirrored = scene.atlas.sources.position * tensor(1, 1, -1) + tensor(0, 0, 2 * scene.model.space.level)
         scene.atlas = scene.atlas.replace(sources=Sources.at(mirrored))
+    sources = scene.atlas.sources  # differences must not straddle the bounds of the lift and the excess length
+    inside = Sources(sources.position + tensor(0, 0, 0.5), sources.excess_length + 0.1)
+    scene.atlas = scene.atlas.replace(sources=inside)
     model = scene.model
     window, _ = explained(scene)
     problem = Problem(model, window, scene.atlas, scene.atlas.slots.used & (scene.atlas.variances > 0), True)
