@@ -85,7 +85,7 @@ class Whitening:
             first_path = snapshot.aiding.first_path
             nearest = model.grid.nearest(first_path.nan_to_num(0)).numpy()
             start = np.where(first_path.isnan().numpy(), seen.argmax(1), nearest)[:, None]
-        is_known = before.tail.any(1)
+        is_known = np.asarray(before.tail.any(1))
         tail = np.where(is_known[:, None], before.tail if start is None else _rolled(before.tail, start), seen)
         levels = diffuse.level(model, np.array([tail, seen]))
         latest, own_share = diffuse.share(levels, seen)

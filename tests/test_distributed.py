@@ -64,11 +64,11 @@ def test_ranks_that_share_a_gpu_talk_through_gloo(machine, monkeypatch, device, 
     monkeypatch.setenv("LOCAL_RANK", local_rank)
     distributed.join_ranks(device)
     distributed.barrier()
-    distributed.add_up("sums")
+    sums = distributed.add_up(torch.ones(1))
     gloo = machine.dist.new_group.return_value
     assert machine.dist.new_group.call_args.kwargs["backend"] == "gloo" and machine.touched == ["cuda:0"]
     machine.dist.barrier.assert_called_once_with(gloo, device_ids=None)
-    machine.dist.all_reduce.assert_called_once_with("sums", group=gloo)
+    machine.dist.all_reduce.assert_called_once_with(sums, group=gloo)
 
 
 def test_the_cpu_takes_gloo_and_no_gpu(machine):

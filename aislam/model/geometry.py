@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -58,8 +59,9 @@ class Paths(Batch):
 def distance(offsets: Numbers) -> Numbers:
     """[...] lengths of vectors [..., 3], with a slope at zero too."""
     squares = offsets * offsets
-    total = squares @ squares.new_ones(3) if isinstance(squares, Tensor) else squares.sum(-1)  # torch's sum is slower
-    return (total + 1e-12) ** 0.5
+    if isinstance(squares, np.ndarray):
+        return np.sqrt(squares.sum(-1) + 1e-12)
+    return (squares @ squares.new_ones(3) + 1e-12).sqrt()  # torch's sum is slower
 
 
 def path_loss(lengths: Numbers) -> Numbers:

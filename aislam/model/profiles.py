@@ -43,4 +43,4 @@ class Profiles:
     def filters(radio: Radio) -> Tensor:
         """[2, 1, F, 1] the matched one and the taper."""
         pulses = radio.spectrum.detach(), taper(radio)
-        return torch.stack([matched_weights(pulse.cdouble()) for pulse in pulses])[:, None, :, None]
+        return torch.stack([matched_weights(pulse.to(torch.cdouble)) for pulse in pulses])[:, None, :, None]
