@@ -65,7 +65,7 @@ class Settings:
     ring_start: bool = _setting(False, "start features on a ring about their station, with biases that can learn")
     frozen: bool = _setting(False, "use the map as it is")
     segment: int = _setting(3, "steps between rounds of learning; up to thrice that if refining with a LOS", 1)
-    window: int = _setting(48, "steps that a round learns from; 0 for the whole track")
+    window: int = _setting(80, "most steps that a round learns from; 0 for the whole track")
     search: bool = _setting(True, "move idle features to unexplained paths")
     refine: bool = _setting(True, "refine track and map jointly, in place of Adam on the map")
     heights: bool = _setting(True, "let refined features leave their station's height, as floor and ceiling paths do")

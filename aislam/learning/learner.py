@@ -37,7 +37,7 @@ class Learner:
 
     Attributes:
         map, calibration: the modules that hold θ and χ.
-        window: how many steps a round learns from, or None for the whole track.
+        window: how many steps a round learns from at the most, or None for the whole track.
         frozen: the map stays as it is, and only the track and the constants are refined.
         smoother: refines the track and the map together. Without it, `ascent` trains the map alone.
         tutor: trains a module that has no `assign` to hold what the search and the smoother find.
@@ -48,6 +48,8 @@ class Learner:
         spared: the share of a station's features' Fisher information, Σ s² / (1 + s) over their SNRs s, that the
             filter may leave out with the faintest. Its cost grows with the square of their count.
         leads: the smoother holds the features, so the module is written only when it is stored.
+        baseline: pulse widths of track that place a feature well enough for its steps to be condensed. The smoother
+            makes do with `brief_share` of the window if that covers them.
         retiring_share: of the window, that leaves it at once. Steps that retire together keep the motion between them.
         most_new_steps: in a round with births and refinement. The search sees only recent steps, so a long segment is
             taken in parts.
@@ -70,6 +72,8 @@ class Learner:
     audible_snr: float | None = 0.5
     spared: float = 0.1
     leads: bool = False
+    baseline: float = 5.0
+    brief_share: float = 0.6
     retiring_share: float = 1 / 3
     most_new_steps: int = 9
 
@@ -203,9 +207,7 @@ class Learner:
         return Knowledge(atlas, window or None, knowledge.radio)
 
     def _round(self, model: Model, knowledge: Knowledge, new: Steps) -> Knowledge:
-        if self.window is not None and (excess := len(knowledge.window or ()) + len(new) - self.window) > 0:
-            least = 0 if self.smoother is None else int(self.retiring_share * self.window)
-            knowledge = self.retire(model, knowledge, max(excess, least))
+        knowledge = self.retire(model, knowledge, self._overdue(model, knowledge.window, len(new)))
         window = self._extended(model, knowledge, new)
         atlas = knowledge.atlas.with_poles(window.steps.positions.mean(0))
         calibrator = None if self.frozen else self.calibrator
@@ -220,6 +222,17 @@ class Learner:
         if not self.frozen:
             atlas = self._train(model, window, atlas)
         return Knowledge(atlas, window, knowledge.radio if calibrator is None else self.calibration())
+
+    def _overdue(self, model: Model, window: Window | None, new: int) -> int:
+        """How many steps leave the window before so many new ones enter it."""
+        if self.window is None or window is None:
+            return 0
+        if self.smoother is None:
+            return len(window) + new - self.window
+        travelled = distance(np.diff(window.steps.positions.numpy(), axis=0)).sum()
+        length = round(self.brief_share * self.window) if travelled > self.baseline * model.width else self.window
+        excess = len(window) + new - length
+        return max(excess, int(self.retiring_share * length)) if excess > 0 else 0
 
     @property
     def _holds(self) -> bool:

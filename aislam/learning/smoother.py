@@ -132,7 +132,7 @@ class Smoother:
     """
 
     calls: int = 8
-    enough: float = 0.5
+    enough: float = 2.0
     stride: float = 2.0
     swing: float = math.radians(10)
     track_stride: float = 10.0

@@ -184,8 +184,8 @@ def test_stored_settings_serve_new_runs_methods_and_points(tmp_path, monkeypatch
     monkeypatch.setitem(PRESETS, "default", {"window": 40})
     with pytest.warns(UserWarning) as said:
         study({"old": off_by(0, calls), "new": off_by(0, calls)}, runs=1)
-    assert [(own.particles, own.features, own.window) for _, own in calls[1:]] == [(200, 30, 48), (200, 30, 40)]
-    assert str(said[0].message) == "old keeps the study's stored particles = 200, window = 48"
+    assert [(own.particles, own.features, own.window) for _, own in calls[1:]] == [(200, 30, 80), (200, 30, 40)]
+    assert str(said[0].message) == "old keeps the study's stored particles = 200, window = 80"
 
 
 def test_a_fingerprint_sees_what_a_callable_computes_with_and_not_its_notes():
