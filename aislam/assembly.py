@@ -384,6 +384,8 @@ def _learner(settings: Settings, model: Model, map: MapModule) -> Learner:
             ties=Ties() if settings.ties else None,
             leaps_late=not _turns_freely(settings, model),
         )
+        if model.clock is not None:  # a slide along the LOS gains few nats, however far it goes
+            parts["smoother"] = dataclasses.replace(parts["smoother"], enough=0.5)
         parts["leads"] = is_built_in(map.module)
         if model.clock is None:  # a free clock keeps the LOS from coming after the first path by itself
             parts["los_check"] = LosCheck()
