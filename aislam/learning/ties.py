@@ -40,7 +40,7 @@ class Ties:
     odds: float = 20.0
     nearest_wall: float = 0.5
     across: float = 0.01
-    most_parts: int = 32
+    most_parts: int = 16
 
     def cost(self, problem: Problem, step: np.ndarray, root: Tensor) -> Quadratic | None:
         """Σ |e|² / 2σ² in the free features' L m coordinates, or None if no tie holds.

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .devices import HOST, sent
+from .devices import sent
 from .distributions import Tails, normal, uniform
 from .protocols import Process
 from .snapshot import Aiding, is_measured
@@ -122,8 +123,7 @@ class Attitude:
         count = len(state.position)
         yaw = 2 * math.pi * uniform(generator, count, 1)
         tilts = self.flying * self.tilting * normal(generator, count, 2)
-        noise, *_ = self._figures
-        noise = noise * pad(self.first_yaw.scales(count, generator), (0, 2), value=1)
+        noise = torch.from_numpy(self._figures[0]) * pad(self.first_yaw.scales(count, generator), (0, 2), value=1)
         drawn = self.measured(state, aiding) + noise * normal(generator, count, 3)
         return state.replace(angles=wrap(torch.where(drawn.isnan(), torch.cat([yaw, tilts], 1), drawn)))
 
@@ -151,19 +151,20 @@ class Attitude:
         return orientation if self.bias_spread is None else orientation - pad(state.extra[COMPASS_BIAS][index], (0, 2))
 
     @cached_property
-    def _figures(self) -> tuple[Tensor, ...]:
-        """[3] each angle's noise, the variance that it gains a second, that at which it settles, and log ρ / T."""
+    def _figures(self) -> np.ndarray:
+        """[4, 3] each angle's noise, the variance that it gains a second, that at which it settles, and log ρ / T."""
         yaw = [self.noise, self.turning**2, 0, 0]
         tilt = [self.noise, 0, self.tilting**2, -1 / self.settling] if self.flying else [0, 0, 0, 0]
-        return torch.tensor([yaw, tilt, tilt], dtype=torch.float64, device=HOST).unbind(1)
+        return np.array([yaw, tilt, tilt], float).T
 
     def _transition(self, aiding: Aiding) -> tuple[Tensor, Tensor]:
         """ρ and the standard deviation [..., 3] of the next angles. ρ is zero for one that is measured."""
         noise, walking, settled, rate = self._figures
-        kept = (aiding.interval * rate).exp()
-        walk = torch.addcmul(aiding.interval * walking, settled, 1 - kept.square()).sqrt()
-        missing = aiding.orientation.isnan()
-        return kept * missing, torch.where(missing, walk, noise)
+        interval = aiding.interval.numpy()
+        kept = np.exp(interval * rate)
+        walk = np.sqrt(interval * walking + settled * (1 - kept**2))
+        missing = np.isnan(aiding.orientation.numpy())
+        return torch.from_numpy(kept * missing), torch.from_numpy(np.where(missing, walk, noise))
 
 
 @dataclass(frozen=True)

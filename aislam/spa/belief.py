@@ -111,7 +111,7 @@ def update(
         mobile_weights=((exponent * either).sum(0) + log_prior).softmax(0),  # α(x) Π_j ι(x; z_j)^β
         los_weights=visible.softmax(-1),  # β(γ, 1) κ(γ, 1; z_j)
         noise_weights=noise_weights,
-        visibility=torch.linalg.vecdot(noise_weights, (visible - either).exp_()).clamp(max=1),
+        visibility=torch.linalg.vecdot(noise_weights, (visible - blocked).sigmoid_()).clamp(max=1),
     )
 
 
