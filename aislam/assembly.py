@@ -27,6 +27,7 @@ from .learning.scan import Scanner
 from .learning.schedule import AsNeeded, Segments
 from .learning.search import Search
 from .learning.smoother import Smoother
+from .learning.thrift import Thrift
 from .learning.ties import Ties
 from .learning.tutor import Tutor
 from .learning.vetting import Vetting
@@ -152,7 +153,7 @@ def assemble(setup: Setup, angles: int) -> Pipeline:
     initial = RunState(Progress(), Scale(nothing), Reception.blank(model), None, health, learner.begin(model, polar))
     velocity = None if site.initial_velocity is None else stations.new_tensor(site.initial_velocity)
     tempering = Tempering() if settings.adaptive else None
-    schedule = _schedule(settings, learner)
+    schedule = _schedule(settings, model, learner)
     warm_up(model, _gradients(model, learner, learns=schedule is not None))
     bounds_start = settings.adaptive and model.first_path is None  # the model's own bounds every step
     return Pipeline(
@@ -384,8 +385,6 @@ def _learner(settings: Settings, model: Model, map: MapModule) -> Learner:
             ties=Ties() if settings.ties else None,
             leaps_late=not _turns_freely(settings, model),
         )
-        if model.clock is not None:  # a slide along the LOS gains few nats, however far it goes
-            parts["smoother"] = dataclasses.replace(parts["smoother"], enough=0.5)
         parts["leads"] = is_built_in(map.module)
         if model.clock is None:  # a free clock keeps the LOS from coming after the first path by itself
             parts["los_check"] = LosCheck()
@@ -401,7 +400,8 @@ def _learner(settings: Settings, model: Model, map: MapModule) -> Learner:
     if not settings.adaptive:
         parts["audible_snr"] = None
     ascent = Ascent(settings.iterations, settings.learning_rate, annealing=Annealing() if settings.anneal else None)
-    return Learner(map, Calibration(model.radio), settings.window or None, ascent, settings.frozen, **parts)
+    learner = Learner(map, Calibration(model.radio), settings.window or None, ascent, settings.frozen, **parts)
+    return Thrift().learner(learner) if Thrift().serves(model) else learner
 
 
 def _turns_freely(settings: Settings, model: Model) -> bool:
@@ -410,12 +410,12 @@ def _turns_freely(settings: Settings, model: Model) -> bool:
     return is_alone and not settings.frozen and [extra.name for extra in model.space.constants] == [COMPASS_BIAS]
 
 
-def _schedule(settings: Settings, learner: Learner) -> Segments | None:
+def _schedule(settings: Settings, model: Model, learner: Learner) -> Segments | None:
     if settings.method != "learned" or (settings.frozen and not settings.refine):
         return None
     if not settings.refine:
         return Segments(settings.segment)
     schedule = AsNeeded(settings.segment)
-    if settings.clock != "synchronised":  # a LOS then holds less, and paths that the map lacks mislead the timing
-        schedule = dataclasses.replace(schedule, patience=(1, 2))
+    if Thrift().serves(model):
+        schedule = Thrift().schedule(schedule)
     return schedule if learner.births is not None else dataclasses.replace(schedule, eager=0)

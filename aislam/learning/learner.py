@@ -70,10 +70,10 @@ class Learner:
     probation: Probation | None = None
     least_snr: float | None = 0.3
     audible_snr: float | None = 0.5
-    spared: float = 0.1
+    spared: float = 0.0
     leads: bool = False
     baseline: float = 5.0
-    brief_share: float = 0.6
+    brief_share: float = 1.0
     retiring_share: float = 1 / 3
     most_new_steps: int = 9
 

@@ -48,7 +48,7 @@ class AsNeeded(Segments):
 
     eager: float = 0.95
     long_segment: int = 10
-    patience: tuple[int, int] = (3, 3)
+    patience: tuple[int, int] = (1, 2)
     reach: float = 0.7
 
     def due(self, now: Moment) -> bool:

@@ -123,6 +123,8 @@ class Smoother:
             would otherwise let it leap to where none are expected.
         speed_stride: m/s. It damps the velocity's move, which a few steps alone leave wide open.
         least_weight: of a path in a retiring step. Below it, the path's gradient is noise that no curvature would hold.
+        most_gain: nats for each variable, that steps may promise once they have retired. Noise alone promises a half.
+            Far more comes of a slope where the information fails, and would draw track and map off by metres.
         leap_margin: nats that a constant must gain by leaping into its prior's tail. Unresolved paths bend the
             bearings alike for many steps, which is worth a nat or two.
         leaps_late: a constant may leap into its prior's tail even once retired steps bear on it. If only the start
@@ -132,13 +134,14 @@ class Smoother:
     """
 
     calls: int = 8
-    enough: float = 2.0
+    enough: float = 0.5
     stride: float = 2.0
     swing: float = math.radians(10)
     track_stride: float = 10.0
     gap_stride: float = 1.0
     speed_stride: float = 1.0
     least_weight: float = 2.0
+    most_gain: float = 3.0
     leap_margin: float = 4.0
     leaps_late: bool = True
     feature_prior: FeaturePrior = FeaturePrior()
@@ -219,7 +222,9 @@ class Smoother:
         """What the retired steps know, with this window among them."""
         constants = model.space.constants_of(window.steps.mobile[-1, 0])
         retired = atlas.retired.about(constants, atlas.coordinates)
-        return retired.replace(cost=retired.cost.plus(retired.rows(free), self.condense(model, window, atlas, free)))
+        rows = retired.rows(free)
+        known = self.condense(model, window, atlas, free).bounded(self.most_gain * max(1, len(rows)))
+        return retired.replace(cost=retired.cost.plus(rows, known))
 
     def _prior(self, problem: Problem, radio_gradient: np.ndarray, slope_precision: float) -> Prior:
         """Every cost but the radio's in this window, and the damping."""

@@ -1,0 +1,40 @@
+"""Work that a run can spare where a line of sight holds the track by itself."""
+
+from dataclasses import dataclass, replace
+
+from ..model.system import Model
+from .learner import Learner
+from .schedule import AsNeeded
+
+
+@dataclass(frozen=True)
+class Thrift:
+    """Fewer and cheaper rounds, and fewer features in the filter. Each attribute replaces that of its name.
+
+    Attributes:
+        patience: of the schedule.
+        spared, brief_share: of the learner.
+        enough: of the smoother.
+        widest: metres, of a pulse that parts the LOS from a room's reflections.
+    """
+
+    patience: tuple[int, int] = (3, 3)
+    spared: float = 0.1
+    brief_share: float = 0.6
+    enough: float = 2.0
+    widest: float = 1.0
+
+    def serves(self, model: Model) -> bool:
+        """Under a wide pulse, faint and new paths bend the LOS. Under a free clock, they mislead the timing."""
+        return model.width < self.widest and model.clock is None
+
+    def learner(self, learner: Learner) -> Learner:
+        """One that refines. With Adam alone the features are poorly known, and none is spared."""
+        if learner.smoother is None:
+            return learner
+        smoother = replace(learner.smoother, enough=self.enough)
+        return replace(learner, smoother=smoother, spared=self.spared, brief_share=self.brief_share)
+
+    def schedule(self, schedule: AsNeeded) -> AsNeeded:
+        """With rounds that wait longer."""
+        return replace(schedule, patience=self.patience)
