@@ -34,21 +34,29 @@ def warm(request):
     return pipeline, before, run
 
 
+def as_in_a_run(pipeline, function):
+    def call():
+        with pipeline.all_or_nothing(is_step=True):
+            function()
+
+    return call
+
+
 def test_filter_step(measure, warm):
     pipeline, before, run = warm
     atlas = run.knowledge.atlas
     every_feature = Multipath(atlas.sources, atlas.overall_variances)
     assert every_feature.variances.shape == (1, 30)
-    arguments = pipeline.model, before.belief, run.waiting[-1].snapshot[0], every_feature, pipeline.generator
-    step = torch.no_grad()(lambda: pipeline.filter.step(*arguments))
-    measure(step, table="slam", row=pipeline.model.stations.device.type, column="filter step")
+    arguments = pipeline.model, before.belief, run.waiting[-1].snapshot, every_feature, pipeline.generator
+    step = as_in_a_run(pipeline, lambda: pipeline.filter.step(*arguments))
+    measure(step, table="slam", row=pipeline.model.device.type, column="filter step")
 
 
 def test_learning_segment(measure, warm):
     pipeline, _, run = warm
     assert len(run.waiting) == 3 and run.knowledge.atlas.slots.used.sum() > 20
-    learn = torch.no_grad()(lambda: pipeline.learn(run))
-    measure(learn, table="slam", row=pipeline.model.stations.device.type, column="learning segment")
+    learn = as_in_a_run(pipeline, lambda: pipeline.learn(run))
+    measure(learn, table="slam", row=pipeline.model.device.type, column="learning segment")
 
 
 @pytest.mark.parametrize("kind", KINDS)

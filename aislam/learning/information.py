@@ -23,9 +23,10 @@ class Quadratic(Value):
         """The same cost up to a constant, with x counted from `change`."""
         return Quadratic(self.hessian, self.gradient + self.hessian @ change)
 
-    def bounded(self, most: float) -> "Quadratic":
-        """The same slope under H + ggᵀ / 2b, so that no change gains more than b = `most`."""
-        return Quadratic(torch.addr(self.hessian, self.gradient, self.gradient, alpha=1 / (2 * most)), self.gradient)
+    def stiffened(self, step: Tensor, factor: float) -> "Quadratic":
+        """The same slope under H + (factor - 1) ggᵀ / |gᵀx|, whose Newton step is that x [n] over the factor."""
+        alpha = (factor - 1) / abs(float(self.gradient @ step))
+        return Quadratic(torch.addr(self.hessian, self.gradient, self.gradient, alpha=alpha), self.gradient)
 
     def part(self, rows: Tensor) -> "Quadratic":
         """The cost of these variables, with the others held at zero."""

@@ -123,8 +123,8 @@ class Smoother:
             would otherwise let it leap to where none are expected.
         speed_stride: m/s. It damps the velocity's move, which a few steps alone leave wide open.
         least_weight: of a path in a retiring step. Below it, the path's gradient is noise that no curvature would hold.
-        most_gain: nats for each variable, that steps may promise once they have retired. Noise alone promises a half.
-            Far more comes of a slope where the information fails, and would draw track and map off by metres.
+        trusted: pulse widths. A quadratic holds no further, so retired steps draw the median feature's length by this
+            at the most. A slope where the information fails would otherwise draw track and map off by metres.
         leap_margin: nats that a constant must gain by leaping into its prior's tail. Unresolved paths bend the
             bearings alike for many steps, which is worth a nat or two.
         leaps_late: a constant may leap into its prior's tail even once retired steps bear on it. If only the start
@@ -141,7 +141,7 @@ class Smoother:
     gap_stride: float = 1.0
     speed_stride: float = 1.0
     least_weight: float = 2.0
-    most_gain: float = 3.0
+    trusted: float = 0.25
     leap_margin: float = 4.0
     leaps_late: bool = True
     feature_prior: FeaturePrior = FeaturePrior()
@@ -222,9 +222,18 @@ class Smoother:
         """What the retired steps know, with this window among them."""
         constants = model.space.constants_of(window.steps.mobile[-1, 0])
         retired = atlas.retired.about(constants, atlas.coordinates)
-        rows = retired.rows(free)
-        known = self.condense(model, window, atlas, free).bounded(self.most_gain * max(1, len(rows)))
-        return retired.replace(cost=retired.cost.plus(rows, known))
+        known = self._within_trust(model, atlas, self.condense(model, window, atlas, free))
+        return retired.replace(cost=retired.cost.plus(retired.rows(free), known))
+
+    def _within_trust(self, model: Model, atlas: Atlas, cost: Quadratic) -> Quadratic:
+        """A cost in the constants and some features, made stiffer if its least lies further than `trusted`."""
+        lengths = slice(len(atlas.retired.constants), None, atlas.polar.size)
+        damping = torch.full_like(cost.gradient, self.track_stride**-2).diag()
+        if not len(cost.gradient[lengths]) or (root := cholesky(cost.hessian + damping)) is None:
+            return cost
+        step = -solve_by(root, cost.gradient[:, None])[:, 0]
+        factor = float(step[lengths].abs().median()) / (self.trusted * model.width)
+        return cost.stiffened(step, factor) if factor > 1 else cost
 
     def _prior(self, problem: Problem, radio_gradient: np.ndarray, slope_precision: float) -> Prior:
         """Every cost but the radio's in this window, and the damping."""

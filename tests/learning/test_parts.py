@@ -281,8 +281,24 @@ def test_rounds_are_eager_at_a_start_with_one_los_and_patient_while_any_holds():
 
 
 def test_a_fast_mobile_has_its_rounds_sooner():
-    assert [first_due(AsNeeded(3), 1, speed) for speed in (0.05, 0.15, 1)] == [9, 6, 3]
-    assert first_due(AsNeeded(3), 2, 0.3) == 6
+    schedule = AsNeeded(3, patience=(3, 3))
+    assert [first_due(schedule, 1, speed) for speed in (0.05, 0.15, 1)] == [9, 6, 3]
+    assert first_due(schedule, 2, 0.3) == 6
+
+
+def test_retired_steps_whose_information_fails_draw_the_map_no_further_than_is_trusted(scene):
+    """The paths' weights are a thousandth of what they should be, and the slope is right."""
+    window, _ = explained(scene)
+    window = window.replace(evidence=window.evidence.replace(weight=window.evidence.weight / 1000))
+    shifted = scene.atlas.replace(sources=Sources.at(scene.atlas.sources.position + tensor(0, 0.1, 0)))
+
+    def drawn(trusted):
+        cost = Smoother(trusted=trusted, least_weight=0).retire(scene.model, window, shifted, shifted.slots.used).cost
+        step = torch.linalg.solve(cost.hessian + 0.01 * torch.eye(len(cost.gradient)), cost.gradient)
+        return float(step[len(shifted.retired.constants) :: 4].abs().median()) / scene.model.width
+
+    assert drawn(math.inf) > 2
+    assert drawn(0.25) == pytest.approx(0.25, rel=1e-3)
 
 
 def test_a_faint_features_variance_is_averaged_further_than_a_loud_ones():
