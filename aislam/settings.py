@@ -28,7 +28,7 @@ class Settings:
         choices=CLOCKS,
     )
     seed: int = _setting(0, "seed of every random draw", high=2**63 - 1)
-    device: str = _setting("cpu", "torch device of the filter and the learner")
+    device: str = _setting("cpu", "torch device of the particles and the likelihood")
     backend: str = _setting("auto", "likelihood backend", choices=NAMES)
     precision: str = _setting("auto", "of the likelihood", choices=("auto", "float32", "float64"))
 
