@@ -40,7 +40,7 @@ from .model.devices import HOST
 from .model.diffuse import DiffuseTail
 from .model.distributions import Tails
 from .model.first_path import FirstPath
-from .model.maps import MapModule, NeuralMap, PointMap, Ring, is_built_in
+from .model.maps import MapModule, NeuralMap, PointMap, Ring
 from .model.motion import COMPASS_BIAS, Attitude, ConstantVelocity, Odometry
 from .model.observability import rests_on_bounces, unlocatable, untrackable
 from .model.polar import Polar
@@ -56,6 +56,7 @@ from .ops import backends
 from .ops.threads import one_thread
 from .pipeline import Pipeline
 from .radio import SPEED_OF_LIGHT, Calibration, Radio, changed, pulse_width, rms_bandwidth
+from .radio.receiver import TENSORS
 from .reception import Receiver, Reception
 from .run_state import Progress, RunState
 from .settings import Settings
@@ -123,6 +124,7 @@ class Setup:
 @one_thread()
 @torch.inference_mode(False)
 @torch.no_grad()
+@torch.autocast("cpu", enabled=False)
 def assemble(setup: Setup, angles: int) -> Pipeline:
     """The parts of a run whose steps each measure 0, 1 or 3 angles."""
     settings = setup.settings
@@ -140,7 +142,10 @@ def assemble(setup: Setup, angles: int) -> Pipeline:
         model = model.replace(bounces=SingleBounces(stations), surprise=surprise)
 
     generator = torch.Generator(stations.device).manual_seed(settings.seed)
-    learner = _learner(settings, model, _map(setup, model, generator))
+    map = _map(setup, model, generator)
+    if model.least_paths:  # a module of the user's has its own count of features
+        model = model.replace(least_paths=1 + map.features().variances.shape[1])
+    learner = _learner(settings, model, map, is_built_in=setup.map is None)
     # A flat array that stays level hears a source and its image in the mobile's plane alike.
     arrays = model.radio.antenna_positions, model.radio.station_antenna_positions
     upright = any(array is not None and array.shape[-1] == 3 for array in arrays)
@@ -187,7 +192,7 @@ def make_model(setup: Setup, site: Site) -> Model:
     """The system model."""
     settings = setup.settings
     device = usable_device(settings.device)
-    radio = _fitted_radio(setup.radio.to(HOST), len(site.stations))
+    radio = _fitted_radio(_own_copy(setup.radio), len(site.stations))
     if settings.backend != "auto" or device.type == "cpu":  # a GPU's choice takes a trial, which the warm-up announces
         backends.choose(settings.backend, device, backends.within_limits(1 + settings.features))
 
@@ -310,6 +315,12 @@ def _clock(settings: Settings, stations: int) -> Clock | None:
     return Clock(count, settings.clock != "packet", *walks)
 
 
+def _own_copy(radio: Radio) -> Radio:
+    """On the host, in plain tensors: with no graph, no lazy sign, and nothing of inference mode."""
+    given = {name: getattr(radio, name) for name in TENSORS if getattr(radio, name) is not None}
+    return changed(radio, **{name: own.detach().to(HOST, copy=True) for name, own in given.items()})
+
+
 def _fitted_radio(radio: Radio, stations: int) -> Radio:
     """The radio with flat arrays in two dimensions, and with any arrays of the stations as [J, B, d]."""
     if radio.symbol_times is not None:
@@ -364,7 +375,7 @@ def _built_in_map(settings: Settings, model: Model, offsets: Tensor, generator: 
     return PointMap(stations, settings.features, generator, ring)
 
 
-def _learner(settings: Settings, model: Model, map: MapModule) -> Learner:
+def _learner(settings: Settings, model: Model, map: MapModule, is_built_in: bool) -> Learner:
     learns = not settings.frozen
     parts: dict[str, Any] = {}
     if not map.editable and map.trainable and (settings.search or settings.refine):
@@ -385,7 +396,7 @@ def _learner(settings: Settings, model: Model, map: MapModule) -> Learner:
             ties=Ties() if settings.ties else None,
             leaps_late=not _turns_freely(settings, model),
         )
-        parts["leads"] = is_built_in(map.module)
+        parts["leads"] = is_built_in
         if model.clock is None:  # a free clock keeps the LOS from coming after the first path by itself
             parts["los_check"] = LosCheck()
     if settings.protect and "births" in parts and "smoother" in parts and Probation().serves(model):

@@ -178,7 +178,13 @@ class Pipeline:
         random_state = self.generator.get_state()
         self.backup.forget()
         try:
-            with one_thread(), torch.inference_mode(is_step and not self.needs_autograd), torch.no_grad():
+            with (
+                one_thread(),
+                torch.inference_mode(is_step and not self.needs_autograd),
+                torch.no_grad(),
+                _no_autocast(self.model.device),
+                np.errstate(all="ignore"),  # as in torch, an overflow or a NaN is dealt with where it matters
+            ):
                 if not is_step:
                     self.backup.keep()
                 yield
@@ -366,6 +372,16 @@ class Pipeline:
             sighted=sum(visibility > 0.5 for visibility in run.summary.visibility.tolist()),
         )
         return self.schedule.due(now)
+
+
+@contextlib.contextmanager
+def _no_autocast(device: torch.device) -> Iterator[None]:
+    """A caller's mixed precision would round the run's own products to 16 bits."""
+    with contextlib.ExitStack() as stack:
+        for kind in {"cpu", device.type} & {"cpu", "cuda"}:
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
 
 
 def _mmse_step(snapshot: Snapshot, belief: Summary) -> Steps:

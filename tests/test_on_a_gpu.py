@@ -80,7 +80,6 @@ def test_a_step_reads_twice_at_most_and_compiles_nothing(device, monkeypatch, na
     is_plain = name not in ("free clock", "ranges", "station arrays")
     for step, own in enumerate(reads[1:], 1):
         assert len(own) == (1 if is_plain else 2) + (step in tempered), own
-        assert len(own) <= MOST_READS or not is_plain
     assert {call.dtype for call in device.calls} == {torch.complex64}
     assert errors(tracker.track, recording)[-1] < 1
 
@@ -115,12 +114,19 @@ class Fix:
 
 
 class Points(torch.nn.Module):
-    def __init__(self, device):
+    def __init__(self, device, count=6):
         super().__init__()
-        self.table = torch.nn.Parameter(torch.rand(1, 6, 3, generator=torch.manual_seed(0)).to(device))
+        self.table = torch.nn.Parameter(torch.rand(1, count, 3, generator=torch.manual_seed(0)).to(device))
 
     def forward(self, stations):
         return aislam.Features(stations[:, None] + 9 * self.table[..., :2], self.table[..., 2].square() / 100)
+
+
+@slow
+def test_a_module_with_more_features_than_the_setting_needs_no_other_kernel(device, monkeypatch, corner):
+    changes = {"features": 2, "search": False, "refine": False, "iterations": 2}
+    tracked(device, monkeypatch, corner[:4], changes, map=Points(stand_in_device.NAME, count=12))
+    assert device.calls
 
 
 @slow

@@ -50,7 +50,7 @@ class Learner:
         leads: the smoother holds the features, so the module is written only when it is stored.
         baseline: pulse widths of track that place a feature well enough for its steps to be condensed. The smoother
             makes do with `brief_share` of the window if that covers them.
-        retiring_share: of the window, that leaves it at once. Steps that retire together keep the motion between them.
+        retiring_share: of the window, that leaves it at once at the least, so that most rounds have none to condense.
         most_new_steps: in a round with births and refinement. The search sees only recent steps, so a long segment is
             taken in parts.
     """
@@ -74,7 +74,7 @@ class Learner:
     leads: bool = False
     baseline: float = 5.0
     brief_share: float = 1.0
-    retiring_share: float = 1 / 3
+    retiring_share: float = 0.0
     most_new_steps: int = 9
 
     def begin(self, model: Model, polar: Polar) -> Knowledge:

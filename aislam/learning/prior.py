@@ -33,16 +33,15 @@ class Prior:
     def of_track(problem: Problem) -> "Prior":
         """|r|²/2 of the model's processes and factors, with r taken as linear."""
         linear = linearise(problem.model, problem.track, problem.window.steps.aiding)
-        jacobian = linear.jacobian.numpy()
-        transposed = jacobian.swapaxes(1, 2)
+        transposed = linear.jacobian.mT  # in torch, since NumPy would start threads for a large product
         indices = problem.split(np.arange(problem.size))
 
         # The first step has none before it. Its columns for one are zero, so any rows will do.
         track = indices.track
         rows = np.hstack([np.roll(track, 1, 0), track, np.tile(indices.constants, (len(track), 1))])
-        gradient = _summed(rows, transposed @ linear.residual.numpy()[..., None], problem.size)
+        gradient = _summed(rows, (transposed @ linear.residual[..., None]).numpy(), problem.size)
         corner = linear.jacobian.new_zeros((problem.border_size, problem.border_size))
-        return Prior(transposed @ jacobian, rows, np.zeros(problem.size), corner, gradient)
+        return Prior((transposed @ linear.jacobian).numpy(), rows, np.zeros(problem.size), corner, gradient)
 
     def times(self, vector: np.ndarray) -> np.ndarray:
         """H x."""

@@ -13,7 +13,7 @@ class Thrift:
 
     Attributes:
         patience: of the schedule.
-        spared, brief_share: of the learner.
+        spared, brief_share, retiring_share: of the learner.
         enough: of the smoother.
         widest: metres, of a pulse that parts the LOS from a room's reflections.
     """
@@ -21,6 +21,7 @@ class Thrift:
     patience: tuple[int, int] = (3, 3)
     spared: float = 0.1
     brief_share: float = 0.6
+    retiring_share: float = 1 / 3
     enough: float = 2.0
     widest: float = 1.0
 
@@ -32,8 +33,13 @@ class Thrift:
         """One that refines. With Adam alone the features are poorly known, and none is spared."""
         if learner.smoother is None:
             return learner
-        smoother = replace(learner.smoother, enough=self.enough)
-        return replace(learner, smoother=smoother, spared=self.spared, brief_share=self.brief_share)
+        return replace(
+            learner,
+            smoother=replace(learner.smoother, enough=self.enough),
+            spared=self.spared,
+            brief_share=self.brief_share,
+            retiring_share=self.retiring_share,
+        )
 
     def schedule(self, schedule: AsNeeded) -> AsNeeded:
         """With rounds that wait longer."""

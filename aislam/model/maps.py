@@ -125,12 +125,14 @@ class MapModule:
         self.module.assign(inputs, features)  # type: ignore[operator]
 
     def holding(self, sources: Sources, variances: Tensor) -> nn.Module:
-        """The module if it gives these features, or else a copy that does."""
+        """The module if it gives these features, or else a copy that does, whatever it gave before."""
         own_sources, own_variances = self.read()
         own = source_table(own_sources, own_variances)
         if torch.allclose(own, source_table(sources, variances), rtol=1e-12, atol=1e-8):
             return self.module
         duplicate = dataclasses.replace(self, module=copy.deepcopy(self.module))
+        if isinstance(duplicate.module, NeuralMap):
+            duplicate.module.clear()
         duplicate.write(sources, variances)
         return duplicate.module
 
@@ -261,6 +263,12 @@ class NeuralMap(nn.Module):
             change = torch.linalg.pinv(hidden) @ (target - last(hidden[:, :-1]))
             last.weight += change[:-1].T
             last.bias += change[-1]
+
+    @torch.no_grad()
+    def clear(self) -> None:
+        """Sets the last layers to zero."""
+        for parameter in chain(self.geometry[-1].parameters(), self.variance[-1].parameters()):
+            parameter.zero_()
 
     @torch.no_grad()
     def separates(self, stations: Tensor) -> bool:

@@ -11,7 +11,7 @@ from ..radio import Radio
 from ..spectra import DelayGrid, gamma_peak
 from .profiles import Profiles, powers_of
 
-TINY = 1e-300
+TINY = float(np.finfo(float).tiny)
 
 
 @dataclass(frozen=True)

@@ -62,11 +62,6 @@ class Space:
         self.step_size = self.size - sum(extra.size for extra in self.constants)
         self._embedding = sent(torch.eye(stored, dtype=torch.float64, device=HOST)[free], device)  # [size, stored]
 
-    @property
-    def pose_embedding(self) -> Tensor:
-        """[pose_size, 6] picks the free ones of the position and the angles."""
-        return self._embedding[: self.pose_size, :6]
-
     def plus(self, state: State, change: Tensor) -> State:
         """The state moved by a vector [..., n]. A short vector leaves the later coordinates as they are."""
         position, angles, velocity, *extras = (change @ self._embedding[: change.shape[-1]]).split(self._widths, -1)
@@ -105,11 +100,13 @@ def _at_height(vectors: Tensor, height: float) -> Tensor:
 def moments(particles: State) -> Moments:
     """x̂ = Σ_p x_p / P of equally weighted particles [P], and the covariance of their positions.
 
-    Sums count from the first particle, so what all particles share comes out exactly.
+    Sums count from the first particle, so what all particles share comes out exactly. An angle's mean is circular, so
+    that a few particles on an array's alias, which faces the other way, do not turn it.
     """
     first = particles[0]
     position, covariance = position_moments(particles.position)
-    angles = wrap(first.angles + wrap(particles.angles - first.angles).mean(0))
+    turns = (particles.angles - first.angles).float()
+    angles = wrap(first.angles + torch.atan2(turns.sin().sum(0), turns.cos().sum(0)))
     extra = {name: own + (particles.extra[name] - own).mean(0) for name, own in first.extra.items()}
     return Moments(State(position, angles, particles.velocity.mean(0), extra), covariance)
 

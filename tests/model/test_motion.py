@@ -179,3 +179,10 @@ def test_no_process_joins_steps_that_were_not_neighbours():
     some = true_steps(model, recording)[[0, 1, 4, 5]]
     by_step_before = linearise(model, some.mobile[:, 0], some.aiding).jacobian[..., : model.space.step_size]
     assert by_step_before.flatten(1).any(1).tolist() == [False, True, False, True]
+
+
+def test_particles_that_face_the_other_way_do_not_turn_the_mean():
+    angles = torch.zeros(100, 3).double()
+    angles[:, 0] = 0.3
+    angles[::5, 0] += 3.1
+    assert float(moments(State(0 * angles, angles, 0 * angles)).mean.angles[0]) == pytest.approx(0.3, abs=0.02)
