@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..radio import Radio
-from ..spectra import DelayGrid, vertex, wrapped
+from ..radio import SPEED_OF_LIGHT, Radio
+from ..spectra import DelayGrid, delayed, vertex, wrapped
 from .clock import lateness
 from .distributions import heavy_tailed
 from .geometry import distance
@@ -54,9 +54,13 @@ class FirstPath:
 
     def measure(self, profiles: Profiles, grid: DelayGrid, radio: Radio) -> Tensor:
         """[J] metres: the length of each station's first path, or NaN if none is clear."""
-        profile = profiles.matched
-        if self.equaliser is not None:
-            profile = grid.profile(profiles.z, radio.spectrum * self.equaliser).numpy()
+        pulse = radio.spectrum if self.equaliser is None else radio.spectrum * self.equaliser
+        if self.period is not None and not grid.even:  # the profile's end is then no copy of what comes before zero
+            margin = round(self.earliest * len(grid.lengths))
+            late = delayed(profiles.z, radio.frequencies, grid.lengths[margin] / SPEED_OF_LIGHT)
+            profile = np.roll(grid.profile(late, pulse).numpy(), -margin, 1)
+        else:
+            profile = profiles.matched if self.equaliser is None else grid.profile(profiles.z, pulse).numpy()
         return torch.from_numpy(np.array([self._first(own) for own in profile]) * grid.step)
 
     def _first(self, profile: np.ndarray) -> float:

@@ -110,6 +110,18 @@ def test_with_a_free_clock_the_first_path_may_have_wrapped_round(first):
     assert float(GRID.gaps(found, first)) < 0.04
 
 
+@pytest.mark.parametrize("first", [-5.0, 0.0, 30.0])
+def test_so_may_one_before_zero_on_bins_that_are_on_no_even_grid(first):
+    """These are an Intel 5300's, whose profile does not repeat with the usual spacing."""
+    radio = Radio(312.5e3 * np.r_[-28:-1:2, -1:28:2, 28], 5.2e9, [[0.0, 0.0]])
+    grid = DelayGrid(radio)
+    assert not grid.even
+    z = frequency_response(radio, tensor(first / SPEED_OF_LIGHT))[..., None]
+    factor = FirstPath(tensor([0, 0, 0]), pulse_width(radio), period=grid.reach)
+    found = factor.measure(Profiles.of(z, Profiles.filters(radio), grid), grid, radio)
+    assert float(found) == pytest.approx(first, abs=0.3)
+
+
 def test_no_pose_gains_more_than_is_bearable_from_an_unexplained_path():
     def exponent(amplitude):
         return float(Surprise().exponent(tensor(0.5), samples([9.0], [amplitude]), tensor(1), GRID, RADIO.spectrum))
