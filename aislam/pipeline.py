@@ -370,6 +370,7 @@ class Pipeline:
             waiting=len(run.waiting),
             travelled=math.dist(first, last) / self.model.width,
             sighted=sum(visibility > 0.5 for visibility in run.summary.visibility.tolist()),
+            is_disputed=run.health.testimony.most_objections >= 1,
         )
         return self.schedule.due(now)
 

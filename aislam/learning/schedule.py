@@ -13,6 +13,7 @@ class Moment:
         waiting: how many steps wait for a round.
         travelled: pulse widths from the first of those to the last.
         sighted: how many lines of sight there are.
+        is_disputed: a first path objects to the track. Once that contradicts it, no step is learned from.
     """
 
     step: int
@@ -20,6 +21,7 @@ class Moment:
     waiting: int
     travelled: float
     sighted: int
+    is_disputed: bool = False
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,6 @@ class AsNeeded(Segments):
         """As in `Segments`."""
         if (now.sighted == 1 or now.step == 0) and now.seconds < self.eager and self.segment < self.long_segment:
             return now.waiting > 0
-        if now.travelled >= self.reach * now.sighted:
+        if now.is_disputed or now.travelled >= self.reach * now.sighted:
             return now.waiting >= self.segment
         return now.waiting >= self.segment * self.patience[now.sighted > 1]

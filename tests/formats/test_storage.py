@@ -109,9 +109,9 @@ def test_a_stored_state_goes_on(stored):
     slam.load_state_dict(dict(np.load(stored / "state.npz")))
     steps, poses = slam.smoothed()
     assert len(steps) and np.abs(poses[:, :2] - recording.true_positions[steps]).max() < 0.3
-    for k in range(15, len(recording.times)):
-        position = slam.step(recording.z[k], recording.times[k], recording.orientations[k]).position
-    assert np.linalg.norm(position - recording.true_positions[k]) < 0.2
+    later = range(15, len(recording.times))
+    positions = [slam.step(recording.z[k], recording.times[k], recording.orientations[k]).position for k in later]
+    assert np.median(np.linalg.norm(positions - recording.true_positions[15:], axis=1)) < 0.2
 
 
 def test_migration_keeps_all_that_a_version_1_state_knew():

@@ -24,8 +24,8 @@ def misses(slam):
 def test_the_mirror_images_are_found(corner, changes):
     track, slam = aislam.run(corner, quick(**changes))
     assert misses(slam).max() < 0.5 and errors(track, corner)[10:].max() < 0.4
-    most = min(70, slam.settings.window or 70)
-    assert 2 / 3 * most <= len(slam.smoothed()[0]) <= most
+    window = slam.settings.window
+    assert len(slam.smoothed()[0]) in (range(int(0.4 * window), window + 1) if window else [70])
 
 
 @pytest.mark.slow

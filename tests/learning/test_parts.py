@@ -1,5 +1,6 @@
 """The learner's parts, one at a time, on steps whose truth is known."""
 
+import dataclasses
 import math
 from types import SimpleNamespace
 
@@ -278,6 +279,11 @@ def test_rounds_are_eager_at_a_start_with_one_los_and_patient_while_any_holds():
     assert [first_due(schedule, sighted) for sighted in range(4)] == [3, 6, 9, 9]
     assert [first_due(schedule, sighted, seconds=0.5) for sighted in range(3)] == [3, 1, 9]
     assert first_due(schedule, 2, step=0, seconds=0) == 1
+
+
+def test_a_round_waits_no_longer_once_the_track_is_disputed():
+    now = Moment(step=20, seconds=2.0, waiting=3, travelled=0.1, sighted=2, is_disputed=True)
+    assert AsNeeded(3).due(now) and not AsNeeded(3).due(dataclasses.replace(now, is_disputed=False))
 
 
 def test_a_fast_mobile_has_its_rounds_sooner():
