@@ -12,13 +12,13 @@ class Thrift:
     """Fewer and cheaper rounds, and fewer features in the filter. Each attribute replaces that of its name.
 
     Attributes:
-        patience: of the schedule.
+        patience: of the schedule. One LOS hardly resists a move across it, so a turn must not go unrefined for long.
         spared, brief_share, retiring_share: of the learner.
         enough: of the smoother.
         widest: metres, of a pulse that parts the LOS from a room's reflections.
     """
 
-    patience: tuple[int, int] = (3, 3)
+    patience: tuple[int, int] = (2, 3)
     spared: float = 0.1
     brief_share: float = 0.6
     retiring_share: float = 1 / 3

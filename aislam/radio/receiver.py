@@ -315,7 +315,8 @@ def axes_of(
 
 def _times_gains(responses: Tensor, gains: Tensor) -> Tensor:
     """A response that is not finite stays so, and adds nothing to the gains' gradient."""
-    gains = gains.to(torch.promote_types(responses.dtype, torch.complex64))
+    responses = responses.contiguous()  # torch may round a strided complex product differently
+    gains = gains.to(torch.promote_types(responses.dtype, torch.complex64)).contiguous()
     if not gains.requires_grad:
         return responses * gains
     finite = responses.isfinite()

@@ -19,7 +19,7 @@ def test_only_a_narrow_pulse_with_a_synchronised_clock_spares_work(corner):
         parts(short_corner(radio=narrow_band)),
         parts(deployment("ceiling", steps=2), clock="common"),
     ]
-    assert [(own.learner.spared, own.schedule.patience) for own in runs] == [(0.1, (3, 3)), (0, (1, 2)), (0, (1, 2))]
+    assert [(own.learner.spared, own.schedule.patience) for own in runs] == [(0.1, (2, 3)), (0, (1, 2)), (0, (1, 2))]
 
 
 @pytest.mark.parametrize(("spared", "kept"), [(0.0, [100, 20, 8, 1]), (0.1, [100, 20])])
