@@ -93,7 +93,7 @@ FAULTS = [
     Fault("path.cuh", "is_spare() ? band.paths - 1 : n", "n", OVERRUN, "small"),
     Fault("axis.cuh", "element < axis->length && inverse_norm > 0", "inverse_norm > 0", OVERRUN, "given"),
     Fault("posterior.cuh", "if (path.is_spare()) return;", "", OVERRUN, "los alone"),
-    Fault("responses.cuh", "__syncthreads();  // each row is whole", "//", RACE, "small"),
+    Fault("responses.cuh", "(paths - 1 + (path.n < paths / 2)) / 2", "paths - 1", RACE, "small"),
     Fault("path_backward.cuh", "path.legal && !path.is_spare()", "path.legal", OVERRUN, "traced"),
     Fault("low_rank_model.cuh", "__syncthreads();  // row j of L is complete", "", RACE, "woodbury"),
     Fault("low_rank_backward.cuh", "__syncthreads();  // X is not read again", "", RACE, "covariance"),

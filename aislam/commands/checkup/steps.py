@@ -47,7 +47,9 @@ def run_step(step: Step) -> Outcome:
     # With -P the folder stays off the path, where a checkout's sources could hide the installed package.
     command = [sys.executable, "-P", "-u", "-X", "faulthandler", *step.arguments]
     search_path = os.pathsep.join(map(os.path.abspath, sys.path))
-    environment = os.environ | {"PYTHONPATH": search_path, "PYTHONIOENCODING": "utf-8", "COLUMNS": "120"}
+    # An outer pytest's variables would reach a step's own, and those of xdist turn its benchmarks off.
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("PYTEST_")}
+    environment = inherited | {"PYTHONPATH": search_path, "PYTHONIOENCODING": "utf-8", "COLUMNS": "120"}
     start = time.monotonic()
     with tempfile.TemporaryFile() as log:  # unlike a pipe, it waits for no compiler that outlives the step
         try:
