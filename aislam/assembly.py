@@ -399,7 +399,7 @@ def _learner(settings: Settings, model: Model, map: MapModule, is_built_in: bool
         parts["leads"] = is_built_in
         if model.clock is None:  # a free clock keeps the LOS from coming after the first path by itself
             parts["los_check"] = LosCheck()
-    if settings.protect and "births" in parts and "smoother" in parts and Probation().serves(model):
+    if settings.protect and "births" in parts and "smoother" in parts and model.los_holds:
         parts["probation"] = Probation()
     if settings.calibrate:
         parts["calibrator"] = Calibrator()
@@ -412,7 +412,7 @@ def _learner(settings: Settings, model: Model, map: MapModule, is_built_in: bool
         parts["audible_snr"] = None
     ascent = Ascent(settings.iterations, settings.learning_rate, annealing=Annealing() if settings.anneal else None)
     learner = Learner(map, Calibration(model.radio), settings.window or None, ascent, settings.frozen, **parts)
-    return Thrift().learner(learner) if Thrift().serves(model) else learner
+    return Thrift().learner(learner) if model.los_holds else learner
 
 
 def _turns_freely(settings: Settings, model: Model) -> bool:
@@ -427,6 +427,6 @@ def _schedule(settings: Settings, model: Model, learner: Learner) -> Segments | 
     if not settings.refine:
         return Segments(settings.segment)
     schedule = AsNeeded(settings.segment)
-    if Thrift().serves(model):
+    if model.los_holds:
         schedule = Thrift().schedule(schedule)
     return schedule if learner.births is not None else dataclasses.replace(schedule, eager=0)

@@ -67,7 +67,7 @@ class DelayGrid:
 
     def profile(self, z: Tensor, spectrum: Tensor) -> Tensor:
         """[..., T] matched-filter power of z [..., F, A], averaged over antennas. White noise gives its variance."""
-        return mean_power(self.correlate(z, spectrum))
+        return power(self.correlate(z, spectrum)).mean(-1)
 
     def blurred(self, values: np.ndarray, spread: float) -> np.ndarray:
         """values [..., T] convolved, round the unambiguous range, with a Gaussian of this spread in metres."""
@@ -111,11 +111,6 @@ def power(values: Tensor) -> Tensor:
     """|values|², without the root that `abs` takes."""
     real, imaginary = torch.view_as_real(values.resolve_conj()).unbind(-1)
     return torch.addcmul(real * real, imaginary, imaginary)
-
-
-def mean_power(values: Tensor) -> Tensor:
-    """[...] the mean of |values|² over their last axis."""
-    return power(values).mean(-1)
 
 
 def matched_weights(spectrum: Tensor) -> Tensor:

@@ -30,17 +30,11 @@ class Probation:
         apart: pulse widths by which an anchor came after the LOS, where it was first heard.
         most_snr: as above.
         spread: metres.
-        widest: metres, of a pulse that tells anchors from the other features.
     """
 
     apart: float = 3.0
     most_snr: float = 0.4
     spread: float = 0.125
-    widest: float = 1.0
-
-    def serves(self, model: Model) -> bool:
-        """A wide pulse merges the paths, and a free clock needs all of them to tell its offset from a move."""
-        return model.width < self.widest and model.clock is None
 
     def shares(self, model: Model, atlas: Atlas, position: Tensor, snr: Tensor, last_los: int) -> Tensor:
         """[J, D] what is kept of the variances of features that have these SNRs [J, D] at a position [3].

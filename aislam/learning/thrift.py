@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-from ..model.system import Model
 from .learner import Learner
 from .schedule import AsNeeded
 
@@ -15,7 +14,6 @@ class Thrift:
         patience: of the schedule. One LOS hardly resists a move across it, so a turn must not go unrefined for long.
         spared, brief_share, retiring_share: of the learner.
         enough: of the smoother.
-        widest: metres, of a pulse that parts the LOS from a room's reflections.
     """
 
     patience: tuple[int, int] = (2, 3)
@@ -23,11 +21,6 @@ class Thrift:
     brief_share: float = 0.6
     retiring_share: float = 1 / 3
     enough: float = 2.0
-    widest: float = 1.0
-
-    def serves(self, model: Model) -> bool:
-        """Under a wide pulse, faint and new paths bend the LOS. Under a free clock, they mislead the timing."""
-        return model.width < self.widest and model.clock is None
 
     def learner(self, learner: Learner) -> Learner:
         """One that refines. With Adam alone the features are poorly known, and none is spared."""

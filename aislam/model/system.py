@@ -33,6 +33,7 @@ from .state import Pose, State
 from .surprise import Surprise
 
 LARGEST_CELL = 0.7  # metres
+WIDEST_RESOLVING = 1.0  # metres, of a pulse that parts the LOS from a room's reflections
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,6 +169,14 @@ class Model(Value):
         A departure's azimuth trades against the feature's height, which a wide pulse would leave free by many metres.
         """
         return self.width if self.arrays_at is None else min(self.width, LARGEST_CELL)
+
+    @property
+    def los_holds(self) -> bool:
+        """Whether a LOS holds the track by itself.
+
+        A wide pulse merges it with the reflections, and a free clock needs all paths to tell its offset from a move.
+        """
+        return self.width < WIDEST_RESOLVING and self.clock is None
 
     @property
     def factors(self) -> list[Factor]:

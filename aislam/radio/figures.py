@@ -21,7 +21,8 @@ def energy(radio: Radio) -> Tensor:
 def rms_bandwidth(radio: Radio) -> float:
     """The standard deviation of frequency under |spectrum|², in Hz."""
     power = radio.spectrum.detach().abs().double().square()
-    power, frequencies = power / power.sum(), radio.frequencies.detach().double()
+    power = power / power.sum()
+    frequencies = radio.frequencies.detach().double()
     return float((power * (frequencies - (power * frequencies).sum()).square()).sum().sqrt())
 
 
