@@ -13,7 +13,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
-from aislam import assembly
+from aislam.assembly import run as assembly
 from aislam.model import devices, scenes
 from aislam.ops import backends, cpu, library, triton
 
