@@ -38,7 +38,8 @@ class Search:
     """Looks for peaks of the scanner's sums over recent poses, at points about them.
 
     Attributes:
-        threshold: standard deviations of the sum, over noise alone.
+        threshold, cells: standard deviations of the sum, over noise alone, where the unambiguous range has up to this
+            many pulse widths. A longer one asks for more: see `least_score`.
         every: how many of the latest snapshots are all taken. Of those before, every other one is.
         reach: pulse widths that the summed poses may lie from the last.
         most_seeds: of a station, in one search.
@@ -63,6 +64,7 @@ class Search:
     """
 
     threshold: float = 4.5
+    cells: float = 256.0
     every: int = 10
     reach: float = 10.0
     most_seeds: int = 5
@@ -101,6 +103,14 @@ class Search:
             seeds += self._peaks(model, recent, ages, j, scan, young)
         return seeds
 
+    def least_score(self, model: Model) -> float:
+        """t = √(threshold² + 2 ln(n / cells)) for n pulse widths, so that noise gives no more seeds in a longer range.
+
+        It passes t in each of them with a chance that falls as exp(-t² / 2).
+        """
+        excess = max(1.0, model.grid.reach / (model.width * self.cells))
+        return math.sqrt(self.threshold**2 + 2 * math.log(excess))
+
     def _ages(self, positions: Tensor, width: float) -> Tensor:
         """[n] how many steps before the last each summed one is, counting up from zero."""
         latest = positions.numpy()[::-1][: self.scanner.spans[-1]]
@@ -109,7 +119,7 @@ class Search:
         return torch.from_numpy(ages[(near | (ages < self.scanner.spans[0])) & ((ages < self.every) | (ages % 2 == 1))])
 
     def _peaks(self, model: Model, recent: Steps, ages: Tensor, j: int, scan: Scan, young: bool) -> Iterator[Seed]:
-        if not scan.score.max() > self.threshold:
+        if not scan.score.max() > self.least_score(model):
             return
         centre = scan.centre.numpy()
         to_station = model.stations.numpy()[j] - centre
@@ -153,7 +163,7 @@ class Search:
         is_near = np.abs(wrapped(lengths[:, None] - lengths, model.grid.reach)) < self.apart * model.width
         left = scores.copy()
         chosen: list[int] = []
-        while len(chosen) < self.most_seeds and left.max() > self.threshold:
+        while len(chosen) < self.most_seeds and left.max() > self.least_score(model):
             chosen.append(int(left.argmax()))
             left[is_near[chosen[-1]]] = 0
         return chosen

@@ -146,6 +146,21 @@ def test_the_search_finds_the_feature_that_is_left_out(scene):
     assert not Search()(scene.model, scene.steps, explained(scene)[1])
 
 
+def test_noise_gives_no_more_seeds_in_a_longer_unambiguous_range(corner):
+    def seeds_in_noise(bins, search):
+        frequencies = np.linspace(corner.frequencies[0], corner.frequencies[-1], bins)
+        radio = Radio(frequencies, corner.carrier_frequency, corner.antenna_positions, np.ones(bins))
+        scene = scene_of(short_corner(radio=radio)[:10])
+        generator = torch.Generator().manual_seed(0)
+        draws = torch.randn(40, *scene.steps.snapshot.z.shape, dtype=torch.cfloat, generator=generator)
+        residuals = draws * scene.steps.noise[..., None].sqrt()
+        return sum(len(search(scene.model, scene.steps, residual)) for residual in residuals)
+
+    usual = seeds_in_noise(256, Search())
+    assert seeds_in_noise(4096, Search()) <= usual
+    assert seeds_in_noise(4096, Search(cells=math.inf)) > 2 * usual
+
+
 def seeds_of(recording):
     scene = scene_of(recording)
     found = Search()(scene.model, scene.steps, explained(scene, heard=0)[1])

@@ -26,7 +26,8 @@ SIZES = {
     "los alone": {"paths": 1, "antennas": 1},
     "one bin": {"bins": 1, "paths": 2},
     "3-d, two tiles": {"dims": 3, "antennas": 6, "paths": 8},
-    "beyond the table": {"reach": 2e-4, "particles": 9},
+    "a table of 20 km": {"reach": 7e-5, "particles": 9},
+    "beyond the table": {"reach": 2e-3, "particles": 9},
     "more paths than samples": {"paths": 13, "bins": 3, "antennas": 2},
 }
 AXES = {

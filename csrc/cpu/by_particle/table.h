@@ -42,9 +42,10 @@ class Table {
   // Whether one window holds every span up to this wide.
   static constexpr bool fits_a_window(int width) { return kHasPermute<T> && width <= 16 * (W - kHop); }
 
-  // The most cells that a table of so many functions may span. Wider spans are summed directly.
+  // The most cells that a table of so many functions may span. Wider spans are summed directly. The
+  // unambiguous range of F even bins has pi F / 2 cells, and only those that are built take time or memory.
   static int64_t most_cells(int64_t functions) {
-    return std::min<int64_t>(8192, (1 << 26) / (functions * kParts * N * sizeof(T) * (1 + W / kHop)));
+    return std::min<int64_t>(1 << 16, (1 << 26) / (functions * kParts * N * sizeof(T) * (1 + W / kHop)));
   }
 
   // `inputs` is [pairs, functions]. After it changes, call clear().
