@@ -22,6 +22,11 @@ def test_only_a_narrow_pulse_with_a_synchronised_clock_spares_work(corner):
     assert [(own.learner.spared, own.schedule.patience) for own in runs] == [(0.1, (2, 3)), (0, (1, 2)), (0, (1, 2))]
 
 
+def test_a_single_station_keeps_the_whole_window(corner):
+    runs = [parts(corner), parts(deployment("ceiling", steps=2))]
+    assert [own.learner.brief_share for own in runs] == [1, 0.6]
+
+
 @pytest.mark.parametrize(("spared", "kept"), [(0.0, [100, 20, 8, 1]), (0.1, [100, 20])])
 def test_the_filter_gets_the_loudest_features_that_hold_most_of_the_information(corner, spared, kept):
     pipeline = parts(corner, local_variance=False)
