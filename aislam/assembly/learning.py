@@ -104,7 +104,7 @@ def make_learner(settings: Settings, model: Model, map: MapModule, is_built_in: 
         parts["audible_snr"] = None
     ascent = Ascent(settings.iterations, settings.learning_rate, annealing=Annealing() if settings.anneal else None)
     learner = Learner(map, Calibration(model.radio), settings.window or None, ascent, settings.frozen, **parts)
-    return Thrift().learner(learner, len(model.stations)) if model.los_holds else learner
+    return Thrift().learner(learner) if model.los_holds else learner
 
 
 def _turns_freely(settings: Settings, model: Model) -> bool:

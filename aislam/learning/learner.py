@@ -49,7 +49,8 @@ class Learner:
             filter may leave out with the faintest. Its cost grows with the square of their count.
         leads: the smoother holds the features, so the module is written only when it is stored.
         baseline: pulse widths of track that place a feature well enough for its steps to be condensed. The smoother
-            makes do with `brief_share` of the window if that covers them.
+            makes do with `brief_share` of the window if that covers them, and hears several stations. With one, a
+            brief window lets a passer-by drag a blocked track twice as often.
         retiring_share: of the window, that leaves it at once at the least, so that most rounds have none to condense.
         most_new_steps: in a round with births and refinement. The search sees only recent steps, so a long segment is
             taken in parts.
@@ -230,7 +231,9 @@ class Learner:
         if self.smoother is None:
             return len(window) + new - self.window
         travelled = distance(np.diff(window.steps.positions.numpy(), axis=0)).sum()
-        length = round(self.brief_share * self.window) if travelled > self.baseline * model.width else self.window
+        stations = window.steps.snapshot.heard.numpy().any(0).sum()
+        is_brief = travelled > self.baseline * model.width and stations > 1
+        length = round(self.brief_share * self.window) if is_brief else self.window
         excess = len(window) + new - length
         return max(excess, int(self.retiring_share * length)) if excess > 0 else 0
 

@@ -104,9 +104,9 @@ class Search:
         return seeds
 
     def least_score(self, model: Model) -> float:
-        """t = √(threshold² + 2 ln(n / cells)) for n pulse widths, so that noise gives no more seeds in a longer range.
+        """t = √(threshold² + 2 ln(n / cells)) for n pulse widths, so that noise does not fill the map in a long range.
 
-        It passes t in each of them with a chance that falls as exp(-t² / 2).
+        It passes t in each of them with a chance that falls about as exp(-t² / 2), and slower for short sums.
         """
         excess = max(1.0, model.grid.reach / (model.width * self.cells))
         return math.sqrt(self.threshold**2 + 2 * math.log(excess))

@@ -12,9 +12,7 @@ class Thrift:
 
     Attributes:
         patience: of the schedule. One LOS hardly resists a move across it, so a turn must not go unrefined for long.
-        spared, retiring_share: of the learner.
-        brief_share: of the learner, if there are several stations. With one, a short window lets a passer-by drag a
-            blocked track twice as often.
+        spared, brief_share, retiring_share: of the learner.
         enough: of the smoother.
     """
 
@@ -24,15 +22,15 @@ class Thrift:
     retiring_share: float = 1 / 3
     enough: float = 2.0
 
-    def learner(self, learner: Learner, stations: int) -> Learner:
-        """One that refines, for so many stations. Adam alone leaves features poorly known, so none is spared."""
+    def learner(self, learner: Learner) -> Learner:
+        """One that refines. With Adam alone the features are poorly known, and none is spared."""
         if learner.smoother is None:
             return learner
         return replace(
             learner,
             smoother=replace(learner.smoother, enough=self.enough),
             spared=self.spared,
-            brief_share=self.brief_share if stations > 1 else learner.brief_share,
+            brief_share=self.brief_share,
             retiring_share=self.retiring_share,
         )
 

@@ -146,7 +146,7 @@ def test_the_search_finds_the_feature_that_is_left_out(scene):
     assert not Search()(scene.model, scene.steps, explained(scene)[1])
 
 
-def test_noise_gives_no_more_seeds_in_a_longer_unambiguous_range(corner):
+def test_the_threshold_holds_down_the_seeds_of_noise_in_a_long_unambiguous_range(corner):
     def seeds_in_noise(bins, search):
         frequencies = np.linspace(corner.frequencies[0], corner.frequencies[-1], bins)
         radio = Radio(frequencies, corner.carrier_frequency, corner.antenna_positions, np.ones(bins))

@@ -22,11 +22,6 @@ def test_only_a_narrow_pulse_with_a_synchronised_clock_spares_work(corner):
     assert [(own.learner.spared, own.schedule.patience) for own in runs] == [(0.1, (2, 3)), (0, (1, 2)), (0, (1, 2))]
 
 
-def test_a_single_station_keeps_the_whole_window(corner):
-    runs = [parts(corner), parts(deployment("ceiling", steps=2))]
-    assert [own.learner.brief_share for own in runs] == [1, 0.6]
-
-
 @pytest.mark.parametrize(("spared", "kept"), [(0.0, [100, 20, 8, 1]), (0.1, [100, 20])])
 def test_the_filter_gets_the_loudest_features_that_hold_most_of_the_information(corner, spared, kept):
     pipeline = parts(corner, local_variance=False)
@@ -43,9 +38,12 @@ def test_the_filter_gets_the_loudest_features_that_hold_most_of_the_information(
     assert (multipath.variances[0] * model.energy).tolist() == pytest.approx(kept)
 
 
-@pytest.mark.parametrize(("speed", "is_brief"), [(2.0, True), (0.1, False)])
-def test_the_window_is_brief_only_if_its_track_spans_a_baseline(speed, is_brief):
+@pytest.mark.parametrize(("speed", "heard", "is_brief"), [(2.0, 2, True), (0.1, 2, False), (2.0, 1, False)])
+def test_the_window_is_brief_only_if_it_spans_a_baseline_and_hears_several_stations(speed, heard, is_brief):
     track = [-1, 1] + 0.1 * speed * np.arange(38)[:, None] * [0.8, -0.6]
-    recording = short_corner(track=track, blockage=None)
+    recording = short_corner(track=track, blockage=None, stations=np.array([[4.5, 6.0], [0.0, 5.0]]))
+    z = recording.z.copy()
+    z[:, heard:] = np.nan
+    recording = dataclasses.replace(recording, z=z)
     window = advanced(parts(recording, window=40), recording).knowledge.window
     assert len(window) <= 24 if is_brief else len(window) >= 30
