@@ -16,7 +16,7 @@ from aislam.tracking import Tracker
 from . import stand_in_device
 from .support import deployment, errors, quick, short_corner
 
-pytest.importorskip("triton")
+pytest.importorskip("triton", minversion="3.6")
 MOST_READS = 2
 slow = pytest.mark.slow
 

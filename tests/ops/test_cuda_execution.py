@@ -15,7 +15,7 @@ from . import scenes
 from .cases import PARTICLE, TOLERANCE, assert_same, at_precision, make, make_low_rank, with_gradients
 from .preparation import assert_equals_reference, prepared
 
-pytest.importorskip("triton")
+pytest.importorskip("triton", minversion="3.6")
 from .ptx import cuda_runtime
 from .ptx.backends import executing
 from .ptx.launches import resources

@@ -46,6 +46,7 @@ def backend(request, monkeypatch):
     if request.param == "cuda":
         monkeypatch.setattr(cuda, "launch", launch)
     else:
+        pytest.importorskip("triton", minversion="3.6")
         jit = pytest.importorskip("triton.runtime.jit")
         monkeypatch.setattr(jit.KernelInterface, "__getitem__", lambda kernel, grid: launch)
     monkeypatch.setattr(backends, "unavailable", lambda name, device: None)

@@ -13,7 +13,7 @@ from aislam.ops.triton import interpreted
 from . import scenes
 from .cases import make, make_low_rank, with_gradients
 
-pytest.importorskip("triton")
+pytest.importorskip("triton", minversion="3.6")
 from triton import OutOfResources
 
 from .ptx.backends import available

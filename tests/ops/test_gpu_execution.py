@@ -32,7 +32,7 @@ from .cases import (
 )
 from .preparation import assert_equals_reference, prepared
 
-pytest.importorskip("triton")
+pytest.importorskip("triton", minversion="3.6")
 import triton
 
 from .ptx import backends, cost

@@ -16,7 +16,7 @@ from aislam.ops.inputs import UNPROJECTED
 from . import scenes
 from .cases import PARTICLE, call, log_prob, make, make_low_rank, with_gradients
 
-pytest.importorskip("triton")
+pytest.importorskip("triton", minversion="3.6")
 from .ptx.backends import available
 from .ptx.triton_driver import cache_keys
 

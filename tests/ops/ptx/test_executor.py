@@ -16,7 +16,7 @@ from aislam.ops.triton import interpreted
 
 from . import Fault, Unsupported, launch, parse
 
-triton = pytest.importorskip("triton")
+triton = pytest.importorskip("triton", minversion="3.6")
 import triton.language as tl  # noqa: E402
 
 from .cuda_runtime import NVCC  # noqa: E402
