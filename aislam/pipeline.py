@@ -387,8 +387,7 @@ def _no_autocast(device: torch.device) -> Iterator[None]:
 
 def _mmse_step(snapshot: Snapshot, belief: Summary) -> Steps:
     """A step with the means of its belief."""
-    particles = belief.moments.mean[None], belief.los[:, None], belief.noise[:, None]
-    return Steps(snapshot, *particles, belief.visibility)
+    return Steps(snapshot, *belief.as_particle(), belief.visibility)
 
 
 def _belief(run: RunState) -> Belief:

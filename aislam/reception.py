@@ -108,8 +108,7 @@ class Whitening:
         """The reception after what the updated belief leaves of the whitened snapshot."""
         observed = self.seen
         if self.may_matter or self.level is not None:  # or else the residual's tail is harmless too
-            means = belief.moments.mean[None], belief.los[:, None], belief.noise[:, None]
-            residual = unexplained(model, snapshot, multipath, *means, belief.visibility)
+            residual = unexplained(model, snapshot, multipath, *belief.as_particle(), belief.visibility)
             observed = self.diffuse.observed(model.profiles(residual), self.noise)
             observed = observed if self.level is None else observed + np.log(self.level)
         tail = self.diffuse.updated(self.tail, observed, snapshot.heard.numpy())

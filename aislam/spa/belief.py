@@ -24,6 +24,10 @@ class Summary(Value):
     usual_noise: Tensor  # [J] its geometric mean, which the few particles that leap do not sway
     visibility: Tensor  # [J]
 
+    def as_particle(self) -> tuple[State, Tensor, Tensor]:
+        """The means as a single particle: its state [1], and γ and η [J, 1]."""
+        return self.moments.mean[None], self.los[:, None], self.noise[:, None]
+
 
 @dataclass(frozen=True, eq=False)
 class Belief(Value):

@@ -99,7 +99,7 @@ class Misfit:
         axes = model.space.axes
         stations = np.flatnonzero(residuals.weight)
         offsets = model.stations.numpy()[stations] - pose.position.numpy()
-        lengths = np.maximum(_norms(offsets), NEAR_FIELD)
+        lengths = np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True), NEAR_FIELD)
         towards = offsets / lengths
 
         # The track fits some ranges at the cost of the others, so they share one variance.
@@ -110,7 +110,7 @@ class Misfit:
         information = ranges.T @ ranges / of_lag
 
         # A move turns the direction t to a station by (I - t tᵀ) / d. An elevation is too weak a range to count.
-        along = towards[:, :axes] / np.maximum(_norms(towards[:, :axes]), 1e-12)
+        along = towards[:, :axes] / np.maximum(np.linalg.norm(towards[:, :axes], axis=1, keepdims=True), 1e-12)
         slopes = _square_to(towards)[..., :axes] @ _square_to(along) / lengths[..., None]  # [J, 3, axes]
         information += (slopes.swapaxes(1, 2) @ _of_bearings(model, residuals, pose, stations) @ slopes).sum(0)
 
@@ -137,11 +137,6 @@ def _of_bearings(model: Model, residuals: Residuals, pose: Pose, stations: np.nd
     if metric.shape[-1] > 3:
         both_ends = both_ends + metric[..., 3:, 3:]
     return both_ends / (of_wavefront / (2 * freedom) + of_turn * metric.max((-2, -1), keepdims=True))
-
-
-def _norms(vectors: np.ndarray) -> np.ndarray:
-    """[n, 1] of vectors [n, d]."""
-    return np.sqrt((vectors**2).sum(1, keepdims=True))
 
 
 def _square_to(directions: np.ndarray) -> np.ndarray:
