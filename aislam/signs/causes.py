@@ -36,7 +36,7 @@ def likely_cause(recording: Recording, settings: Settings | None = None) -> str 
     """A message that names how the file differs from its signal, by how much, and the flags to try.
 
     It is None if the file fits as a run with these settings reads it, or if no other reading fits clearly better.
-    docs/recordings.md lists the causes, and those that cannot be told apart.
+    docs/warnings.md lists the causes, and those that cannot be told apart.
     """
     settings = settings or Settings()
     site = settled_site(recording, settings.space)
