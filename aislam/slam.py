@@ -81,7 +81,7 @@ class Slam:
 
     @property
     def features(self) -> Features:
-        """The map, in the stations' coordinates and the units of |z|². Idle features have zero variance."""
+        """[J, D] the map, in the stations' coordinates and the units of |z|². Idle features have zero variance."""
         return sent(self._pipeline.features(self._run), self._pipeline.model.device)
 
     @property
@@ -94,12 +94,15 @@ class Slam:
 
     @property
     def particles(self) -> np.ndarray:
-        """[P, 2] equally weighted positions; none until the mobile is found."""
+        """[P, 2] equally weighted positions in metres; none until the mobile is found."""
         belief = self._run.belief
         return np.empty((0, 2)) if belief is None else belief.mobile.position[:, :2].cpu().numpy().copy()
 
     def smoothed(self) -> tuple[np.ndarray, np.ndarray]:
-        """The steps [W] in the learner's window, counted from 0, and their refined poses [W, 3] as x, y, heading."""
+        """The steps [W] in the learner's window, counted from 0, and their refined poses [W, 3].
+
+        A pose is x and y in metres, and the heading in radians.
+        """
         steps, pose = self._pipeline.smoothed(self._run)
         return steps.numpy(), np.hstack([pose.position[:, :2].numpy(), pose.angles[:, :1].numpy()])
 

@@ -10,7 +10,7 @@ from .estimate import Estimate
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Track:
-    """K `Estimate`s as arrays. Row k uses snapshots up to k only, but for the smoothed ones.
+    """K `Estimate`s as arrays, in SI units and radians. Row k uses snapshots up to k only, but for the smoothed ones.
 
     Attributes:
         times, orientations, lost, log_evidence: [K].

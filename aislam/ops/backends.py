@@ -1,4 +1,4 @@
-"""Which backend runs. A fused one is a module with `unavailable(device)` and `run(x, sizes, outputs)`."""
+"""Which backend runs. A fused one is a module with `unavailable(device)` and `run(x, sizes, outputs, geometry)`."""
 
 import functools
 import importlib

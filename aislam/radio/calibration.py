@@ -25,6 +25,11 @@ class Calibration(nn.Module):
         radio: the nominal radio.
         supervised: whether the delay and the array's rotation are free.
         knots: w is piecewise linear over the band, with at most this many knots.
+
+    Attributes:
+        weights, gains: [knots, 2] and [A, 2] w and g, in nepers and radians, before the gauge is fixed.
+        offsets: [A, d] wavelengths, likewise.
+        lag: the delay, in pulse widths.
     """
 
     def __init__(self, radio: Radio, supervised: bool = False, knots: int = 24) -> None:
@@ -46,6 +51,7 @@ class Calibration(nn.Module):
         return self.lag * self._width
 
     def forward(self) -> Radio:
+        """The corrected radio, whose tensors have gradients in the parameters."""
         radio = self.radio
         frequencies, array = radio.frequencies.double(), radio.antenna_positions.double()
         power = radio.spectrum.abs().double().square()
