@@ -157,7 +157,8 @@ def _inspect(a: Namespace) -> None:
     changes, layout = _configured(a)
     settings = make_settings(changes)
     recording = _loaded(a.recording, layout, settings)
-    picture = fresh_file(picture_path(a.out or Path(f"{a.recording.stem}-profile.png")), a.overwrite or not a.out)
+    picture = picture_path(a.out or Path(f"{a.recording.stem}-profile.png"))
+    fresh_file(picture, a.overwrite or not a.out, "delay profile")
     seen = survey(recording, 400, settings.space, settings.clock)
     print(f"{a.recording}: {sizes(recording)}")
     for label, text in describe(recording, seen, settings):
@@ -171,7 +172,7 @@ def _inspect(a: Namespace) -> None:
 
 @one_thread()
 def _simulate(a: Namespace) -> None:
-    fresh_file(a.out, a.overwrite)
+    fresh_file(a.out, a.overwrite, "recording")
     recording, faults = simulated_with_faults(a.scenario, a.seed, a.steps, group(a, "conditions"))
     recording.save(a.out, a.overwrite)
     print(f"Wrote {len(recording.times)} steps to {a.out}")

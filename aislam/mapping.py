@@ -88,7 +88,7 @@ def learn_map(
     settings = settings or Settings()
     rank, size = ranks()
     _check(recordings, settings)
-    fresh_file(path, overwrite)
+    fresh_file(path, overwrite, "map")
     pipelines = [assemble(Setup.of(recording, settings), recording.angles) for recording in recordings]
     _check_sites(pipelines)
     shared = _for_all_stations(recordings[0], pipelines, settings)

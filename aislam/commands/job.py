@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ..data.storage import read_arrays, writable_folder, write_arrays
+from ..data.drafts import writable_folder
+from ..data.storage import read_arrays, write_arrays
 from ..formats import stored_settings
 from ..model.features import pack
 from ..ops.threads import one_thread, spare_threads

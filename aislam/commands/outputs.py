@@ -134,10 +134,12 @@ def redraw(folder: Path, path: Path | None, overwrite: bool) -> Path:
     from ..evaluation.plots import animate_run, draw_run
 
     result = read_arrays(folder / "result.npz", "result")
-    path = folder / "figure.png" if path is None else fresh_file(path, overwrite)
-    if path.suffix == ".gif" and "frames.steps" not in result:
+    picture = picture_path(path or folder / "figure.png", ".gif")
+    kind = "animation" if picture.suffix.lower() == ".gif" else "figure"
+    if kind == "animation" and "frames.steps" not in result:
         raise ValueError(f"{folder}: this run kept no frames; run it with --animate")
-    if picture_path(path, ".gif").suffix == ".gif":
+    path = fresh_file(picture, overwrite or path is None, kind)
+    if kind == "animation":
         animate_run(result, path)
     else:
         draw_run(decode_track(result, result.version), result, path)

@@ -175,7 +175,7 @@ class Recording:
     def save(self, path: Pathlike, overwrite: bool = False) -> None:
         """Writes an .npz that `load_recording` reads."""
         present = {name: value for name in SHAPES if (value := getattr(self, name)) is not None}
-        write_arrays(fresh_file(path, overwrite), "recording", present)
+        write_arrays(fresh_file(path, overwrite, "recording"), "recording", present)
 
     def __getitem__(self, steps: slice) -> "Recording":
         """These steps alone. The initial values go if the first step goes, and the odometry if steps between go."""

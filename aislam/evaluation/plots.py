@@ -8,19 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from ..data.storage import atomic
+from ..data.drafts import atomic
 from ..track import Track
 from .metrics import flies, has_free_clock, nearest_alias, track_errors
+from .pictures import mark_animation, save_picture
 
 Arrays = Mapping[str, np.ndarray]
 SHADE = {"color": "0.88", "linewidth": 0, "step": "mid"}
 LOST = "lightsalmon"
 FOUND = "magenta"  # which no station has
-
-
-def _save(figure: Figure, path: Path) -> None:
-    with atomic(path) as draft:
-        figure.savefig(draft, dpi=100)
 
 
 def _shade(axes: Axes, times: np.ndarray, where: np.ndarray, label: str | None, **style: object) -> None:
@@ -121,7 +117,7 @@ def draw_run(track: Track, result: Arrays, path: Path) -> None:
         _draw_height(over_time[3], times, track, result.get("true_positions"))
     if has_free_clock(track):
         _draw_clock(over_time[-1], times, track, result)
-    _save(figure, path)
+    save_picture(figure, path, "figure")
 
 
 def _draw_error(axes: Axes, times: np.ndarray, track: Track, truth: np.ndarray | None) -> None:
@@ -163,6 +159,12 @@ def _draw_clock(axes: Axes, times: np.ndarray, track: Track, result: Arrays) -> 
 
 def animate_run(result: Arrays, path: Path) -> None:
     """A GIF of the particles and the map."""
+    with atomic(path) as draft:
+        _film(result, draft)
+        mark_animation(draft)
+
+
+def _film(result: Arrays, path: Path) -> None:
     from matplotlib.animation import PillowWriter
 
     figure = Figure(figsize=(9, 4.5))
@@ -174,7 +176,7 @@ def animate_run(result: Arrays, path: Path) -> None:
     lines = [axes.plot([], [], color="k", linewidth=1)[0] for axes in (near, far)]
     cloud, marks = near.scatter([], [], s=2, color="C3", zorder=3), far.scatter([], [], alpha=0.6)
     writer = PillowWriter(fps=10)
-    with atomic(path) as draft, writer.saving(figure, draft, 70):
+    with writer.saving(figure, path, 70):
         for k, particles, features in zip(
             *(result[f"frames.{x}"] for x in ("steps", "particles", "features")), strict=True
         ):
@@ -199,4 +201,4 @@ def draw_profile(times: np.ndarray, lengths: np.ndarray, profiles: np.ndarray, p
         mesh = axes.pcolormesh(times - times[0], lengths, decibels[:, j].T, vmin=0, vmax=max(10, decibels.max()))
         axes.set(title=f"station {j}", xlabel="time (s)", ylabel="path length (m)")
     figure.colorbar(mesh, ax=figure.axes, label="dB over the noise floor")
-    _save(figure, path)
+    save_picture(figure, path, "delay profile")

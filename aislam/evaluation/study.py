@@ -10,7 +10,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..data.storage import Pathlike, atomic, read_arrays, writable_folder, write_arrays, write_json
+from ..data.drafts import atomic, writable_folder
+from ..data.storage import Pathlike, read_arrays, write_arrays, write_json
 from ..distributed import alone, barrier, join_ranks, ranks, take_device
 from ..ops.threads import one_thread
 from ..settings import Settings

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from ..data.storage import atomic
+from .pictures import save_picture
 from .report import Done, grouped, one_for_each_case, trials_of
 from .sweeps import shown
 from .tally import having, pooled
@@ -38,8 +38,7 @@ def draw_comparison(done: Sequence[Done], points: Sequence[Mapping[str, Any]], p
         axes.set_title(_values_text(first_point.values), fontsize=10)
     for index, key in enumerate(swept):
         _draw_sweep(rows[1].add_subplot(1, len(swept), 1 + index), points, key)
-    with atomic(path) as draft:
-        figure.savefig(draft, dpi=100)
+    save_picture(figure, path, "study figure")
 
 
 def _draw_over_time(axes: Axes, of_method: Mapping[str, Sequence[Trial]], cases: Sequence[Trial]) -> None:

@@ -37,7 +37,7 @@ class SavedMap:
 
 def write_map(path: Pathlike, overwrite: bool, pipeline: Pipeline, run: RunState, walls: Plan) -> None:
     """Saves a run's map, with these walls."""
-    write_arrays(fresh_file(path, overwrite), "map", encode_map(pipeline, run, walls).arrays)
+    write_arrays(fresh_file(path, overwrite, "map"), "map", encode_map(pipeline, run, walls).arrays)
 
 
 @torch.no_grad()

@@ -70,8 +70,11 @@ def test_a_report_is_replaced_only_on_request(planned, tmp_path, capsys):
     planned(script("works", ""), script("is absent", "", absent="no GPU"))
     path = tmp_path / "report.md"
     path.write_text("mine")
-    assert main(["check", "--report", str(path)]) == 1 and "--overwrite" in capsys.readouterr().err
+    assert main(["check", "--report", str(path), "--overwrite"]) == 1 and "is no report" in capsys.readouterr().err
     assert path.read_text() == "mine"
+    path.unlink()
+    assert main(["check", "--report", str(path)]) == 0
+    assert main(["check", "--report", str(path)]) == 1 and "use --overwrite" in capsys.readouterr().err
     assert main(["check", "--report", str(path), "--overwrite"]) == 0 and "1 ok, 0 failed" in path.read_text()
     assert main(["check", "--overwrite"]) == 1 and "goes with --report" in capsys.readouterr().err
 

@@ -6,7 +6,9 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from ...data.storage import atomic, fresh_file
+from ...data.claims import fresh_file
+from ...data.drafts import write_text
+from ...data.marks import REPORT_TITLE
 from ...evaluation.tables import head, row
 from .machine import facts
 from .parts import Part, plan_parts
@@ -18,7 +20,7 @@ Outcomes = Mapping[Step, Outcome]
 
 def write_report(path: Path, overwrite: bool) -> bool:
     """Returns whether no step failed. The file is written after each step, so a stopped command leaves what it had."""
-    fresh_file(path, overwrite)
+    fresh_file(path, overwrite, "report")
     started = datetime.datetime.now().astimezone()
     machine = {"Date": started.strftime("%Y-%m-%d %H:%M %z")} | facts()
     outcomes: dict[Step, Outcome] = {}
@@ -37,12 +39,11 @@ def write_report(path: Path, overwrite: bool) -> bool:
 
 
 def _save(path: Path, lines: list[str]) -> None:
-    with atomic(path) as draft:
-        draft.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    write_text(path, "\n".join(lines) + "\n")
 
 
 def _lines(machine: Mapping[str, str], parts: Sequence[Part], outcomes: Outcomes) -> list[str]:
-    lines = ["# aislam check", "", *head("Machine", "")]
+    lines = [REPORT_TITLE, "", *head("Machine", "")]
     lines += [row([name, _on_one_line(text)]) for name, text in machine.items()]
 
     lines += ["", f"**{_tally(parts, outcomes)}**", "", *head("Part", "Step", "Result", "Seconds")]
