@@ -98,7 +98,7 @@ def _add_layout(parser: argparse.ArgumentParser) -> None:
         action="append",
         type=_pair,
         metavar="FIELD=VARIABLE",
-        help="the file's name for a field",
+        help="the file's name for a field, or those of its parts or columns: z=I,Q",
     )
     add(
         "--value",
@@ -109,12 +109,22 @@ def _add_layout(parser: argparse.ArgumentParser) -> None:
         help="a field that the file lacks; null leaves one out",
     )
     add(
+        "--unit",
+        dest="input.units",
+        action="append",
+        type=_pair,
+        metavar="FIELD=UNIT",
+        help="of a field that is not in SI units, such as times=ms, positions=mm or antenna_positions=wavelengths",
+    )
+    add(
         "--z-axes",
         dest="input.z_axes",
         metavar="ORDER",
-        help="of z's axes: K steps, J stations, F bins, A antennas at the mobile, B antennas at a station",
+        help="of z's axes: K steps, J stations, F bins, A antennas at the mobile, B at a station, C real and imaginary",
     )
     add("--domain", dest="input.domain", choices=CHOICES["domain"], help="what z holds; fft and taps need sample_rate")
+    add("--bin-order", dest="input.bin_order", choices=CHOICES["bin_order"], help="of z, if not that of frequencies")
+    add("--first-tap", dest="input.first_tap", type=float, metavar="N", help="its delay in taps, such as -6")
     add("--points", dest="input.points", choices=CHOICES["points"], help="where position lists hold their points")
     add("--degrees", dest="input.degrees", action="store_true", default=None, help="orientations are in degrees")
     add("--conjugate", dest="input.conjugate", action="store_true", default=None, help="z has the opposite phase sign")
@@ -218,7 +228,7 @@ def build_parser() -> argparse.ArgumentParser:
     check = command("check", "verify and time every backend")
 
     for own in (run, inspect):
-        own.add_argument("recording", type=Path, help=".npz, HDF5 or MATLAB file")
+        own.add_argument("recording", type=Path, help=".npz, HDF5, MATLAB or torch file")
     inspect.add_argument("--space", dest="settings.space", choices=SPACES, help="where the mobile moves")
     inspect.add_argument("--clock", dest="settings.clock", choices=CLOCKS, help="the offset to the stations' clocks")
     learn.add_argument("recordings", type=Path, nargs="+")

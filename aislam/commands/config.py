@@ -41,6 +41,7 @@ def make_settings(changes: dict[str, Any], stored: dict[str, Any] | None = None)
 
 
 def make_layout(stored: dict[str, Any], flags: dict[str, Any]) -> Layout:
-    """Flags win, and add to the names and values of the file."""
-    tables: dict[str, Any] = {key: {**stored.get(key, {}), **dict(flags.get(key, ()))} for key in ("names", "values")}
+    """Flags win, and add to the names, values and units of the file."""
+    by_field = ("names", "values", "units")
+    tables: dict[str, Any] = {key: {**stored.get(key, {}), **dict(flags.get(key, ()))} for key in by_field}
     return Layout(**stored | flags | tables)

@@ -54,3 +54,20 @@ def _at_heights(stations: np.ndarray, heights: np.ndarray) -> np.ndarray:
     if len(heights) not in (1, len(stations)):
         raise ValueError(f"station_heights has {len(heights)} entries, but there are {len(stations)} stations")
     return np.column_stack([stations[:, :2], np.broadcast_to(heights, len(stations))])
+
+
+def mirror(arrays: Fields, axes: str) -> None:
+    """Negates these axes of the mobile's array. Each element's pattern goes with it, so an outward one stays so."""
+    antennas = arrays["antenna_positions"]
+    signs = [-1 if axis in axes else 1 for axis in "xyz"[: antennas.shape[1]]]
+    arrays["antenna_positions"] = antennas * signs
+    patterns = arrays.get("antenna_patterns")
+    if patterns is None or patterns.ndim != 2 or not patterns.size:  # `Recording` refuses a wrong shape
+        return
+    count = patterns.shape[1]
+    if "x" in axes:  # g(φ) becomes g(φ + π), whose harmonic m has the factor (-1)^m. For odd N, π is between samples.
+        harmonics = np.fft.fftfreq(count, 1 / count).round()
+        patterns = np.fft.ifft(np.fft.fft(patterns) * (-1.0) ** harmonics)
+    if len(axes) == 1:  # and a reflection turns g(φ) into g(-φ)
+        patterns = patterns[:, -np.arange(count)]
+    arrays["antenna_patterns"] = patterns

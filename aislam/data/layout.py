@@ -9,10 +9,15 @@ from typing import Any
 import numpy as np
 
 from .recording import SHAPES
-from .shapes import AXES
+from .shapes import AXES, PARTS
+from .units import UNITS, unit_named
 
-NAMES = (*SHAPES, "sample_rate")
-CHOICES = {"domain": ("frequency", "fft", "taps"), "points": ("rows", "columns")}
+NAMES = (*SHAPES, "true_times", "sample_rate")
+CHOICES = {
+    "domain": ("frequency", "fft", "taps"),
+    "bin_order": ("ascending", "descending", "fft"),
+    "points": ("rows", "columns"),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,11 +25,17 @@ class Layout:
     """What `load_recording` cannot tell by itself. Each attribute is also a flag, and a key under [input] in TOML.
 
     Attributes:
-        names: the file's name for a field, as {"z": "meas/H"}.
+        names: the file's name for a field, as {"z": "meas/H"}. A list such as "I,Q" names the real and imaginary parts
+            of a complex field, or the columns of any other.
         values: fields that the file lacks or has wrong, as {"carrier_frequency": 7e9}. None leaves a field out.
-        z_axes: the order of z's axes as letters of "KJFAB". Axes of length one may be left out.
+        units: of fields that are not in SI units, as {"times": "ms"}. "positions" stands for all places in the world.
+        z_axes: the order of z's axes as letters of "KJFAB", and C for the parts of a real z. Axes of length one may be
+            left out.
         domain: "frequency" for bins that follow `frequencies`; "fft" for bins in FFT order, or "taps" for time-domain
             taps, both at `sample_rate` and with any `spectrum` in FFT order.
+        bin_order: "ascending", "descending" or "fft": that of z's bins, where it is not that of `frequencies`. With a
+            `sample_rate` in their place, it is that of `spectrum` too.
+        first_tap: the delay of z's first tap, in taps: -6 if six come before zero delay.
         points: whether position lists hold one point in each of their "rows" or "columns".
         degrees: `orientations` and `true_orientations` are in degrees.
         conjugate: z has the opposite sign of phase, exp(+j2πfτ), and so have `spectrum` and `antenna_patterns`.
@@ -39,8 +50,11 @@ class Layout:
 
     names: Mapping[str, str] = field(default_factory=dict)
     values: Mapping[str, Any] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
     z_axes: str | None = None
     domain: str | None = None
+    bin_order: str | None = None
+    first_tap: float = 0.0
     points: str | None = None
     degrees: bool = False
     conjugate: bool = False
@@ -60,15 +74,21 @@ class Layout:
                     raise ValueError(f"{option} has the unknown field {name!r}; the fields are {', '.join(NAMES)}")
         if not all(isinstance(name, str) for name in self.names.values()):
             raise ValueError("names must be strings")
+        _check_units(self.units)
         for option, choices in (CHOICES | {"mirror": ("x", "y", "xy")}).items():
             if getattr(self, option) not in (None, *choices):
                 raise ValueError(f"{option} must be one of {', '.join(choices)}, not {getattr(self, option)!r}")
         for option in ("degrees", "conjugate", "clockwise"):
-            if not isinstance(getattr(self, option), bool):
+            if not isinstance(getattr(self, option), bool | np.bool_):
                 raise ValueError(f"{option} must be true or false, not {getattr(self, option)!r}")
         axes = self.z_axes
-        if axes is not None and not (isinstance(axes, str) and len(set(axes.upper()) & set(AXES)) == len(axes)):
-            raise ValueError(f"z_axes must be distinct letters of {AXES}, not {axes!r}")
+        letters = AXES + PARTS
+        if axes is not None and not (isinstance(axes, str) and len(set(axes.upper()) & set(letters)) == len(axes)):
+            raise ValueError(f"z_axes must be distinct letters of {letters}, not {axes!r}")
+        if not _is_finite(self.first_tap):
+            raise ValueError(f"first_tap must be a finite number of taps, not {self.first_tap!r}")
+        if self.first_tap and self.domain != "taps":
+            raise ValueError("first_tap goes with --domain taps; for bins, use --value delay_offsets=SECONDS")
         if not _is_finite(self.heading_offset):
             raise ValueError(f"heading_offset must be a finite number of degrees, not {self.heading_offset!r}")
         for option in ("antenna_order", "station_order"):
@@ -77,6 +97,16 @@ class Layout:
         heights = self.station_heights
         if heights is not None and not all(map(_is_finite, _entries(heights) or [heights])):
             raise ValueError(f"station_heights must be one finite number of metres, or a list of them, not {heights!r}")
+
+
+def _check_units(units: Any) -> None:
+    if not isinstance(units, Mapping):
+        raise ValueError("units must map field names to units")
+    for name, unit in units.items():
+        if name not in UNITS:
+            raise ValueError(f"units has the unknown field {name!r}; those with a unit are {', '.join(UNITS)}")
+        if not isinstance(unit, str) or unit_named(name, unit) is None:
+            raise ValueError(f"the unit of {name} must be one of {', '.join(UNITS[name])}, not {unit!r}")
 
 
 def _entries(value: Any) -> list[Any]:

@@ -5,22 +5,28 @@ from itertools import product
 
 import numpy as np
 
+from .containers import Content
 from .layout import Layout
-from .shapes import axis_orders, point_lists, station_arrays
+from .shapes import PARTS, axis_orders, point_lists, station_arrays
 
 LISTS = ("station_positions", "antenna_positions", "station_antenna_positions")
 Arrays = dict[str, np.ndarray]
 Sizes = dict[str, int | None]
 
 
-def settle_axes(
-    shape: tuple[int, ...], arrays: Arrays, layout: Layout, bins: int | None
-) -> tuple[dict[str, int], Arrays]:
-    """The place of each long axis in a z of this shape, and the lists of points in their documented form.
+def settle_axes(z: Content, arrays: Arrays, layout: Layout, bins: int | None) -> tuple[dict[str, int], Arrays]:
+    """The place of each long axis in z, and the lists of points in their documented form.
 
     Args:
         bins: F, or None if only z tells it.
     """
+    shape = z.shape
+    if z.dtype.kind not in "cfi":
+        raise ValueError(f"z must be complex, or its parts floats or signed integers, and not {z.dtype}")
+    parts: Sizes = {} if z.dtype.kind == "c" else {PARTS: 2}
+    z_axes = layout.z_axes
+    if parts and z_axes and PARTS not in z_axes.upper():
+        z_axes += PARTS
     readings = []
     tried = []
     for lists in _readings_of_lists(arrays, layout):
@@ -29,14 +35,20 @@ def settle_axes(
         if "station_antenna_positions" in lists:
             sizes["B"] = lists["station_antenna_positions"].shape[1]
         tried.append(sizes)
-        readings += [(order, lists) for order in axis_orders(shape, sizes, layout.z_axes)]
+        readings += [(order, lists) for order in axis_orders(shape, sizes | parts, z_axes)]
     if not tried:
         raise ValueError(
             f"station_antenna_positions has shape {list(arrays['station_antenna_positions'].shape)}, but must be"
             f" [B, d], or [J, B, d] for the J station_positions of shape {list(arrays['station_positions'].shape)}"
         )
+    if not readings and parts:
+        raise ValueError(
+            f"z must be complex, or have an axis of 2 for its real and imaginary parts, beside {_counts(tried[0])}. It"
+            f" is {z.dtype} of shape {list(shape)}. If the parts are two variables, say --name z=REAL,IMAGINARY"
+        )
     if not readings:
-        raise ValueError(_misfit(shape, tried[0], layout.z_axes))
+        cells = f". Its first {z.cells} axes are those of a cell or struct array" if z.cells else ""
+        raise ValueError(_misfit(shape, tried[0], z_axes) + cells)
     if len(readings) > 1:
         options = sorted({"".join(order) for order, _ in readings})
         flag = f"--z-axes {' or '.join(options)}" if len(options) > 1 else "--points rows or columns"
@@ -70,20 +82,24 @@ def _readings_of_lists(arrays: Arrays, layout: Layout) -> Iterator[Arrays]:
 
 
 def _truth_is_transposed(arrays: Arrays) -> bool:
-    steps = arrays["times"].size
+    steps = arrays.get("true_times", arrays["times"]).size
     shape = arrays.get("true_positions", np.empty(0)).shape
     return shape in ((2, steps), (3, steps)) and shape[0] != steps
 
 
-def _misfit(shape: tuple[int, ...], sizes: Sizes, z_axes: str | None) -> str:
-    """Says that z does not fit these sizes, and whether an array at the stations is the likely cause."""
+def _counts(sizes: Sizes) -> str:
     counted = ["times", "station_positions", "frequencies", "antenna_positions", "station_antenna_positions"]
     counts = [
         f"{axis} = {'any number of' if size is None else size} {name}"
         for (axis, size), name in zip(sizes.items(), counted, strict=False)
     ]
+    return f"{', '.join(counts[:-1])} and {counts[-1]}"
+
+
+def _misfit(shape: tuple[int, ...], sizes: Sizes, z_axes: str | None) -> str:
+    """Says that z does not fit these sizes, and whether an array at the stations is the likely cause."""
     order = f"the order {z_axes} of " if z_axes else ""
-    message = f"z has shape {list(shape)}, which does not fit {order}{', '.join(counts[:-1])} and {counts[-1]}"
+    message = f"z has shape {list(shape)}, which does not fit {order}{_counts(sizes)}"
     spare_axes = sum(size != 1 for size in shape) - sum(size != 1 for size in sizes.values())
     if "B" not in sizes and spare_axes > 0:
         return f"{message}. If the stations have arrays, their axis B needs station_antenna_positions [J, B, d]"

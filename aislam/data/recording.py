@@ -2,14 +2,16 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..radio import Radio
 from .storage import Pathlike, fresh_file, write_arrays
+from .stream import Stream
+from .truth import at_times
 
 Shape = tuple[str | int, ...]
 
@@ -58,6 +60,7 @@ _MAY_HAVE_GAPS = (
     "odometry",
     "true_positions",
     "true_orientations",
+    "true_times",
     "true_clock_offsets",
 )
 
@@ -66,33 +69,10 @@ _MEANINGS = {
     "delay_offsets": "seconds to add to each station's delays, with NaN where it was not heard",
     "mobile_height": "one number, or none and --space 3d if the height changes",
     "orientations": "the yaw, or yaw, pitch and roll",
+    "true_positions": "a row for each step, or for each of true_times",
     "true_orientations": "the yaw, or yaw, pitch and roll",
     "odometry": "velocity in the mobile's frame, with x forward and NaN where it is not measured",
 }
-
-
-class Stream:
-    """Samples [K, J, F, ...] that stay in their file until a step, or a slice of steps, is indexed."""
-
-    def __init__(self, shape: tuple[int, ...], read: Callable[[int, int], np.ndarray]) -> None:
-        self.shape, self._read, self.dtype = shape, read, read(0, 1).dtype
-        self._block = max(1, (1 << 17) // int(np.prod(shape[1:])))
-        self._held: tuple[int, np.ndarray] = -1, np.empty(0)
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __getitem__(self, index: int | slice) -> np.ndarray:
-        if isinstance(index, slice):
-            rows = [self[k] for k in range(len(self))[index]]
-            return np.array(rows, self.dtype).reshape(-1, *self.shape[1:])
-        block, row = divmod(range(len(self))[index], self._block)
-        if self._held[0] != block:
-            self._held = block, self._read(block * self._block, min(len(self), (block + 1) * self._block))
-        return self._held[1][row]
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self._read(0, len(self)), dtype)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -104,6 +84,9 @@ class Recording:
 
     docs/recordings.md defines the fields. Each becomes a NumPy array, but z stays on disk if it comes from HDF5.
     Fields that start with `true_`, and `walls`, serve scores, plots and explicit supervision only.
+
+    With `true_times` [N], `true_positions` and `true_orientations` may have N rows. They are interpolated to `times`,
+    and `true_times` is then None. A masked value becomes NaN, and NumPy's dates and durations become seconds.
     """
 
     z: Any
@@ -130,8 +113,11 @@ class Recording:
     true_feature_mirrors: Any = None
     true_features_visible: Any = None
     true_noise_variance: Any = None
+    true_times: Any = None
 
     def __post_init__(self) -> None:
+        if self.true_times is not None:
+            self._take_truth_to_times()
         sizes: dict[str | int, int] = {}
         for name, shapes in SHAPES.items():
             if getattr(self, name) is None and name not in REQUIRED:
@@ -155,6 +141,22 @@ class Recording:
             check_delay_offsets(self.delay_offsets)
         if self.true_feature_mirrors is not None and (np.abs(self.true_feature_mirrors[..., 1:]) != 1).any():
             raise ValueError("true_feature_mirrors must hold a turn, a parity of ±1 and a flip of ±1 in each row")
+
+    def _take_truth_to_times(self) -> None:
+        times = _numbers("times", self.times)
+        true_times = _numbers("true_times", self.true_times)
+        if true_times.ndim != 1:
+            raise ValueError(f"true_times must have shape [N], not {list(true_times.shape)}")
+        are_valid = times.ndim == 1 and len(times) and (np.diff(times) > 0).all()  # or else they are refused later
+        for name in ("true_positions", "true_orientations"):
+            if getattr(self, name) is None or not are_valid:
+                continue
+            rows = _numbers(name, getattr(self, name))
+            if rows.shape[:1] == true_times.shape:
+                object.__setattr__(self, name, at_times(times, true_times, rows, name == "true_orientations"))
+            elif name == "true_positions" or rows.shape[:1] != times.shape:
+                raise ValueError(f"{name} has shape {list(rows.shape)}, but there are {len(true_times)} true_times")
+        object.__setattr__(self, "true_times", None)
 
     @property
     def angles(self) -> int:
@@ -235,7 +237,10 @@ def check_delay_offsets(offsets: np.ndarray) -> None:
     """Refuses offsets that cannot be in seconds."""
     known = offsets[~np.isnan(offsets)]
     if (longest := np.abs(known).max(initial=0)) > LONGEST_OFFSET:
-        raise ValueError(f"delay_offsets reach {longest:g}; they must be in seconds, not nanoseconds, metres or taps")
+        raise ValueError(
+            f"delay_offsets reach {longest:g}; they must be in seconds, not nanoseconds, metres or taps;"
+            " a file's may be given a unit, as with --unit delay_offsets=ns"
+        )
 
 
 def _check_shape(name: str, shape: tuple[int, ...], allowed: tuple[Shape, ...], sizes: dict[str | int, int]) -> None:
@@ -252,15 +257,35 @@ def _check_shape(name: str, shape: tuple[int, ...], allowed: tuple[Shape, ...], 
     raise ValueError(f"{wanted} ({_MEANINGS[name]}), not {list(shape)}; --value {name}=null leaves it out")
 
 
+def plain_array(given: Any) -> np.ndarray:
+    """An array of a list, of a tensor on any device, or of a masked array, whose masked values become NaN."""
+    if isinstance(given, torch.Tensor):
+        return given.numpy(force=True)
+    if isinstance(given, list | tuple) and any(isinstance(row, np.ma.MaskedArray | torch.Tensor) for row in given):
+        return np.array([plain_array(row) for row in given])
+    if np.ma.is_masked(given):
+        return np.where(given.mask, np.array("NaT", given.dtype) if given.dtype.kind in "mM" else np.nan, given.data)
+    return np.asarray(given)
+
+
+def real_or_complex(name: str, array: np.ndarray) -> np.ndarray:
+    """A field's values in double precision. Dates become seconds since 1970, and durations seconds."""
+    if array.dtype.kind in "mM" and name.endswith(("times", "offsets")):
+        durations = array - np.datetime64(0, "s") if array.dtype.kind == "M" else array
+        return np.asarray(durations.astype("m8[ns]") / np.timedelta64(1, "s"))
+    if array.dtype.kind not in ("biufc" if name in MAY_BE_COMPLEX else "biuf"):
+        found = "text" if array.dtype.kind in "SU" else array.dtype
+        raise ValueError(f"{name} must hold real numbers, not {found}")
+    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+
+
 def _numbers(name: str, given: Any) -> Any:
-    value = given if isinstance(given, Stream) else np.asarray(given)
     if name == "z":
-        if value.dtype.kind != "c":
-            raise ValueError(f"z must be complex, not {value.dtype}")
-        return value
-    assert isinstance(value, np.ndarray)
-    if value.dtype.kind not in ("biufc" if name in MAY_BE_COMPLEX else "biuf"):
-        raise ValueError(f"{name} must hold real numbers, not {value.dtype}")
+        z = given if isinstance(given, Stream) else plain_array(given)
+        if z.dtype.kind != "c":
+            raise ValueError(f"z must be complex, not {z.dtype}")
+        return z
+    value = real_or_complex(name, plain_array(given))
     if name not in _MAY_HAVE_GAPS and not np.isfinite(value).all():
-        raise ValueError(f"{name} holds NaN or infinity")
-    return value.astype(bool if name.endswith("visible") else complex if value.dtype.kind == "c" else float, order="C")
+        raise ValueError(f"{name} holds NaN or infinity, or values that are marked as missing")
+    return value.astype(bool if name.endswith("visible") else value.dtype, order="C")

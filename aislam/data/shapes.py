@@ -1,10 +1,12 @@
 """Undoes what tools do to shapes: added and dropped axes of length one, and other orders."""
 
+from collections.abc import Mapping
 from itertools import permutations
 
 import numpy as np
 
 AXES = "KJFAB"
+PARTS = "C"  # the axis of a real z that holds its real and imaginary parts
 
 
 def fit(array: np.ndarray, shape: tuple[int | None, ...]) -> np.ndarray:
@@ -74,7 +76,9 @@ def axis_orders(shape: tuple[int, ...], sizes: dict[str, int | None], given: str
     return [dict(zip(order, places, strict=True)) for order in orders]
 
 
-def arrange(block: np.ndarray, order: dict[str, int], axes: str) -> np.ndarray:
-    """A block whose long axes stand where `order` says, with these axes in its place: "KJFA" or "KJFAB"."""
-    moved = np.moveaxis(block, [order[axis] for axis in axes if axis in order], range(len(order)))
-    return moved.reshape([block.shape[order[axis]] if axis in order else 1 for axis in axes])
+def in_file_order(block: np.ndarray, axes: str, order: Mapping[str, int], count: int) -> np.ndarray:
+    """A view of a block with these `axes` that has `count` axes, the long ones where `order` says."""
+    long_axes = [axis for axis in axes if axis in order]
+    squeezed = block.squeeze(tuple(place for place, axis in enumerate(axes) if axis not in order))
+    moved = squeezed.transpose([long_axes.index(axis) for axis in sorted(order, key=order.__getitem__)])
+    return np.expand_dims(moved, tuple(place for place in range(count) if place not in order.values()))

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..data.recording import Stream
+from ..data.stream import Stream
 from ..radio import Radio
 
 SCALARS = (type(None), numbers.Number, np.generic, str, bytes, range, enum.Enum, PurePath, torch.dtype)

@@ -17,11 +17,11 @@ TENSORS = (*COORDINATES, "spectrum", "antenna_gains", "antenna_patterns", "stati
 
 
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
-    """A tensor as it is, or a copy of anything else that holds numbers, at its own precision."""
+    """A tensor as it is, or a copy of anything else that holds numbers, at its own precision. Masked ones are NaN."""
     if isinstance(value, Tensor):
         return value
     try:
-        array = np.asarray(value)
+        array = np.where(value.mask, np.nan, value.data) if np.ma.is_masked(value) else np.asarray(value)
         return torch.as_tensor(array.astype(array.dtype.newbyteorder("="), order="C"), device=device)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__}") from error

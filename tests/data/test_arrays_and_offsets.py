@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from aislam import Layout, Recording, load_recording
-from aislam.data.recording import Stream
+from aislam.data.stream import Stream
 
 from ..support import fields
 from .test_loader import assert_clean, hdf5, matlab5, matlab73, npz

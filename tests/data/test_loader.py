@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aislam import Layout, load_recording
-from aislam.data.recording import Stream
+from aislam.data.stream import Stream
 
 from ..support import deployment, fields, short_corner
 
@@ -153,7 +153,7 @@ def test_ambiguous_axes_and_lists_name_their_flags(tmp_path):
         ({"odometry": np.zeros(6)}, r"odometry must have shape \[K=6, 2\] or \[K=6, 3\] .velocity in the mobile"),
         ({"mobile_height": np.ones(6)}, "mobile_height must have shape .*--space 3d.*--value mobile_height=null"),
         ({"station_positions": np.full((3, 2), np.nan)}, "station_positions holds NaN"),
-        ({"format_version": 99}, "format_version is 99.*upgrade"),
+        ({"format": "aislam recording", "format_version": 99}, "format_version is 99.*upgrade"),
     ],
 )
 def test_bad_content_names_the_file_and_the_field(tmp_path, changes, message):

@@ -1,0 +1,268 @@
+"""MATLAB's formats before v7.3, after MathWorks' "MAT-File Format". v6 and v7 are v5, the latter with compression.
+
+SciPy reads v4. Its reader of v5 takes a struct whole, cannot list a file with an object in it, and may end the process
+on a damaged one. So v5 is read here.
+"""
+
+import contextlib
+import math
+import os
+import struct
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from .content import Content, Index, Shape, Unreadable, in_memory, pour
+from .field import Field
+from .inflating import Inflated, Plain
+from .trees import Cells, Node, Struct, fields_under
+
+HEADER_BYTES = 128
+LONGEST_NAMES = 1 << 20  # bytes of a shape, of a name, or of a struct's names
+CHECKED_BYTES = 1 << 16  # A compressed variable up to this size is always verified, as damage may have changed its name
+
+# Types of data elements
+MATRIX = 14
+COMPRESSED = 15
+NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
+ENCODINGS = {1: "latin-1", 2: "latin-1", 4: "utf-16", 16: "utf-8", 17: "utf-16", 18: "utf-32"}
+
+# Classes of arrays
+CELL = 1
+STRUCT = 2
+OBJECT = 3
+CHAR = 4
+OPAQUE = 17
+CLASSES = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8"}
+OTHER_CLASSES = {5: "sparse", 16: "function_handle"}
+IS_COMPLEX = 0x800
+
+_CONVERSIONS = {
+    "datetime": "posixtime(x)",
+    "duration": "seconds(x)",
+    "sparse": "full(x)",
+    "table": "table2struct(x, ToScalar=true)",
+    "gpuArray": "gather(x)",
+}
+
+
+def not_an_array(kind: str) -> Unreadable:
+    """The refusal of a variable of this MATLAB class."""
+    return Unreadable(f"is a MATLAB {kind}, and not a plain array; save {_CONVERSIONS.get(kind, 'numbers')} instead")
+
+
+def is_matlab_4(head: bytes) -> bool:
+    """v4 has no signature. A variable starts with its type's four digits, rows, columns, a flag and a name's length."""
+    for order, machine in ("<", 0), (">", 1):
+        kind, rows, columns, is_complex, name_length = struct.unpack(f"{order}5i", head[:20].ljust(20, b"\0"))
+        has_type = kind // 1000 == machine and kind % 1000 <= 52
+        if has_type and min(rows, columns) >= 0 and is_complex in (0, 1) and 1 < name_length <= 64:
+            return True
+    return False
+
+
+def matlab_4_fields(path: Path, files: contextlib.ExitStack) -> Iterator[Field]:
+    """The matrices of a v4 file."""
+    from scipy.io import loadmat, whosmat
+
+    file = files.enter_context(open(path, "rb"))  # noqa: SIM115
+
+    def describe(name: str, shape: Shape, kind: str) -> Content | None:
+        if kind == "sparse":
+            raise not_an_array(kind)
+        if math.prod(map(int, shape)) > os.fstat(file.fileno()).st_size:
+            raise EOFError("it is larger than the file")
+        array = loadmat(file, variable_names=[name])[name]
+        return in_memory(array) if array.size else None
+
+    with warnings.catch_warnings(action="error"):  # SciPy only warns of a number format that it misreads
+        variables = whosmat(file)
+    for name, shape, kind in variables:
+        yield Field(path, name, partial(describe, name, shape, kind))
+
+
+def is_matlab_5(head: bytes) -> bool:
+    """Whether a file that starts so is of v5, or was of v7.3."""
+    return head.startswith(b"MATLAB") or head[126:128] in (b"IM", b"MI")
+
+
+def matlab_5_fields(path: Path, files: contextlib.ExitStack) -> Iterator[Field]:
+    """The arrays of a v5 file."""
+    file = files.enter_context(open(path, "rb"))  # noqa: SIM115
+    everything = Plain(file, 0, os.fstat(file.fileno()).st_size)
+    order = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(everything.read(HEADER_BYTES - 4, 4))
+    if order is None:
+        raise ValueError("it has a MATLAB header, and no data of that version")
+    at = HEADER_BYTES
+    while at < everything.length:
+        kind, length = struct.unpack(f"{order}II", everything.read(at, 8))
+        if kind not in (MATRIX, COMPRESSED) or at + 8 + length > everything.length:
+            raise EOFError(f"the variable at byte {at} is not whole")
+        source = Inflated(Plain(file, at + 8, length)) if kind == COMPRESSED else Plain(file, at, 8 + length)
+        variable = _Variable(source, order)
+        if name := variable.header(0).name:  # the data of all objects are in one variable with no name
+            if length <= CHECKED_BYTES:
+                _warn_if_damaged(path, name, source)
+            yield from fields_under(path, name, cache(partial(variable.node, 0)))
+        at += 8 + length
+
+
+def _warn_if_damaged(path: Path, name: str, source: Plain | Inflated) -> None:
+    try:
+        source.verify()
+    except Exception:
+        warnings.warn(f"{path}: the variable {name!r} is damaged", stacklevel=2)
+
+
+@dataclass(frozen=True)
+class _Element:
+    """A data element: its type, and where its data start and stop."""
+
+    kind: int
+    start: int
+    stop: int
+
+    @property
+    def next(self) -> int:
+        """Where the next element starts: at a multiple of 8."""
+        return self.stop + -self.stop % 8
+
+
+@dataclass(frozen=True)
+class _Header:
+    """Of an array. `rest` is where the element after its name starts."""
+
+    kind: int
+    is_complex: bool
+    shape: Shape
+    name: str
+    rest: int
+
+
+@dataclass(frozen=True, eq=False)
+class _Variable:
+    """One variable's bytes, in which all places are counted."""
+
+    source: Plain | Inflated
+    order: str
+
+    def element(self, at: int) -> _Element:
+        kind, length = struct.unpack(f"{self.order}II", self.source.read(at, 8))
+        if kind >> 16:  # the short form, with up to four bytes of data inside its tag
+            return _Element(kind & 0xFFFF, at + 4, at + 4 + (kind >> 16))
+        return _Element(kind, at + 8, at + 8 + length)
+
+    def data(self, element: _Element) -> bytes:
+        if element.stop - element.start > LONGEST_NAMES:
+            raise ValueError("a header is too long")
+        return self.source.read(element.start, element.stop - element.start)
+
+    def integers(self, element: _Element) -> list[int]:
+        return np.frombuffer(self.data(element), f"{self.order}u4").tolist()
+
+    def text(self, element: _Element) -> str:
+        return self.data(element).decode(errors="replace")
+
+    def header(self, at: int) -> _Header:
+        flags = self.element(self.element(at).start)
+        bits = self.integers(flags)[0]
+        kind = bits & 0xFF
+        after_flags = self.element(flags.next)
+        shape = () if kind == OPAQUE else tuple(self.integers(after_flags))
+        name = after_flags if kind == OPAQUE else self.element(after_flags.next)
+        return _Header(kind, bool(bits & IS_COMPLEX), shape, self.text(name), name.next)
+
+    def node(self, at: int) -> Node:
+        """The array whose element starts here."""
+        matrix = self.element(at)
+        if matrix.kind != MATRIX:
+            raise ValueError("an array is not where it should be")
+        if matrix.start == matrix.stop:
+            return None
+        header = self.header(at)
+        if header.kind == OPAQUE:  # the names of its type system and of its class follow
+            raise not_an_array(self.text(self.element(self.element(header.rest).next)))
+        if header.kind == OBJECT:
+            raise not_an_array(self.text(self.element(header.rest)))
+        if header.kind in OTHER_CLASSES:
+            raise not_an_array(OTHER_CLASSES[header.kind])
+        if not math.prod(header.shape):
+            return None
+        if header.kind == CELL:
+            return Cells(header.shape, _Sequence(self, header.rest, matrix.stop).node)
+        if header.kind == STRUCT:
+            return self._struct(header, matrix.stop)
+        return self._string(header) if header.kind == CHAR else self._numbers(header)
+
+    def _struct(self, header: _Header, stop: int) -> Struct:
+        """Its elements follow one another, each with all of its members."""
+        width_element = self.element(header.rest)
+        names_element = self.element(width_element.next)
+        (width,) = self.integers(width_element)
+        padded = self.data(names_element)
+        names = [padded[at : at + width].partition(b"\0")[0] for at in range(0, len(padded), max(width, 1))]
+        values = _Sequence(self, names_element.next, stop)
+
+        def member(place: int) -> Node:
+            if math.prod(header.shape) == 1:
+                return values.node(place)
+            return Cells(header.shape, lambda number: values.node(number * len(names) + place))
+
+        return Struct({name.decode(errors="replace"): partial(member, place) for place, name in enumerate(names)})
+
+    def _string(self, header: _Header) -> Content:
+        element = self.element(header.rest)
+        encoding = ENCODINGS[element.kind]
+        if encoding in ("utf-16", "utf-32"):
+            encoding += "-le" if self.order == "<" else "-be"
+        return in_memory(np.asarray(self.data(element).decode(encoding, errors="replace")))
+
+    def _numbers(self, header: _Header) -> Content:
+        """All real parts come first, and then all imaginary ones. Each may be stored in a narrower type."""
+        dtype = np.dtype(CLASSES[header.kind])
+
+        def fill(out: np.ndarray, index: Index) -> None:
+            if not header.is_complex:
+                self._pour(header.rest, out)
+            else:
+                after_real = self._pour(header.rest, out.real)
+                self._pour(after_real, out.imag)
+            self.source.verify()
+
+        return Content(header.shape, np.result_type(dtype, np.complex64) if header.is_complex else dtype, fill)
+
+    def _pour(self, at: int, out: np.ndarray) -> int:
+        """Fills `out` from the element here, and gives the place of the next."""
+        element = self.element(at)
+        stored = np.dtype(self.order + NUMBERS[element.kind])
+        if element.stop - element.start != out.size * stored.itemsize:
+            raise ValueError("its length is not that of its shape")
+        place = element.start
+
+        def read(count: int) -> bytes:
+            nonlocal place
+            place += count
+            return self.source.read(place - count, count)
+
+        pour(read, stored, out.T)
+        return element.next
+
+
+class _Sequence:
+    """Arrays that follow one another. Their places are found only as far as they are needed."""
+
+    def __init__(self, variable: _Variable, start: int, stop: int) -> None:
+        self._variable = variable
+        self._places = [start]
+        self._stop = stop
+
+    def node(self, number: int) -> Node:
+        while len(self._places) <= number and self._places[-1] < self._stop:
+            self._places.append(self._variable.element(self._places[-1]).next)
+        if number >= len(self._places) or self._places[number] >= self._stop:
+            raise EOFError("it holds fewer arrays than it says")
+        return self._variable.node(self._places[number])

@@ -1,0 +1,108 @@
+"""Samples that stay in their file, and the watch that is kept on that file."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+class Watch:
+    """Notes the size and the time of change of some files. One that is deleted stays whole while it is open."""
+
+    def __init__(self, paths: Iterable[Path]) -> None:
+        self._stamps = {path.absolute(): _stamp(path) for path in paths}
+
+    def __or__(self, other: "Watch") -> "Watch":
+        both = Watch(())
+        both._stamps = other._stamps | self._stamps
+        return both
+
+    def check(self) -> None:
+        """Raises if any of them has changed since."""
+        for path, stamp in self._stamps.items():
+            if _stamp(path) not in (stamp, None):
+                raise ValueError(f"{path}: the file has changed since it was opened; let its writer finish first")
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns
+
+
+class Stream:
+    """Samples [K, J, F, ...] that stay in their file until a step, or a slice of steps, is indexed.
+
+    Args:
+        read: gives the steps from a start to a stop.
+        block: how many steps are read at once, and held.
+        watch: of the files that `read` reads.
+        reopen: gives an equal stream. It is what is pickled, so that another process opens the file for itself.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        dtype: np.dtype,
+        read: Callable[[int, int], np.ndarray],
+        block: int,
+        watch: Watch | None = None,
+        reopen: "Callable[[], Stream] | None" = None,
+    ) -> None:
+        self.shape = shape
+        self.dtype = dtype
+        self.ndim = len(shape)
+        self._read = read
+        self._block = block
+        self._watch = watch or Watch(())
+        self._reopen = reopen
+        self._held: dict[int, np.ndarray] = {}  # one block, by its number
+        self._lock = threading.Lock()
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        if isinstance(index, tuple):
+            steps, *others = index
+            if steps is Ellipsis:
+                return np.asarray(self)[index]
+            return self[steps][(slice(None), *others) if isinstance(steps, slice) else tuple(others)]
+        if not isinstance(index, slice):
+            return self._step(range(len(self))[index]).copy()
+        steps = range(len(self))[index]
+        samples = np.empty((len(steps), *self.shape[1:]), self.dtype)
+        for row, step in enumerate(steps):
+            samples[row] = self._step(step)
+        return samples
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def __deepcopy__(self, memo: Any) -> "Stream":
+        return self  # it cannot be written to
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _reopened, (self._reopen, self._watch)
+
+    def _step(self, step: int) -> np.ndarray:
+        number, row = divmod(step, self._block)
+        with self._lock:
+            if number not in self._held:
+                self._held.clear()
+                try:
+                    block = self._read(number * self._block, min(len(self), (number + 1) * self._block))
+                finally:  # a change is also the best account of a failure
+                    self._watch.check()
+                self._held[number] = block
+            return self._held[number][row]
+
+
+def _reopened(reopen: Callable[[], Stream], watch: Watch) -> Stream:
+    watch.check()
+    return reopen()
