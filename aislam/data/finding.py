@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from .containers import Content, Field, in_memory
-from .containers.content import PART_NAMES, Index
+from .containers.content import PART_NAMES, Index, Unreadable
 from .layout import NAMES, Layout
 from .names import near_miss
 from .recording import MAY_BE_COMPLEX, REQUIRED, plain_array
@@ -95,7 +95,11 @@ class Finder:
         try:
             content = self._fields[key].content
         except ValueError as error:
-            raise ValueError(str(error) + _way_round(name)) from error
+            is_truth = name.startswith("true_") or name == "walls"
+            if not is_truth or not isinstance(error.__cause__, Unreadable):
+                raise ValueError(str(error) + _way_round(name)) from error
+            warnings.warn(f"{error}. It is left out, as the track does not need it", stacklevel=2)
+            return None
         if content is None or content.unit is not None:
             return content
         beside = (self._fields.get(f"{key}_{word}") for word in ("units", "unit"))

@@ -7,7 +7,7 @@ from aislam import Layout, Recording, load_recording
 from aislam.data.stream import Stream
 
 from ..support import fields
-from .test_loader import assert_clean, hdf5, matlab5, matlab73, npz
+from .files import assert_clean, hdf5, matlab5, matlab73, npz
 
 STEPS = 6
 BINS = 7

@@ -1,10 +1,8 @@
 import io
 import zipfile
 
-import h5py
 import numpy as np
 import pytest
-import scipy.io
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -12,44 +10,9 @@ from aislam import Layout, load_recording
 from aislam.data.stream import Stream
 
 from ..support import deployment, fields, short_corner
+from .files import CLEAN, assert_clean, compressed_npz, hdf5, matlab5, matlab73, npz, torch_file
 
-CLEAN = fields(short_corner(stations=[(4, 6), (0, -4), (8, 1)])[:6])
-
-
-def npz(path, content):
-    with open(path, "wb") as file:
-        np.savez(file, **content)
-
-
-def hdf5(path, content):
-    with h5py.File(path, "w") as file:
-        group = file.create_group("day/run")
-        for name, value in content.items():
-            (group if np.ndim(value) else group.attrs)[name] = value
-
-
-def matlab5(path, content):
-    scipy.io.savemat(path, {"measurement": content, "note": "text"}, oned_as="column", do_compression=True)
-
-
-def matlab73(path, content):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in content.items():
-            array = np.atleast_2d(value).T
-            if np.iscomplexobj(array):
-                array = np.rec.fromarrays([array.real, array.imag], names="real,imag")
-            file.create_dataset(f"s/{name}", data=array).attrs["MATLAB_class"] = b"double"
-    with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file")
-
-
-WRITERS = st.sampled_from([npz, hdf5, matlab5, matlab73])
-
-
-def assert_clean(recording, clean=CLEAN):
-    assert fields(recording).keys() == clean.keys()
-    for name, value in clean.items():
-        np.testing.assert_allclose(np.asarray(getattr(recording, name)), value, rtol=1e-9, atol=1e-7, err_msg=name)
+WRITERS = st.sampled_from([npz, compressed_npz, hdf5, matlab5, matlab73, torch_file])
 
 
 @pytest.fixture(scope="module")

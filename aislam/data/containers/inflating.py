@@ -9,6 +9,7 @@ from .content import PIECE_BYTES
 
 BOOKMARK_BYTES = 1 << 22  # inflated between two bookmarks, which take about 100 kB each
 INPUT_BYTES = 1 << 14
+HEADER_BYTES = 128  # inflated first. The pieces then double, so little is inflated past a header.
 
 
 @dataclass
@@ -82,7 +83,7 @@ class Inflated:
         if place.inflater.eof:
             raise EOFError("a variable ends early")
         data = self._packed.read(place.taken, min(INPUT_BYTES, self._packed.length - place.taken))
-        inflated = place.inflater.decompress(data, PIECE_BYTES)
+        inflated = place.inflater.decompress(data, min(PIECE_BYTES, HEADER_BYTES + place.given))
         if not data and not inflated and not place.inflater.eof:
             raise EOFError("a variable ends early")
         place.taken += len(data) - len(place.inflater.unconsumed_tail)
