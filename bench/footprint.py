@@ -1,4 +1,7 @@
-"""Memory and precision: `python -m bench.footprint million`, `... long [STEPS]` or `... precision`."""
+"""Memory and precision: `python -m bench.footprint million`, `... long [STEPS]` or `... precision`.
+
+`long` with no count of steps rewrites its table in docs/performance.md.
+"""
 
 import dataclasses
 import resource
@@ -12,10 +15,13 @@ import numpy as np
 import torch
 
 import aislam
+from aislam.evaluation.tables import head, row
 from aislam.evaluation.verification import example
 from aislam.simulation import corner, simulate
 from aislam.simulation.scenarios import paper_radio
 from aislam.tracking import Tracker
+
+from .pages import DOCS, publish
 
 
 def million():
@@ -26,10 +32,14 @@ def million():
     print(f"A million particles: inputs and gradients {size / 1e9:.2f} GB, the process at its peak {peak / 1e9:.2f} GB")
 
 
-def long(steps=20_000):
+def long(steps=None):
+    publish("long-run", long_run(int(steps or 20_000)), None if steps else DOCS)
+
+
+def long_run(steps):
     """Laps of a circle, each with new noise and a blockage, streamed from HDF5, on one thread."""
     torch.set_num_threads(1)
-    laps, angles = int(steps) // 200, np.arange(200) * (2 * np.pi / 200)
+    laps, angles = steps // 200, np.arange(200) * (2 * np.pi / 200)
     scenario = dataclasses.replace(corner(), track=[4, -1] + 3 * np.stack([np.cos(angles), np.sin(angles)], 1))
     with tempfile.TemporaryDirectory() as folder:
         with h5py.File(path := Path(folder, "long.h5"), "w") as file:
@@ -41,7 +51,7 @@ def long(steps=20_000):
                     elif not (lap or name.startswith("true_") or value is None):
                         file[name] = 0.1 * np.arange(200 * laps) if name == "times" else value
         tracker = Tracker(recording := aislam.load_recording(path), aislam.Settings())
-        print("| Steps | CPU ms a step | Resident MB | RMSE, cm |\n|---|---|---|---|")
+        yield from head("Steps so far", "CPU time a step", "Resident memory", "RMSE since the row before")
         for part in np.array_split(np.arange(200 * laps), 5):
             start = time.process_time()
             for _ in part:
@@ -50,10 +60,7 @@ def long(steps=20_000):
             pages = int(Path("/proc/self/statm").read_text().split()[1])
             megabytes = pages * resource.getpagesize() / 1e6
             rmse = np.sqrt(np.square(tracker.track.positions[part] - recording.true_positions[part]).sum(1).mean())
-            print(
-                f"| {tracker.done:,} | {1e3 * each:.1f} | {megabytes:.0f} | {100 * rmse:.1f} |",
-                flush=True,
-            )
+            yield row([f"{tracker.done:,}", f"{1e3 * each:.1f} ms", f"{megabytes:.0f} MB", f"{100 * rmse:.1f} cm"])
 
 
 def precision():

@@ -82,7 +82,7 @@ def corner(studies):
 
 
 def paper(studies):
-    figures = studies("--methods paper --runs 3")["results"]["paper"]
+    figures = studies("--methods paper --runs 10")["results"]["paper"]
     titles = "RMSE", "Blocked", "Worst", ELLIPSE, "Runs under 35 / 75 cm", "GOSPA"
     return table(["Method"], titles, {"The paper preset": figures})
 
@@ -93,7 +93,6 @@ def corner_at_30_db(studies):
 
 def conditions(studies):
     remarks = {
-        "--snr-db 30": "",
         "--snr-db 36": "",
         "": "42 dB",
         "--snr-db 54": "",
@@ -176,6 +175,7 @@ def ablations(studies):
 
 TABLES = {
     "corner": corner,
+    "paper": paper,
     "corner-30-db": corner_at_30_db,
     "conditions": conditions,
     "rooms": rooms,
@@ -184,6 +184,4 @@ TABLES = {
     "deployments": deployments,
     "hardware": hardware,
     "ablations": ablations,
-    "paper": paper,
 }
-ON_REQUEST = ("paper",)  # which takes minutes a run

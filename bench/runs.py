@@ -1,6 +1,7 @@
 """Whole runs, each in a process of its own: `python -m bench.runs [FILE [FLAGS]]`.
 
-With no file, each kind of hardware is simulated and run with each clock that it can take.
+With no file, each kind of hardware is simulated and run with each clock that it can take, and the table in
+docs/performance.md is rewritten.
 """
 
 import os
@@ -8,11 +9,15 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import aislam
+from aislam.evaluation.tables import head, row
 from aislam.simulation import random_deployment, simulate
+
+from .pages import DOCS, publish
 
 CASES = (  # kind, clock, whether it has a compass
     ("ceiling", "common", True),
@@ -28,8 +33,8 @@ CASES = (  # kind, clock, whether it has a compass
 )
 
 
-def measure(name: str, path: Path | str, flags: list[str]) -> None:
-    """Prints a row for `aislam run`, from the process's start to its end, figure included."""
+def measure(name: str, path: Path | str, flags: list[str]) -> str:
+    """A row for `aislam run`, from the process's start to its end, figure included."""
     times = aislam.load_recording(path).times
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "aislam", "run", str(path), "--out", folder, *flags]
@@ -42,20 +47,20 @@ def measure(name: str, path: Path | str, flags: list[str]) -> None:
     if status:
         sys.exit(messages)
     share = seconds / (times[-1] - times[0])
-    print(f"| {name} | {seconds:.1f} s | {share:.2f} | {usage.ru_maxrss / 1024:.0f} MB |", flush=True)
+    return row([name, f"{share:.2f}", f"{usage.ru_maxrss / 1024:.0f} MB"])
 
 
-def main(arguments: list[str]) -> None:
-    print("| Run | Time | Over the recording's duration | Peak memory |\n|---|---|---|---|")
+def table(arguments: list[str]) -> Iterator[str]:
+    yield from head("Run", "Time over the recording's duration", "Peak memory")
     if arguments:
-        measure(" ".join(arguments), arguments[0], arguments[1:])
+        yield measure(" ".join(arguments), arguments[0], arguments[1:])
         return
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "recording.npz")
         for kind, clock, compass in CASES:
             simulate(replace(random_deployment(kind, 0), clock=clock, compass=compass), 0).save(path, overwrite=True)
-            measure(f"`{kind}`, `{clock}`" + ("" if compass else ", no compass"), path, ["--clock", clock])
+            yield measure(f"`{kind}`, `{clock}`" + ("" if compass else ", no compass"), path, ["--clock", clock])
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    publish("processes", table(sys.argv[1:]), None if sys.argv[1:] else DOCS)

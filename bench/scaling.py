@@ -1,6 +1,7 @@
 """How a run's time and memory grow with the job: `python -m bench.scaling [CASE ...]`.
 
 The mobile walks laps of a circle in the corner. Each case changes one thing, and runs in a process of its own.
+With no arguments, it rewrites the table in docs/performance.md.
 """
 
 import dataclasses
@@ -15,8 +16,12 @@ from pathlib import Path
 import numpy as np
 
 import aislam
+from aislam.evaluation.tables import head, row
 from aislam.simulation import corner, simulate
 from aislam.simulation.scenarios import paper_radio
+from aislam.tracking import Tracker
+
+from .pages import DOCS, publish
 
 LAP = 200  # steps
 
@@ -64,14 +69,16 @@ def peak_megabytes():
 
 
 def measured(path, window):
-    """CPU seconds a step, the process's peak in MB before and after the run, and the RMSE in metres."""
+    """The CPU seconds [K] of each step, the process's peak in MB before and after the run, and the RMSE in metres."""
     recording = aislam.load_recording(path)
     before = peak_megabytes()
-    start = time.process_time()
-    track, _ = aislam.run(recording, aislam.Settings(window=window))
-    seconds = (time.process_time() - start) / len(track.times)
-    errors = (track.positions - recording.true_positions)[10:]
-    return seconds, before, peak_megabytes(), np.sqrt(np.square(errors).sum(1).mean())
+    tracker = Tracker(recording, aislam.Settings(window=window))
+    clock = [time.process_time()]
+    for _ in recording.times:
+        tracker.advance()
+        clock.append(time.process_time())
+    errors = (tracker.track.positions - recording.true_positions)[10:]
+    return np.diff(clock), before, peak_megabytes(), np.sqrt(np.square(errors).sum(1).mean())
 
 
 def simulated(case, path):
@@ -84,17 +91,21 @@ def apart(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
+def table(names):
+    yield from head("Case", "Mean step", "99th percentile", "Peak memory", "Of which the run adds", "RMSE")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "recording.npz")
+        for name in names:
+            apart(simulated, CASES[name], path)
+            seconds, before, after, rmse = apart(measured, path, CASES[name].window)
+            times = [f"{1e3 * own:.0f} ms" for own in (seconds.mean(), np.percentile(seconds, 99))]
+            yield row([name, *times, f"{after:.0f} MB", f"{after - before:.0f} MB", f"{100 * rmse:.1f} cm"])
+
+
 def main(names):
     if unknown := set(names) - set(CASES):
         sys.exit(f"unknown case {min(unknown)!r}; the cases are {'; '.join(CASES)}")
-    print("| Case | CPU time a step | Peak memory | Of which the run adds | RMSE |\n|---|---|---|---|---|")
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "recording.npz")
-        for name in names or CASES:
-            apart(simulated, CASES[name], path)
-            seconds, before, after, rmse = apart(measured, path, CASES[name].window)
-            figures = f"{1e3 * seconds:.1f} ms | {after:.0f} MB | {after - before:.0f} MB | {100 * rmse:.1f} cm"
-            print(f"| {name} | {figures} |", flush=True)
+    publish("growth", table(names or CASES), None if names else DOCS)
 
 
 if __name__ == "__main__":

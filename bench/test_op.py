@@ -106,14 +106,13 @@ def test_sweep(measure, device, way, size, count, backward):
     measure(task(function, *workload("filter", device, **{size: count}), backward), table=size, row=row, column=count)
 
 
-@pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize("name", cpu.instruction_sets())
-def test_build(measure, monkeypatch, request, name, threads):
+def test_build(measure, monkeypatch, request, name):
     monkeypatch.setenv("AISLAM_ISA", name)
     request.addfinalizer(functools.partial(torch.set_num_threads, torch.get_num_threads()))
-    torch.set_num_threads(threads)
+    torch.set_num_threads(1)
     work = task(aislam.path_log_likelihood, *workload("filter"), False)
-    measure(work, table="builds", row=name, column=f"{threads} thread{'s' * (threads > 1)}")
+    measure(work, table="builds", row=name, column="1 thread")
 
 
 def test_peak(measure):

@@ -1,4 +1,4 @@
-"""Prints the table of docs/walls.md: `python -m bench.walls`."""
+"""Rewrites the table of docs/walls.md: `python -m bench.walls`."""
 
 import dataclasses
 import tempfile
@@ -9,10 +9,13 @@ import numpy as np
 
 import aislam
 from aislam.evaluation.metrics import track_errors
+from aislam.evaluation.tables import head, row
 from aislam.simulation import random_deployment, random_room, simulate
 from aislam.simulation.floorplan import clear
 from aislam.simulation.scenarios import spot
 from tests.walls.rooms import score
+
+from .pages import DOCS, publish
 
 RUNS = {"random": 8, "ceiling": 3, "tags": 3, "drone": 3, "wifi": 3, "sounder": 3, "uplink": 3}
 FIRST_SEED = 200
@@ -65,14 +68,14 @@ def cell(values, unit):
     return " / ".join(f"{value:.0f}" for value in np.quantile(values, [0, 0.5, 1])) + unit if len(values) else ""
 
 
-def main():
-    print("| Scenario | Runs | On a wall | Covered | Time added | RMSE with new stations |\n" + "|---" * 6 + "|")
+def table():
+    yield from head("Scenario", "Runs", "On a wall", "Covered", "Time added", "RMSE with new stations")
     with tempfile.TemporaryDirectory() as folder:
         for kind, runs in RUNS.items():
             right, covered, share, rmse = np.array([trial(kind, FIRST_SEED + n, Path(folder)) for n in range(runs)]).T
             cells = cell(100 * right, "%"), cell(covered, " m"), cell(100 * share, "%"), cell(100 * rmse, " cm")
-            print(f"| `{kind}` | {runs} | {' | '.join(cells)} |", flush=True)
+            yield row([f"`{kind}`", str(runs), *cells])
 
 
 if __name__ == "__main__":
-    main()
+    publish("walls", table(), DOCS)

@@ -3,8 +3,9 @@
 import pytest
 
 from aislam.evaluation import study_figure
+from bench.pages import DOCS, page_of
 from bench.result_tables import TABLES, learned, length, table
-from bench.results import DOCS, Studies, main, make_tables, page_of
+from bench.results import Studies, main, make_tables
 
 PAGE = (
     "Before\n\n<!-- table: one -->\nold\n<!-- end of table -->\n\n<!-- table: two -->\n<!-- end of table -->\nAfter\n"
