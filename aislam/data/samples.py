@@ -1,8 +1,9 @@
 """From z as the file has it to complex [K, J, F, A] or [K, J, F, A, B], on sorted bins. It is copied only once."""
 
+import itertools
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -123,16 +124,14 @@ def _first_look(steps: Stream | np.ndarray, conversion: Conversion) -> tuple[np.
     used = np.zeros(bins, bool)
     heard = np.zeros(stations, bool)
     recorded = np.zeros((stations, math.prod(antennas)), bool)
-    looked_at = 0
-    for step in range(len(steps)):
-        samples = conversion.of(steps[step][None]).reshape(stations, bins, -1)
-        live = np.isfinite(samples) & (samples != 0)
-        hears = live.any((1, 2))
+    for snapshot in itertools.islice(_heard_snapshots(steps, conversion), LOOKED_AT):
+        samples = snapshot.reshape(stations, bins, -1)
+        live = _is_live(samples)
+        hears = np.asarray(live.any((1, 2)))
         used |= live.any((0, 2))
         heard |= hears
         recorded |= hears[:, None] & ~np.isnan(samples).all(1)
-        looked_at += int(hears.any())
-        if looked_at == LOOKED_AT or (used.all() and recorded.all()):
+        if used.all() and recorded.all():
             break
     if not used.any():
         raise ValueError("z holds nothing but zeros and NaN")
@@ -143,6 +142,18 @@ def _first_look(steps: Stream | np.ndarray, conversion: Conversion) -> tuple[np.
     if unrecorded.any():
         warnings.warn(f"z is NaN at {_antennas(unrecorded, of_mobile)}, which is taken as dead", stacklevel=2)
     return used, unrecorded.reshape(stations, 1, *antennas)
+
+
+def _is_live(samples: np.ndarray) -> np.ndarray:
+    return np.isfinite(samples) & (samples != 0)
+
+
+def _heard_snapshots(steps: Stream | np.ndarray, conversion: Conversion) -> Iterator[np.ndarray]:
+    count = max(1, BLOCK_SAMPLES // math.prod(steps.shape[1:]))
+    for start in range(0, len(steps), count):
+        block = conversion.of(steps[start : start + count])
+        for row in np.flatnonzero(_is_live(block).reshape(len(block), -1).any(1)):
+            yield block[row]
 
 
 def _antennas(unrecorded: np.ndarray, of_mobile: np.ndarray) -> str:

@@ -72,13 +72,23 @@ class Stream:
             steps, *others = index
             if steps is Ellipsis:
                 return np.asarray(self)[index]
-            return self[steps][(slice(None), *others) if isinstance(steps, slice) else tuple(others)]
+            chosen = self[steps]
+            return chosen[(slice(None), *others) if chosen.ndim == self.ndim else tuple(others)]
+        if isinstance(index, list | np.ndarray) and np.ndim(index) == 1:
+            return np.array([self[step] for step in np.arange(len(self))[index]], self.dtype).reshape(
+                -1, *self.shape[1:]
+            )
         if not isinstance(index, slice):
-            return self._step(range(len(self))[index]).copy()
+            number, row = divmod(range(len(self))[index], self._block)
+            return self._block_of(number)[row].copy()
         steps = range(len(self))[index]
         samples = np.empty((len(steps), *self.shape[1:]), self.dtype)
-        for row, step in enumerate(steps):
-            samples[row] = self._step(step)
+        done = 0
+        while done < len(steps):
+            number, row = divmod(steps[done], self._block)
+            rows = self._block_of(number)[row :: steps.step][: len(steps) - done]
+            samples[done : done + len(rows)] = rows
+            done += len(rows)
         return samples
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -90,8 +100,7 @@ class Stream:
     def __reduce__(self) -> tuple[Any, ...]:
         return _reopened, (self._reopen, self._watch)
 
-    def _step(self, step: int) -> np.ndarray:
-        number, row = divmod(step, self._block)
+    def _block_of(self, number: int) -> np.ndarray:
         with self._lock:
             if number not in self._held:
                 self._held.clear()
@@ -100,7 +109,7 @@ class Stream:
                 finally:  # a change is also the best account of a failure
                     self._watch.check()
                 self._held[number] = block
-            return self._held[number][row]
+            return self._held[number]
 
 
 def _reopened(reopen: Callable[[], Stream], watch: Watch) -> Stream:

@@ -23,7 +23,8 @@ _ON_ITS_OWN_CLOCK = ("true_positions", "true_orientations")
 
 def read_table(name: str, content: Content) -> np.ndarray:
     """The whole field. If every element of a struct array repeats what does not go by step, that counts once."""
-    if content.size > MOST_NUMBERS or content.dtype.itemsize > 1024:
+    real_or_complex(name, np.empty(0, content.dtype))  # which refuses another type before it is read
+    if content.size > MOST_NUMBERS:
         raise ValueError(f"{name} of shape {list(content.shape)} is past the limit of {MOST_NUMBERS} numbers")
     array = real_or_complex(name, content.read())
     goes_by_step = name == "true_times" or SHAPES.get(name, ((),))[0][:1] == ("K",)

@@ -1,6 +1,7 @@
 import collections
 import os
 import pickle
+import struct
 import subprocess
 import sys
 import zipfile
@@ -125,6 +126,19 @@ def test_objects_beside_the_data_do_not_matter_and_one_in_its_place_is_named(pat
     flat_hdf5(path, CLEAN, times={"MATLAB_class": b"duration"})
     with pytest.raises(ValueError, match=r"times is a MATLAB duration.*seconds\(x\)"):
         load_recording(path)
+
+
+@pytest.mark.parametrize("in_struct", [False, True])
+def test_octave_overstates_the_length_of_a_small_char_matrix(path, in_struct):
+    content = {"w": np.array(["ab", "cd"])} | CLEAN
+    matlab6(path, {"s": content} if in_struct else content)
+    data = bytearray(path.read_bytes())
+    data[:40] = b"MATLAB 5.0 MAT-file, written by Octave 7"
+    char_matrix = data.rindex(b"\x0e\0\0\0", 0, data.index(b"acbd"))
+    for tag in {128, char_matrix}:
+        struct.pack_into("<I", data, tag + 4, struct.unpack_from("<I", data, tag + 4)[0] + 4)
+    path.write_bytes(data)
+    assert_clean(load_recording(path))
 
 
 def test_truth_that_is_no_array_is_left_out_with_a_warning(path):

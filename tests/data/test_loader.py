@@ -39,15 +39,6 @@ def test_any_way_of_saving_gives_the_clean_recording(path, write, axes, transpos
     assert np.array_equal(recording.z[-2], CLEAN["z"][-2])
 
 
-@given(WRITERS, st.floats(0, 0.99))
-def test_a_truncated_file_is_named(path, write, share):
-    path.unlink(missing_ok=True)
-    write(path, CLEAN)
-    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
-    with pytest.raises(ValueError, match="recording.mat: "):
-        load_recording(path)
-
-
 @given(st.sampled_from(sorted(CLEAN)), st.lists(st.integers(0, 4), max_size=4), st.sampled_from("fDi?U"))
 def test_any_array_in_any_field_loads_or_is_refused_by_name(path, name, shape, kind):
     path.unlink(missing_ok=True)

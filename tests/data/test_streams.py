@@ -67,7 +67,8 @@ def test_any_chunks_are_each_read_once_and_give_the_same_steps(folder, axes, dat
         patch.setattr(h5py.Dataset, "__getitem__", counted)
         np.testing.assert_array_equal([stream[k] for k in range(23)], content["z"])
     assert max(reads.values(), default=1) == 1
-    np.testing.assert_array_equal(stream[20:2:-7, 1], content["z"][20:2:-7, 1])
+    for index in (np.s_[20:2:-7, 1], np.s_[::-1], np.s_[1:-1:2], np.s_[5:5], np.s_[-2, 0], [7, 2], np.s_[..., 1]):
+        np.testing.assert_array_equal(stream[index], content["z"][index])
 
 
 def test_chunks_that_span_all_steps_are_never_held_together(tmp_path, monkeypatch):

@@ -22,6 +22,7 @@ _OTHER_FORMATS = {
     b"CDF": "this is a classic netCDF file; convert it with `nccopy -k nc4`",
     b"\x1f\x8b": "this file is compressed with gzip; unpack it first",
     b"# Created by Octave": "this is Octave's text format; save it with `save -v7`",
+    b"Octave-1-": "this is Octave's binary format; save it with `save -v7`",
     b"version https://git-lfs": "this is a pointer of Git LFS; fetch the file with `git lfs pull`",
 }
 

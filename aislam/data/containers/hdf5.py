@@ -44,6 +44,8 @@ def hdf5_fields(path: Path, files: contextlib.ExitStack) -> Iterator[Field]:
     listed: Counter[Any] = Counter()
     groups = [("", root["/"])]
     for prefix, group in groups:
+        if "OCTAVE_NEW_FORMAT" in group.attrs:
+            raise Unreadable("is in Octave's own layout; save it with `save -v7`")
         yield from _attributes(path, prefix, group)
         for key in group:
             if isinstance(key, bytes):  # a name that is not UTF-8

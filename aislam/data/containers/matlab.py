@@ -97,13 +97,18 @@ def matlab_5_fields(path: Path, files: contextlib.ExitStack) -> Iterator[Field]:
     order = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(everything.read(HEADER_BYTES - 4, 4))
     if order is None:
         raise ValueError("it has a MATLAB header, and no data of that version")
+    is_octaves = b"Octave" in everything.read(0, HEADER_BYTES)
     at = HEADER_BYTES
     while at < everything.length:
         kind, length = struct.unpack(f"{order}II", everything.read(at, 8))
+        source = (
+            Inflated(Plain(file, at + 8, length)) if kind == COMPRESSED else Plain(file, at, everything.length - at)
+        )
+        variable = _Variable(source, order, is_octaves)
+        if kind == MATRIX:
+            length = variable.end(0) - 8
         if kind not in (MATRIX, COMPRESSED) or at + 8 + length > everything.length:
             raise EOFError(f"the variable at byte {at} is not whole")
-        source = Inflated(Plain(file, at + 8, length)) if kind == COMPRESSED else Plain(file, at, 8 + length)
-        variable = _Variable(source, order)
         if name := variable.header(0).name:  # the data of all objects are in one variable with no name
             if length <= CHECKED_BYTES:
                 _warn_if_damaged(path, name, source)
@@ -128,8 +133,12 @@ class _Element:
 
     @property
     def next(self) -> int:
-        """Where the next element starts: at a multiple of 8."""
-        return self.stop + -self.stop % 8
+        """Where the next element starts."""
+        return _aligned(self.stop)
+
+
+def _aligned(place: int) -> int:
+    return place + -place % 8
 
 
 @dataclass(frozen=True)
@@ -149,6 +158,24 @@ class _Variable:
 
     source: Plain | Inflated
     order: str
+    is_octaves: bool
+
+    def end(self, at: int) -> int:
+        """Of the array that starts here. Octave overstates the length of a small char matrix, and of what holds one."""
+        matrix = self.element(at)
+        if not self.is_octaves or matrix.start == matrix.stop:
+            return matrix.stop
+        header = self.header(at)
+        if header.kind == CHAR:
+            return self.element(header.rest).next
+        if header.kind not in (CELL, STRUCT):
+            return matrix.stop
+        names, place = self._names(header) if header.kind == STRUCT else ([""], header.rest)
+        for _ in range(math.prod(header.shape) * len(names)):
+            if self.element(place).kind != MATRIX:
+                raise ValueError("an array is not where it should be")
+            place = self.end(place)
+        return place
 
     def element(self, at: int) -> _Element:
         kind, length = struct.unpack(f"{self.order}II", self.source.read(at, 8))
@@ -198,21 +225,26 @@ class _Variable:
             return self._struct(header, matrix.stop)
         return self._string(header) if header.kind == CHAR else self._numbers(header)
 
-    def _struct(self, header: _Header, stop: int) -> Struct:
-        """Its elements follow one another, each with all of its members."""
+    def _names(self, header: _Header) -> tuple[list[str], int]:
+        """Of a struct's members, and the place of the first value."""
         width_element = self.element(header.rest)
         names_element = self.element(width_element.next)
         (width,) = self.integers(width_element)
         padded = self.data(names_element)
         names = [padded[at : at + width].partition(b"\0")[0] for at in range(0, len(padded), max(width, 1))]
-        values = _Sequence(self, names_element.next, stop)
+        return [name.decode(errors="replace") for name in names], names_element.next
+
+    def _struct(self, header: _Header, stop: int) -> Struct:
+        """Its elements follow one another, each with all of its members."""
+        names, start = self._names(header)
+        values = _Sequence(self, start, stop)
 
         def member(place: int) -> Node:
             if math.prod(header.shape) == 1:
                 return values.node(place)
             return Cells(header.shape, lambda number: values.node(number * len(names) + place))
 
-        return Struct({name.decode(errors="replace"): partial(member, place) for place, name in enumerate(names)})
+        return Struct({name: partial(member, place) for place, name in enumerate(names)})
 
     def _string(self, header: _Header) -> Content:
         element = self.element(header.rest)
@@ -262,7 +294,7 @@ class _Sequence:
 
     def node(self, number: int) -> Node:
         while len(self._places) <= number and self._places[-1] < self._stop:
-            self._places.append(self._variable.element(self._places[-1]).next)
+            self._places.append(_aligned(self._variable.end(self._places[-1])))
         if number >= len(self._places) or self._places[number] >= self._stop:
             raise EOFError("it holds fewer arrays than it says")
         return self._variable.node(self._places[number])
