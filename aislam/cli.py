@@ -1,11 +1,7 @@
 """The `aislam` command: parsing and printing."""
 
-import contextlib
-import dataclasses
-import sys
-import warnings
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,16 +12,18 @@ from tqdm import tqdm
 from .commands.arguments import build_parser, group
 from .commands.checkup import print_verdicts, write_report
 from .commands.config import make_layout, make_settings, read_config
+from .commands.console import console, noting_warnings, say
 from .commands.inspection import describe, sizes
-from .commands.job import Job, stopped_settings
-from .commands.outputs import picture_path, redraw
+from .commands.job import Job, resumed_settings
+from .commands.outputs import losses, picture_path, redraw
 from .data import Layout, Recording, load_recording
+from .data.claims import fresh_file, locked, unchanged
 from .data.loader import read_recording
-from .data.storage import fresh_file
-from .distributed import join_ranks, ranks
+from .distributed import join_ranks, launched_rank, ranks
 from .evaluation.cases import SENSOR_NOISES, names_of
 from .evaluation.diagnosis import survey
 from .evaluation.experiment import simulated_with_faults
+from .evaluation.report import Comparison
 from .evaluation.study import compare
 from .intake import usable_device
 from .mapping import learn_map
@@ -33,29 +31,37 @@ from .ops.threads import one_thread
 from .settings import Settings
 from .signs.causes import likely_cause
 from .simulation.deployments import clock_of
-from .track import Track
 from .tracking import Tracker
 
 SAMPLE = Path(__file__).parent / "data" / "sample.npz"
+SHARED_BY_RANKS = ("experiment", "learn")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns the exit status: 0, 1 for an error, 130 for an interruption."""
-    arguments = build_parser().parse_args(argv)
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+    with console():
+        arguments = build_parser().parse_args(argv)
+        if arguments.command not in SHARED_BY_RANKS and (rank := launched_rank()):
+            say(f"rank {rank} leaves `{arguments.command}` to rank 0; to give it a command of its own, unset RANK")
+            return 0
         try:
             return COMMANDS[arguments.command](arguments) or 0
         except (ValueError, OSError, RuntimeError, MemoryError) as error:
-            _say(f"error: {error or 'out of memory'}")
+            say(f"error: {_worded(error)}")
             return 1
         except KeyboardInterrupt as stop:
-            _say(str(stop) or "stopped")
+            say(str(stop) or "stopped")
             return 130
 
 
-def _say(message: str) -> None:
-    tqdm.write(f"aislam: {message}", file=sys.stderr)
+def _worded(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename is not None:
+        return f"{error.filename}: {error.strerror}"
+    return str(error) or "out of memory"
+
+
+def _given(*paths: Path | None) -> list[Path]:
+    return [path for path in paths if path is not None]
 
 
 def _configured(arguments: Namespace) -> tuple[dict[str, Any], Layout]:
@@ -68,54 +74,49 @@ def _loaded(path: Path, layout: Layout, settings: Settings) -> Recording:
     return (load_recording if settings.space in ("auto", "planar") else read_recording)(path, layout)
 
 
-@contextlib.contextmanager
-def _noting_warnings() -> Iterator[list[str]]:
-    """Collects the warnings, which are still shown."""
-    said: list[str] = []
-    show = warnings.showwarning
-
-    def note(message: Warning | str, *arguments: Any) -> None:
-        said.append(str(message))
-        show(message, *arguments)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = note  # type: ignore[assignment]
-        yield said
-
-
 def _centimetres(metres: float | None) -> str:
     return "-" if metres is None else f"{100 * metres:.1f} cm"
 
 
 @one_thread()
-def _run(a: Namespace) -> int:
+def _run(a: Namespace) -> None:
     changes, layout = _configured(a)
     path = getattr(a, "recording", SAMPLE)
-    settings = make_settings(changes, stopped_settings(a.out) if a.resume else None)
+    settings = make_settings(changes, resumed_settings(a.out, a.overwrite) if a.resume else None)
     usable_device(settings.device)
-    with _noting_warnings() as said:
-        recording = _loaded(path, layout, settings)
-        try:
-            tracker = Tracker(recording, settings, a.supervised_steps, a.load_map)
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from error
-    job = Job(tracker, a.out, animate=a.animate, resume=a.resume, overwrite=a.overwrite)
-    if job.finished:
-        print(f"{a.out} is already finished")
-        return 0
+    with unchanged(_given(path, a.load_map)):
+        said: list[str] = []
+        with noting_warnings(said):
+            recording = _loaded(path, layout, settings)
+            try:
+                tracker = Tracker(recording, settings, a.supervised_steps, a.load_map)
+            except ValueError as error:
+                raise ValueError(f"{path}: {error}") from error
+        files = _given(path, a.load_map, a.config)
+        with locked(a.out):
+            job = Job(
+                tracker, a.out, animate=a.animate, resume=a.resume, overwrite=a.overwrite, layout=layout, files=files
+            )
+            if job.finished:
+                print(f"{a.out} is already finished")
+            else:
+                _track_and_warn(job, a, path, said)
+
+
+def _track_and_warn(job: Job, a: Namespace, path: Path, said: list[str]) -> None:
+    """Gives the signs of a misread file before the run, and their likely cause after it."""
+    recording = job.tracker.recording
+    settings = job.tracker.slam.settings
     cause = likely_cause(recording, settings)
     signs = survey(recording, 30, settings.space, settings.clock).warnings_beside(cause)
     for sign in signs:
-        _say(f"warning: {path}: {sign}")
+        say(f"warning: {path}: {sign}")
     last = [] if cause is None else [cause]
-    facts = {"recording": str(path), "input": dataclasses.asdict(layout), "warnings": said + signs + last}
-    facts["load_map"] = a.load_map and str(a.load_map)
     try:
-        _track(job, a, path, facts)
+        _track(job, a, path, {"recording": str(path), "warnings": said + signs + last})
     finally:  # a run that fails or is stopped needs the cause most
         for warning in last:
-            _say(f"warning: {path}: {warning}")
-    return 0
+            say(f"warning: {path}: {warning}")
 
 
 def _track(job: Job, a: Namespace, path: Path, facts: dict[str, Any]) -> None:
@@ -133,21 +134,8 @@ def _track(job: Job, a: Namespace, path: Path, facts: dict[str, Any]) -> None:
     print(f"Results are in {a.out}; see {a.out / 'figure.png'}")
     if np.isnan(tracker.track.positions).all():
         raise ValueError(f"{path}: no snapshot fixed the position; give it with --value initial_position=[X,Y]")
-    if summary["lost_steps"]:
-        _say(f"warning: the track was lost in {summary['lost_steps']} steps; see the column `lost` of track.csv")
-    if tracker.track.lost.mean() > 1 / 2:
-        _say(f"warning: {_why_lost(tracker.track)}")
-
-
-def _why_lost(track: Track) -> str:
-    """What to look at after a run that was mostly lost."""
-    unfit = np.flatnonzero((track.fit > 1 / 2).mean(0) < 1 / 10)
-    if not len(unfit):
-        return "the first paths fit more than one place, or disagree; see the columns `fit_*`, and `aislam inspect`"
-    return (
-        f"hardly any first path of station {', '.join(map(str, unfit))} fitted the track as a line of sight. Unless it"
-        " was blocked or too weak, check initial_position, station_positions and --clock"
-    )
+    for warning in losses(tracker.track):
+        say(f"warning: {warning}")
 
 
 @one_thread()
@@ -158,7 +146,7 @@ def _inspect(a: Namespace) -> None:
     settings = make_settings(changes)
     recording = _loaded(a.recording, layout, settings)
     picture = picture_path(a.out or Path(f"{a.recording.stem}-profile.png"))
-    fresh_file(picture, a.overwrite or not a.out, "delay profile")
+    fresh_file(picture, a.overwrite or not a.out, "delay profile", _given(a.recording, a.config))
     seen = survey(recording, 400, settings.space, settings.clock)
     print(f"{a.recording}: {sizes(recording)}")
     for label, text in describe(recording, seen, settings):
@@ -167,7 +155,7 @@ def _inspect(a: Namespace) -> None:
     print(f"delay profile      {picture}")
     cause = likely_cause(recording, settings)
     for sign in filter(None, [*seen.warnings_beside(cause), cause]):
-        _say(f"warning: {a.recording}: {sign}")
+        say(f"warning: {a.recording}: {sign}")
 
 
 @one_thread()
@@ -185,14 +173,23 @@ def _simulate(a: Namespace) -> None:
 def _learn(a: Namespace) -> None:
     changes, layout = _configured(a)
     settings = make_settings(changes)
-    recordings = [_loaded(path, layout, settings) for path in a.recordings]
-    join_ranks(settings.device)
-    learn_map(recordings, a.out, settings, overwrite=a.overwrite)
-    if ranks()[0] == 0:
-        print(f"Wrote the map of {len(recordings)} recordings to {a.out}")
+    fresh_file(a.out, a.overwrite, "map", _given(*a.recordings, a.config))
+    with unchanged(a.recordings):
+        recordings = [_loaded(path, layout, settings) for path in a.recordings]
+        join_ranks(settings.device)
+        learn_map(recordings, a.out, settings, overwrite=a.overwrite)
+        if ranks()[0] == 0:
+            print(f"Wrote the map of {len(recordings)} recordings to {a.out}")
 
 
 def _experiment(a: Namespace) -> None:
+    with unchanged(a.recordings):
+        study = _compared(a)
+        if ranks()[0] == 0:
+            print(study)
+
+
+def _compared(a: Namespace) -> Comparison:
     changes, layout = _configured(a)
     conditions = group(a, "conditions")
     source = a.scenario or "corner"
@@ -208,7 +205,7 @@ def _experiment(a: Namespace) -> None:
     if len(sweep) < len(a.sweep):
         raise ValueError("--sweep names one thing twice; list all of its values in one")
 
-    study = compare(
+    return compare(
         a.methods,
         source,
         a.out,
@@ -220,8 +217,6 @@ def _experiment(a: Namespace) -> None:
         sweep=sweep,
         overwrite=a.overwrite,
     )
-    if ranks()[0] == 0:
-        print(study)
 
 
 def _plot(a: Namespace) -> None:

@@ -56,9 +56,31 @@ def gathered(own: list[Item]) -> list[Item]:
     return [item for share in shares for item in share]
 
 
+@contextlib.contextmanager
+def entered_by_rank_0(context: contextlib.AbstractContextManager[object]) -> Iterator[None]:
+    """Rank 0 enters the context for all. If the system refuses it that, every rank raises the same error."""
+    with contextlib.ExitStack() as stack:
+        refusals: list[OSError] = []
+        if ranks()[0] == 0:
+            try:
+                stack.enter_context(context)
+            except OSError as error:
+                refusals.append(error)
+        for refusal in gathered(refusals):
+            raise refusal
+        yield
+
+
 def _is_waiting_to_join() -> bool:
     """Whether torchrun started this process, and nobody has made its group."""
     return "RANK" in os.environ and "WORLD_SIZE" in os.environ and not dist.is_initialized()
+
+
+def launched_rank() -> int:
+    """The rank that torchrun gave this process, or 0. It needs no group."""
+    rank = os.environ.get("RANK", "")
+    size = os.environ.get("WORLD_SIZE", "")
+    return int(rank) if rank.isdecimal() and size.isdecimal() and int(size) > 1 else 0
 
 
 def take_device(name: str) -> torch.device:

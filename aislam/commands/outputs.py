@@ -1,5 +1,6 @@
 """The files of a finished run."""
 
+import contextlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,9 @@ import numpy as np
 import torch
 
 from ..data import Recording
-from ..data.storage import atomic, fresh_file, read_arrays, write_arrays, write_json
+from ..data.claims import fresh_file, locked
+from ..data.drafts import Drafts
+from ..data.storage import interpreting, read_arrays, write_arrays
 from ..evaluation import map_score, scores
 from ..evaluation.metrics import delay_period, true_angles
 from ..formats import decode_track, encode_track
@@ -17,16 +20,17 @@ from ..model.state import rotation_matrix
 from ..track import Track, angles_of
 from ..tracking import Tracker
 
-TABLES = ("track.csv", "track.tum", "smoothed.csv", "smoothed.tum", "truth.tum", "walls.csv")
-NAMES = (*TABLES, "map.npz", "result.npz", "figure.png", "animation.gif", "summary.json")
+Columns = dict[str, np.ndarray]
 # What a result keeps of its recording.
 SCENE = ("station_positions", "true_positions", "true_visible", "true_clock_offsets", "true_features", "walls")
 
 
-def _write_table(path: Path, columns: Mapping[str, np.ndarray], separator: str, header: bool) -> None:
-    """Floats are written in their shortest exact form, which keeps Unix times and survey coordinates whole."""
-    with atomic(path) as draft, open(draft, "w", encoding="ascii", newline="\n") as file:
-        if header:
+def _write_table(path: Path, columns: Columns) -> None:
+    """CSV or TUM, by the suffix. Floats have their shortest exact form, so Unix times and coordinates stay whole."""
+    is_csv = path.suffix == ".csv"
+    separator = "," if is_csv else " "
+    with open(path, "w", encoding="ascii", newline="\n") as file:
+        if is_csv:
             file.write(separator.join(columns) + "\n")
         for row in zip(*columns.values(), strict=True):
             file.write(separator.join(repr(value.item()) for value in row) + "\n")
@@ -43,11 +47,11 @@ def _quaternions(angles: np.ndarray) -> np.ndarray:
     return np.stack([x, y, z, w], 1) + 0.0  # which turns -0.0 into 0.0
 
 
-def _write_tum(path: Path, times: np.ndarray, positions: np.ndarray, rotations: np.ndarray) -> None:
+def _tum(times: np.ndarray, positions: np.ndarray, rotations: np.ndarray) -> Columns:
     """Rows of time, position [3] and the rotation's quaternion (x, y, z, w), for the steps that have them all."""
     known = np.isfinite(positions).all(1) & np.isfinite(rotations).all((1, 2))
     rows = np.column_stack([times, positions, _quaternions(angles_of(rotations))])[known]
-    _write_table(path, {str(n): column for n, column in enumerate(rows.T)}, " ", False)
+    return {str(n): column for n, column in enumerate(rows.T)}
 
 
 def _by_station(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
@@ -55,7 +59,8 @@ def _by_station(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
     return {f"{name}_{j}": column for j, column in enumerate(values.T)}
 
 
-def _write_tracks(folder: Path, track: Track, recording: Recording) -> None:
+def _tables(track: Track, recording: Recording) -> dict[str, Columns]:
+    """By the name of their file."""
     times = track.times
     x, y = track.positions.T
     vx, vy = track.velocities.T
@@ -68,22 +73,21 @@ def _write_tracks(folder: Path, track: Track, recording: Recording) -> None:
     columns |= {"pitch": pitch, "roll": roll, "compass_bias": track.compass_biases}
     columns |= _by_station("clock_offset", track.clock_offsets)
     columns |= {"log_evidence": track.log_evidence} | _by_station("fit", track.fit)
-    _write_table(folder / "track.csv", columns, ",", True)
-    _write_tum(folder / "track.tum", times, np.column_stack([x, y, track.heights]), track.rotations)
+    tables = {"track.csv": columns}
+    tables["track.tum"] = _tum(times, np.column_stack([x, y, track.heights]), track.rotations)
 
     x, y, heading = track.smoothed.T
     _, pitch, roll = angles_of(track.smoothed_rotations).T
     columns = {"time": times, "x": x, "y": y, "heading": heading}
     columns |= {"z": track.smoothed_heights, "pitch": pitch, "roll": roll}
     columns |= _by_station("clock_offset", track.smoothed_clock_offsets)
-    _write_table(folder / "smoothed.csv", columns, ",", True)
-    _write_tum(
-        folder / "smoothed.tum", times, np.column_stack([x, y, track.smoothed_heights]), track.smoothed_rotations
-    )
+    tables["smoothed.csv"] = columns
+    tables["smoothed.tum"] = _tum(times, np.column_stack([x, y, track.smoothed_heights]), track.smoothed_rotations)
 
     if recording.true_positions is not None:
         rotations = rotation_matrix(torch.from_numpy(true_angles(recording))).numpy()
-        _write_tum(folder / "truth.tum", times, _truth_with_heights(recording.true_positions, track), rotations)
+        tables["truth.tum"] = _tum(times, _truth_with_heights(recording.true_positions, track), rotations)
+    return tables
 
 
 def _truth_with_heights(truth: np.ndarray, track: Track) -> np.ndarray:
@@ -95,28 +99,39 @@ def _truth_with_heights(truth: np.ndarray, track: Track) -> np.ndarray:
     return np.column_stack([truth, heights])
 
 
-def write_outputs(
-    folder: Path, tracker: Tracker, frames: Mapping[str, np.ndarray], facts: dict[str, Any]
-) -> dict[str, Any]:
-    """Writes everything, the summary last, and returns the summary."""
+def draft_outputs(drafts: Drafts, folder: Path, tracker: Tracker, frames: Mapping[str, np.ndarray]) -> None:
+    """Writes a draft of every file but the summary."""
     from ..evaluation.plots import animate_run, draw_run
 
     track = tracker.track
     recording = tracker.recording
     slam = tracker.slam
-    _write_tracks(folder, track, recording)
-    _write_table(folder / "walls.csv", dict(zip(("x1", "y1", "x2", "y2"), slam.walls.T, strict=True)), ",", True)
-    slam.save_map(folder / "map.npz", overwrite=True)
+    walls = dict(zip(("x1", "y1", "x2", "y2"), slam.walls.T, strict=True))
+    for name, columns in (_tables(track, recording) | {"walls.csv": walls}).items():
+        with drafts.of(folder / name) as draft:
+            _write_table(draft, columns)
+    with drafts.of(folder / "map.npz") as draft:
+        slam.save_map(draft)
 
     scene = {name: value for name in SCENE if (value := getattr(recording, name)) is not None}
     result = encode_track(track) | scene | dict(frames) | {"features": pack(slam.features).cpu().numpy()}
     result |= {"clock": np.array(slam.settings.clock), "delay_period": np.array(delay_period(recording))}
     result |= {"found_walls": slam.walls}
-    write_arrays(folder / "result.npz", "result", result)
-    draw_run(track, result, folder / "figure.png")
+    with drafts.of(folder / "result.npz") as draft:
+        write_arrays(draft, "result", result)
+    with drafts.of(folder / "figure.png") as draft:
+        draw_run(track, result, draft)
     if frames:
-        animate_run(result, folder / "animation.gif")
-    summary = facts | {
+        with drafts.of(folder / "animation.gif") as draft:
+            animate_run(result, draft)
+
+
+def summary_of(tracker: Tracker, facts: dict[str, Any]) -> dict[str, Any]:
+    """The facts, and how the run went."""
+    track = tracker.track
+    recording = tracker.recording
+    slam = tracker.slam
+    return facts | {
         "space": slam.space,
         "steps": len(track.times),
         "lost_steps": int(track.lost.sum()),
@@ -125,25 +140,46 @@ def write_outputs(
         "scores": scores(track, recording),
         "map_score": map_score(slam.features, recording, space=slam.space) if slam.settings.method == "learned" else {},
     }
-    write_json(folder / "summary.json", "summary", summary)
-    return summary
+
+
+def losses(track: Track) -> list[str]:
+    """The warnings of a track that was lost. If it mostly was, they say what to look at."""
+    if not track.lost.any():
+        return []
+    count = f"the track was lost in {track.lost.sum()} steps; see the column `lost` of track.csv"
+    return [count, _why_lost(track)] if track.lost.mean() > 1 / 2 else [count]
+
+
+def _why_lost(track: Track) -> str:
+    """What to look at after a run that was mostly lost."""
+    unfit = np.flatnonzero((track.fit > 1 / 2).mean(0) < 1 / 10)
+    if not len(unfit):
+        return "the first paths fit more than one place, or disagree; see the columns `fit_*`, and `aislam inspect`"
+    return (
+        f"hardly any first path of station {', '.join(map(str, unfit))} fitted the track as a line of sight. Unless it"
+        " was blocked or too weak, check initial_position, station_positions and --clock"
+    )
 
 
 def redraw(folder: Path, path: Path | None, overwrite: bool) -> Path:
     """Draws a finished run again: the figure, or the animation for a path that ends in .gif."""
     from ..evaluation.plots import animate_run, draw_run
 
-    result = read_arrays(folder / "result.npz", "result")
     picture = picture_path(path or folder / "figure.png", ".gif")
     kind = "animation" if picture.suffix.lower() == ".gif" else "figure"
-    if kind == "animation" and "frames.steps" not in result:
-        raise ValueError(f"{folder}: this run kept no frames; run it with --animate")
-    path = fresh_file(picture, overwrite or path is None, kind)
-    if kind == "animation":
-        animate_run(result, path)
-    else:
-        draw_run(decode_track(result, result.version), result, path)
-    return path
+    source = folder / "result.npz"
+    # The folder's own figure must not be drawn from a result that a run is about to replace.
+    with locked(folder) if path is None and source.exists() else contextlib.nullcontext():
+        result = read_arrays(source, "result")
+        if kind == "animation" and "frames.steps" not in result:
+            raise ValueError(f"{folder}: this run kept no frames; run it with --animate")
+        fresh_file(picture, overwrite or path is None, kind, [source])
+        with interpreting(source):
+            if kind == "animation":
+                animate_run(result, picture)
+            else:
+                draw_run(decode_track(result, result.version), result, picture)
+    return picture
 
 
 def picture_path(path: Path, *others: str) -> Path:

@@ -1,4 +1,4 @@
-"""What a command may write: files of its own kind, in a folder that no other is using."""
+"""A command's claims: on files of its own kind, on a folder that no other is using, and on input that stays put."""
 
 import contextlib
 import os
@@ -74,6 +74,24 @@ def locked(folder: Pathlike) -> Iterator[Path]:
         except (ImportError, OSError):
             pass
         yield folder
+
+
+@contextlib.contextmanager
+def unchanged(inputs: Iterable[Pathlike]) -> Iterator[None]:
+    """Raises after the block if one of these files was written to meanwhile. One that was moved or deleted may be."""
+    before = {path: _stamp(path) for path in inputs}
+    yield
+    for path, stamp in before.items():
+        if _stamp(path) not in (stamp, None):
+            raise ValueError(f"{path} changed while it was in use; what has been written is of the file as it was read")
+
+
+def _stamp(path: Pathlike) -> tuple[int, int] | None:
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns
 
 
 def _release(descriptor: int) -> None:

@@ -17,7 +17,7 @@ from .drafts import Pathlike, atomic, write_text
 
 __all__ = ["Pathlike", "atomic", "fresh_file"]  # which writers take from here, with the rest
 
-VERSIONS = {"recording": 3, "map": 4, "checkpoint": 5, "result": 5, "summary": 3, "trial": 4}
+VERSIONS = {"recording": 3, "map": 4, "checkpoint": 6, "result": 5, "summary": 4, "trial": 4}
 _END_RECORD = struct.Struct("<4s6xH10x")  # of a zip file: its signature, and how many members there are
 
 

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..data.storage import Stored, read_arrays
+from ..data.claims import check_replaceable
+from ..data.marks import kind_of
+from ..data.storage import Stored
 from ..formats import stored_settings
 from ..settings import Settings
 from .cases import SENSOR_NOISES, Case
@@ -16,6 +18,7 @@ from .fingerprints import plain
 from .methods import Method
 from .names import file_name
 from .sweeps import Point, shown
+from .trial_files import read_trial
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,13 +89,14 @@ class Plan:
         ]
 
     def missing(self, tasks: Sequence[Task]) -> list[Task]:
-        """The tasks that have no trial yet. A stored trial that another input made is an error."""
+        """The tasks that have no trial yet. A trial that another input made is an error, as is any other file."""
         missing = []
         for task in tasks:
-            if task.method.name in self.renewed or not task.path.exists():
+            if task.method.name in self.renewed or not task.path.is_file():
+                check_replaceable(task.path, "trial")
                 missing.append(task)
             else:
-                _check_alike(task, _description(read_arrays(task.path, "trial")))
+                _check_alike(task, _description(read_trial(task.path)))
         return missing
 
     def warn_of_inheritance(self, tasks: Sequence[Task]) -> None:
@@ -139,6 +143,7 @@ class Plan:
         used = {self._path(*own) for own in itertools.product(self.methods, self.cases, self.points)}
         finished = [path for path in self.folder.rglob("*.npz") if not path.name.endswith(".part.npz")]
         kept = [path for path in finished if not any(_is_of(path, name) for name in self.renewed)]
+        kept = [path for path in kept if path.is_file() and kind_of(path) == "trial"]
         return sorted(kept, key=lambda path: (path not in used, path))
 
 
@@ -158,14 +163,14 @@ def _description(trial: Stored) -> dict[str, Any]:
 
 def _common_changes(path: Path) -> dict[str, Any]:
     """What a trial's study changed for all of its methods, which holds for a new method too."""
-    changes = json.loads(str(read_arrays(path, "trial").get("common", "{}")))
+    changes = json.loads(str(read_trial(path)["common"]))
     return {name: value for name, value in changes.items() if name != "device"}
 
 
 def _heritage(path: Path) -> dict[str, Any]:
     """The settings that a trial hands on to others of its method, so that a changed default strands no study."""
-    trial = read_arrays(path, "trial")
-    particular = ["device", *json.loads(str(trial.get("particular", "[]")))]
+    trial = read_trial(path)
+    particular = ["device", *json.loads(str(trial["particular"]))]
     settings = stored_settings(_description(trial), trial.version)
     return {name: value for name, value in settings.items() if name not in particular}
 

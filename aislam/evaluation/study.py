@@ -1,7 +1,7 @@
 """Studies that compare methods, keep their finished trials, and share the rest among ranks."""
 
 import contextlib
-import json
+import sys
 import tempfile
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -10,9 +10,11 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..data.drafts import atomic, writable_folder
-from ..data.storage import Pathlike, read_arrays, write_arrays, write_json
-from ..distributed import alone, barrier, join_ranks, ranks, take_device
+from ..data.claims import check_replaceable, locked
+from ..data.drafts import Drafts, remove_drafts, writable_folder, write_text
+from ..data.marks import kind_of
+from ..data.storage import Pathlike, write_arrays, write_json
+from ..distributed import alone, barrier, entered_by_rank_0, join_ranks, ranks, take_device
 from ..ops.threads import one_thread
 from ..settings import Settings
 from .cases import Source, cases_of
@@ -22,7 +24,10 @@ from .names import unknown
 from .plan import Plan, Task
 from .report import Comparison, Done, comparison, points_in
 from .sweeps import check_scenario_values, points_of
-from .trials import method_fields, migrated, scene_fields
+from .trial_files import read_trial
+from .trials import method_fields, scene_fields
+
+REPORTS = {"summary.json": "study summary", "table.md": "study table", "study.png": "study figure"}  # and their kinds
 
 
 def compare(
@@ -65,6 +70,7 @@ def compare(
 
     Raises:
         ValueError: before any work, for an unknown name, or a stored trial that another input made.
+        OSError: before any work, if the folder is in use, or a file that no study wrote is in the way.
     """
     chosen = methods_of(methods)
     cases = cases_of(source, runs, seed, steps)
@@ -77,31 +83,39 @@ def compare(
 
     with _kept_or_temporary(folder) as root:
         plan = Plan(root / "runs", chosen, cases, points, common, conditions, renewed)
-        tasks = plan.tasks()
-        missing = plan.missing(tasks)
-        for device in {task.settings.device for task in tasks}:
+        devices = [task.settings.device for task in plan.tasks()]
+        for device in set(devices):
             take_device(device)
-        if overwrite is not True:
-            _check_holds_no_run(root)
-        writable_folder(plan.folder)
-
-        join_ranks(tasks[0].settings.device)
-        rank, size = ranks()
-        if size > 1 and folder is None:
+        join_ranks(devices[0])
+        if ranks()[1] > 1 and folder is None:
             raise ValueError("several ranks need a folder that all of them see")
-        if rank == 0:
-            plan.warn_of_inheritance(tasks)
-        barrier()  # every rank has seen the same files
-        _conduct(missing[rank * len(missing) // size : (rank + 1) * len(missing) // size], bound, quiet=rank > 0)
-        barrier()
+        with entered_by_rank_0(locked(root)):
+            return _completed(plan, bound, is_kept=folder is not None)
 
-        done = [(task, migrated(read_arrays(task.path, "trial"))) for task in tasks]
-        result = comparison(_what_was_asked(plan, tasks), done)
-        if rank == 0:
-            _warn_of_refusals(done)
-            if folder is not None:
-                _save(result, done, root)
-        barrier()
+
+def _completed(plan: Plan, bound: bool, is_kept: bool) -> Comparison:
+    """Runs this rank's share of the missing trials, and reports on all. The study's folder is locked by now."""
+    rank, size = ranks()
+    root = plan.folder.parent
+    tasks = plan.tasks()  # with what any study that had the lock before has left
+    _check_replaceable(root)
+    missing = plan.missing(tasks)
+    writable_folder(plan.folder)
+    if rank == 0:
+        plan.warn_of_inheritance(tasks)
+        for path in [*(root / name for name in REPORTS), *(task.path for task in missing)]:
+            remove_drafts(path)
+    barrier()  # every rank has seen the same files
+    _conduct(missing[rank * len(missing) // size : (rank + 1) * len(missing) // size], bound, quiet=rank > 0)
+    barrier()
+
+    done = [(task, read_trial(task.path)) for task in tasks]
+    result = comparison(_what_was_asked(plan, tasks), done)
+    if rank == 0:
+        _warn_of_refusals(done)
+        if is_kept:
+            _save(result, done, root)
+    barrier()
     return result
 
 
@@ -109,7 +123,7 @@ def _conduct(tasks: Sequence[Task], bound: bool, quiet: bool) -> None:
     """Runs and saves each trial. Neighbours of one case and point share their recording and its bound."""
     scene = None
     with alone(), one_thread():
-        for task in tqdm(tasks, unit="trial", leave=False, disable=True if quiet else None):
+        for task in tqdm(tasks, unit="trial", leave=False, disable=True if quiet or sys.stderr is None else None):
             if scene != (task.case, task.point):
                 scene = task.case, task.point
                 recording, faults = task.case.made(task.conditions)
@@ -134,12 +148,12 @@ def _kept_or_temporary(folder: Pathlike | None) -> Iterator[Path]:
         yield Path(root)
 
 
-def _check_holds_no_run(folder: Path) -> None:
-    """A study replaces its own summary, but no other."""
-    path = folder / "summary.json"
-    with contextlib.suppress(FileNotFoundError, NotADirectoryError, ValueError):
-        if "study" not in json.loads(path.read_text(encoding="utf-8")):
-            raise FileExistsError(f"{path} is not a study's; use --overwrite (overwrite=True in Python) to replace it")
+def _check_replaceable(folder: Path) -> None:
+    """A study replaces its own reports, and nothing else. Nor does it take the folder of a run that was stopped."""
+    for name, kind in REPORTS.items():
+        check_replaceable(folder / name, kind)
+    if (checkpoint := folder / "checkpoint.npz").is_file() and kind_of(checkpoint) == "checkpoint":
+        raise FileExistsError(f"{checkpoint} is of a run that needs this folder to go on; write elsewhere")
 
 
 def _what_was_asked(plan: Plan, tasks: Sequence[Task]) -> dict[str, Any]:
@@ -173,7 +187,12 @@ def _warn_of_refusals(done: Sequence[Done]) -> None:
 def _save(result: Comparison, done: Sequence[Done], folder: Path) -> None:
     from .study_figure import draw_comparison
 
-    write_json(folder / "summary.json", "summary", result.summary)
-    with atomic(folder / "table.md") as draft:
-        draft.write_text(f"{result}\n", encoding="utf-8")
-    draw_comparison(done, points_in(result.summary), folder / "study.png")
+    _check_replaceable(folder)  # a user may have added a file meanwhile
+    with Drafts() as drafts:
+        with drafts.of(folder / "table.md") as draft:
+            write_text(draft, f"{result}\n")
+        with drafts.of(folder / "study.png") as draft:
+            draw_comparison(done, points_in(result.summary), draft)
+        with drafts.of(folder / "summary.json") as draft:
+            write_json(draft, "summary", result.summary)
+        drafts.commit()

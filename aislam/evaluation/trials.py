@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from ..data import Recording
-from ..data.storage import Stored
 from ..simulation import Fault
 from ..simulation.faults import CONTRADICTIONS
 from ..track import Track
@@ -19,18 +18,9 @@ from .map_scores import Heard, heard_features, heard_images, map_score, truth_fl
 from .methods import Outcome
 from .metrics import in_ellipse, position_errors, silently_wrong, smoothed_errors, track_errors
 from .plan import Task
+from .trial_files import UNKNOWN
 
 Trial = Mapping[str, np.ndarray]
-UNKNOWN = np.zeros(0, bool)  # in place of a field [K] that a trial does not have
-
-
-def migrated(trial: Stored) -> Trial:
-    """A trial of any version, as the newest. What its version did not store is unknown, and it had no faults."""
-    before_version_2 = {"aislam": "unknown"}
-    before_version_3 = {"lost": UNKNOWN, "silently_wrong": UNKNOWN, "faults": "[]", "refusal": ""}
-    before_version_4 = {"has_truth": np.ones(len(trial["times"]), bool), "map_score": "{}", "seconds": np.nan}
-    blanks = before_version_2 | before_version_3 | before_version_4
-    return {name: np.asarray(value) for name, value in blanks.items()} | trial
 
 
 def scene_fields(task: Task, recording: Recording, faults: Sequence[Fault], bound: bool) -> dict[str, Any]:

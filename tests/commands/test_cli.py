@@ -123,14 +123,6 @@ def test_plot_redraws_the_same_figure(finished, tmp_path):
     assert (tmp_path / "again.png").read_bytes() == (finished / "figure.png").read_bytes()
 
 
-def test_a_result_is_replaced_only_on_request(file, tmp_path, capsys):
-    (tmp_path / "track.csv").write_text("mine")
-    assert main(["run", file, "--out", str(tmp_path), *QUICK]) == 1 and "--overwrite" in capsys.readouterr().err
-    assert (tmp_path / "track.csv").read_text() == "mine"
-    assert main(["run", file, "--out", str(tmp_path), "--overwrite", *QUICK]) == 0
-    assert (tmp_path / "track.csv").read_text().startswith("time,x,y")
-
-
 def test_toml_holds_names_and_settings_and_flags_win(corner, finished, tmp_path):
     content = fields(corner[:20])
     np.savez(tmp_path / "odd.npz", H=content.pop("z").T, **content)

@@ -62,16 +62,8 @@ def test_a_synchronised_run_with_patterns_has_zero_offsets_and_no_panel(tmp_path
     assert len(panels(tmp_path, monkeypatch)) == 5 and (tmp_path / "animation.gif").exists()
 
 
-@pytest.mark.parametrize(
-    ("name", "cause"),
-    [
-        ("antenna_patterns", "the recording"),
-        ("station_antenna_positions", "the recording"),
-        ("delay_offsets", "the recording"),
-        ("mobile_height", "the mobile's height"),
-    ],
-)
-def test_a_run_resumes_with_the_same_hardware_only(tmp_path, name, cause):
+@pytest.mark.parametrize("name", ["antenna_patterns", "station_antenna_positions", "delay_offsets", "mobile_height"])
+def test_a_run_resumes_with_the_same_hardware_only(tmp_path, name):
     def job(recording):
         return Job(Tracker(recording, quick()), tmp_path, animate=False, resume=True, overwrite=False)
 
@@ -82,7 +74,7 @@ def test_a_run_resumes_with_the_same_hardware_only(tmp_path, name, cause):
     with pytest.raises(KeyboardInterrupt):
         job(recording).run(30, {}, interrupt)
     job(recording)
-    with pytest.raises(ValueError, match=f"{cause} differs"):
+    with pytest.raises(ValueError, match=f"the recording's {name} differs"):
         job(dataclasses.replace(recording, **{name: 1.01 * getattr(recording, name)}))
 
 
