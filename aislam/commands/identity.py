@@ -71,7 +71,7 @@ class Inputs:
             counts = name != "z" and (scored or name not in self._unseen)
             if counts and self._others.get(name) != checksums.get(name):
                 raise Mismatch(stored, name if name == STARTING_MAP else f"the recording's {name}")
-        self.take(steps)
+        self.take(min(steps, len(self._z)))
         if self._snapshots.hexdigest() != checksums.get("z"):
             raise Mismatch(stored, f"the recording's z, in its first {steps} snapshots,")
 

@@ -201,15 +201,16 @@ class Job:
             check_choices(state, _choices_of(state), self.choices | input_before_version_6(self.tracker))
         else:
             check_choices(state, _choices_of(state), self.choices)
+            with interpreting(state.path):
+                checksums = dict(json.loads(str(state["inputs"])))
+                done = int(state["done"])
+            self.inputs.check(state, checksums, done, scored=False)
         with interpreting(state.path):
             self.tracker.load_state_dict(state)
             self.frames = {name: state[name].reshape(blank.shape) for name, blank in self.frames.items()}
             self.seconds = float(state["seconds"])
             self.threads = int(state["threads"])
             self.warnings = list(json.loads(str(state.get("warnings", "[]"))))
-            checksums = None if state.version < 6 else dict(json.loads(str(state["inputs"])))
-        if checksums is not None:
-            self.inputs.check(state, checksums, self.tracker.done, scored=False)
         self.inputs.take(self.tracker.done)
 
     def _check_finished(self, summary: Stored) -> None:

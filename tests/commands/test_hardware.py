@@ -22,7 +22,7 @@ def table(path):
 def panels(folder, monkeypatch):
     """The axes of a finished run's figure, by their titles."""
     figures = []
-    monkeypatch.setattr(plots, "_save", lambda figure, _: figures.append(figure))
+    monkeypatch.setattr(plots, "save_picture", lambda figure, *_: figures.append(figure))
     assert main(["plot", str(folder)]) == 0
     return {axes.get_title(): axes for axes in figures[0].axes}
 

@@ -108,6 +108,7 @@ def test_a_run_removes_its_stale_truth_and_leaves_a_users(here, corner):
     assert len(Path("elsewhere/kept.csv").read_text().splitlines()) == 4
 
 
+@pytest.mark.slow
 def test_a_file_that_a_user_adds_during_the_run_stays_and_so_do_the_steps(here):
     with after_step(2, lambda: make_own("new/truth.tum")):
         status, said = cli(f"{RUN} new")
@@ -141,6 +142,7 @@ def test_a_picture_is_known_in_every_format(tmp_path, suffix):
         assert kind_of(path) == kind
 
 
+@pytest.mark.slow
 def test_inspect_and_plot_replace_their_own_picture_with_no_flag(here):
     assert [cli(line)[0] for line in ("inspect a.npz", "inspect a.npz", "plot done")] == [0, 0, 0]
     make_own("done/figure.png")
@@ -195,6 +197,7 @@ def test_an_earlier_result_stays_whole_if_the_last_picture_fails(here):
     assert after.pop("done/checkpoint.npz") and after == before
 
 
+@pytest.mark.slow
 def test_a_run_that_dies_among_its_renames_goes_on_and_clears_its_drafts(here):
     replace = os.replace
 
@@ -210,6 +213,7 @@ def test_a_run_that_dies_among_its_renames_goes_on_and_clears_its_drafts(here):
     assert cli(f"{RUN} done --resume")[0] == 0 and sorted(os.listdir("done")) == names
 
 
+@pytest.mark.slow
 def test_a_nan_among_the_flags_does_not_cost_the_result(here):
     assert cli(f"run a.npz {FEW} --value orientations=[NaN{',-1.5' * 7}] --out new")[0] == 0
     assert json.loads(Path("new/summary.json").read_text())["input"]["values"]["orientations"][:2] == [None, -1.5]

@@ -58,6 +58,7 @@ def test_a_finished_run_is_known_under_another_name_and_takes_its_stored_setting
     assert cli("run b.npz --out done --resume") == (0, "done is already finished\n") and contents() == before
 
 
+@pytest.mark.slow
 def test_what_a_stopped_run_has_not_used_may_change_and_the_result_is_the_new_files(here):
     change("z", STOP)
     change("true_positions")
@@ -146,6 +147,7 @@ def test_a_snapshot_that_cannot_be_read_leaves_a_checkpoint_of_the_steps_before_
     assert job(corner[:4]).tracker.done == 2
 
 
+@pytest.mark.slow
 def test_a_study_notices_one_changed_snapshot_on_disk(here, corner):
     with h5py.File("a.h5", "w") as file:
         file.update(fields(corner[:12]))
@@ -180,7 +182,7 @@ def test_members_that_a_damaged_directory_hides_are_missed(here):
     entry = content.rindex(b"PK\1\2", 0, content.rindex(b"PK\1\2"))  # the last but one
     content[entry + 33] = 1  # its comment grows by 256 bytes, and takes in the last
     Path("done/result.npz").write_bytes(content)
-    refused("plot done", "done/result.npz: the file is damaged")
+    refused("plot done", "done/result.npz", "damaged")
 
 
 @pytest.mark.parametrize(

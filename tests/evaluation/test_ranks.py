@@ -9,6 +9,7 @@ import pytest
 
 import aislam
 from aislam.cli import main
+from aislam.data.claims import locked
 
 from ..support import QUICK, errors, python, quick, short_corner
 from ..walls.rooms import CROOKED, WALK, crooked_room, score
@@ -40,6 +41,13 @@ def test_two_ranks_give_the_same_study(tmp_path):
     assert main([*STUDY, str(tmp_path / "one")]) == 0
     two_ranks(*STUDY, tmp_path / "two")
     assert (tmp_path / "one" / "summary.json").read_text() == (tmp_path / "two" / "summary.json").read_text()
+
+
+@pytest.mark.slow
+def test_two_ranks_stay_out_of_a_folder_that_is_in_use(tmp_path):
+    with locked(tmp_path), pytest.raises(AssertionError, match="is in use by another run or study"):
+        two_ranks(*STUDY, tmp_path)
+    assert not os.listdir(tmp_path)
 
 
 @pytest.mark.slow

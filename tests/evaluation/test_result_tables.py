@@ -1,8 +1,11 @@
 """The command that writes the manual's tables."""
 
 import pytest
+from matplotlib.figure import Figure
+from PIL import Image
 
 from aislam.evaluation import study_figure
+from aislam.evaluation.pictures import save_picture
 from bench.pages import DOCS, page_of
 from bench.result_tables import TABLES, learned, length, table
 from bench.results import Studies, main, make_tables
@@ -21,7 +24,10 @@ def tiny(flags):
 
 
 def test_tables_are_rewritten_in_place_and_share_their_trials(tmp_path, monkeypatch):
-    monkeypatch.setattr(study_figure, "draw_comparison", lambda done, _, path: path.write_text(str(len(done))))
+    def draw(done, _, path):
+        save_picture(Figure(figsize=(len(done), 1)), path, "study figure")
+
+    monkeypatch.setattr(study_figure, "draw_comparison", draw)
     (page := tmp_path / "page.md").write_text(PAGE)
     studies = Studies(tmp_path / "out", tmp_path)
     make_tables({"two": tiny("--runs 1")}, studies)
@@ -35,7 +41,7 @@ def test_tables_are_rewritten_in_place_and_share_their_trials(tmp_path, monkeypa
     assert "old" not in text and text.endswith(" cm | |\n\n<!-- end of table -->\nAfter\n")
     assert len(list(studies.out.rglob("*.npz"))) == 3 and first.stat().st_mtime_ns == written
     make_tables(tables, studies)
-    assert page.read_text() == text and (tmp_path / "study.png").read_text() == "1"
+    assert page.read_text() == text and Image.open(tmp_path / "study.png").size == (100, 100)
 
 
 def test_a_missing_marker_stops_the_command_before_any_work(tmp_path):

@@ -26,7 +26,7 @@ TRUTH = corner().track
 @pytest.fixture
 def undrawn(monkeypatch):
     """A figure takes longer than all of a test's trials."""
-    monkeypatch.setattr(study_figure, "draw_comparison", lambda *_: None)
+    monkeypatch.setattr(study_figure, "draw_comparison", lambda _, __, path: path.touch())
 
 
 def off_by(metres, calls=None):
@@ -274,7 +274,7 @@ def test_every_preset_is_a_method(tmp_path, monkeypatch, undrawn):
 
 def test_a_study_does_not_replace_a_runs_summary(tmp_path):
     shutil.copy(FIXTURES / "version-1" / "summary.json", tmp_path)
-    with pytest.raises(FileExistsError, match="not a study's"):
+    with pytest.raises(FileExistsError, match="run summary, not its study summary"):
         compare({"mine": off_by(0)}, "corner", tmp_path)
 
 

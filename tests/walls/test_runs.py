@@ -61,7 +61,7 @@ def test_a_run_writes_its_walls(folder, walls):
 
 def test_the_figure_is_redrawn_with_found_walls_and_true_images(folder, walls, monkeypatch):
     figures = []
-    monkeypatch.setattr(plots, "_save", lambda figure, path: figures.append(figure))
+    monkeypatch.setattr(plots, "save_picture", lambda figure, *_: figures.append(figure))
     assert main(["plot", str(folder)]) == 0
     drawn = {part.get_label(): part for part in figures[0].axes[1].collections}
     np.testing.assert_allclose(np.reshape(drawn["found wall"].get_segments(), (-1, 4)), walls)
