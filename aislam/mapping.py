@@ -237,7 +237,7 @@ def _fitted(shared: Pipeline, atlas: Atlas, walks: list[Walk]) -> Atlas:
     learner.ascent(shared.model, learner.map, batches, add_up, atlas.sources.mirror)
     atlas = atlas.with_geometry(*learner.map.read())
 
-    retired = atlas.retired.about(atlas.retired.constants, atlas.coordinates)
+    retired = atlas.retired.about(atlas.retired.constants, atlas.coordinates).including(atlas.refinable)
     cost = retired.cost  # zero
     for walk in walks:
         model = walk.pipeline.model
@@ -245,8 +245,9 @@ def _fitted(shared: Pipeline, atlas: Atlas, walks: list[Walk]) -> Atlas:
         variances = own.overall_variances.expand(len(walk.steps), -1, -1)
         evidence, _ = explain(model, walk.steps, own.sources, variances, own.depth)
         window = Window(walk.steps, variances, evidence)
-        known = (learner.smoother or Smoother()).condense(model, window, own, own.slots.used)
-        rows = rows_of(retired, walk.index)[own.retired.rows(own.slots.used)]
+        free = atlas.refinable[walk.index]
+        known = (learner.smoother or Smoother()).condense(model, window, own, free)
+        rows = rows_of(retired, walk.index)[own.retired.replace(held=retired.held[walk.index]).rows(free)]
         cost = cost.plus(rows, Quadratic(known.hessian, torch.zeros_like(known.gradient)))
     return atlas.replace(retired=retired.replace(cost=cost.replace(hessian=add_up(cost.hessian))))
 

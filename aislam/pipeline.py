@@ -147,7 +147,7 @@ class Pipeline:
         """The map as the user sees it."""
         atlas = run.knowledge.atlas
         return to_features(
-            each(torch.clone, atlas.sources), run.scale.variances_outwards(atlas.overall_variances), self.plane
+            each(torch.clone, atlas.sources), run.scale.features_outwards(atlas.overall_variances), self.plane
         )
 
     def smoothed(self, run: RunState) -> tuple[Tensor, State]:
@@ -226,7 +226,8 @@ class Pipeline:
         new = Scale(amplitude * (run.scale.amplitude == 0))
         snapshot = snapshot.replace(z=new.samples_inwards(snapshot.z))
         noise = new.variances_inwards(torch.from_numpy(screened.noise)[:, None]).numpy()[:, 0]
-        return run.replace(scale=Scale(amplitude)), screened.replace(snapshot=snapshot, noise=noise)
+        scale = run.scale.replace(amplitude=amplitude)
+        return run.replace(scale=scale), screened.replace(snapshot=snapshot, noise=noise)
 
     def _loudest(self, run: RunState, known: Features | None) -> tuple[np.ndarray, np.ndarray]:
         """[J] the SNR of each station's loudest path, if all of its map is heard, and its noise, or zero if unknown."""

@@ -8,6 +8,7 @@ from typing import Any
 
 from .heights import SPACES
 from .ops.backends import NAMES
+from .scalars import use_python_scalars
 
 CLOCKS = ("synchronised", "common", "station", "packet")
 
@@ -79,6 +80,7 @@ class Settings:
     calibrate: bool = _setting(False, "learn frequency weights, antenna gains and antenna offsets")
 
     def __post_init__(self) -> None:
+        use_python_scalars(self)
         for field in dataclasses.fields(self):
             value, kind = getattr(self, field.name), type(field.default)
             (low, high), choices = field.metadata["range"], field.metadata["choices"]

@@ -37,10 +37,12 @@ def taken(values: Tensor, index: np.ndarray, otherwise: Tensor) -> Tensor:
 
 
 def rows_of(retired: Retired, index: np.ndarray) -> Tensor:
-    """The rows in `retired.cost` of the constants, and then of all features of these stations [J], in their order."""
+    """The rows in `retired.cost` of the constants, and then of the held features of these stations [J], in order."""
     every = torch.arange(len(retired.cost.gradient), device=retired.constants.device)
     constants, features = every.tensor_split([len(retired.constants)])
-    return torch.cat([constants, features.view(len(retired.coordinates), -1)[index].flatten()])
+    counts = retired.held.sum(1) * retired.coordinates.shape[-1]
+    of_stations = features.split(counts.tolist())
+    return torch.cat([constants, *(of_stations[station] for station in index)])
 
 
 def rearranged(atlas: Atlas, index: np.ndarray, blank: Atlas) -> Atlas:
@@ -60,9 +62,10 @@ def rearranged(atlas: Atlas, index: np.ndarray, blank: Atlas) -> Atlas:
         return take(by_station, values.new_zeros((len(index), *by_station.shape[1:]))).transpose(0, 1).contiguous()
 
     old = atlas.retired
-    size = len(old.constants) + blank.retired.coordinates.numel()
+    held = take(old.held, torch.zeros_like(blank.retired.held))
+    size = len(old.constants) + old.coordinates.shape[-1] * int(held.sum())
     nothing = Quadratic(old.weight.new_zeros((size, size)), old.weight.new_zeros(size))
-    new = old.replace(coordinates=take(old.coordinates, blank.retired.coordinates), cost=nothing)
+    new = old.replace(coordinates=take(old.coordinates, blank.retired.coordinates), cost=nothing, held=held)
     (present,) = np.nonzero(index != ABSENT)
     cost = nothing.plus(rows_of(new, present), old.cost.part(rows_of(old, index[present])))
     places = atlas.places
@@ -72,5 +75,5 @@ def rearranged(atlas: Atlas, index: np.ndarray, blank: Atlas) -> Atlas:
         unit=take(atlas.unit, blank.unit),
         slots=each(take, atlas.slots, blank.slots),
         places=Places(places.position, take_at_places(places.power), take_at_places(places.leverage)),
-        retired=new.replace(cost=cost),
+        retired=new.replace(cost=cost).over(held),
     )

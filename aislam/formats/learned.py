@@ -26,12 +26,13 @@ def reader_for(
     stations = stations or len(blank.variances)
     features = blank.variances.shape[1]
     sizes = {"J": stations, "D": features, "paths": 1 + features, "m": blank.polar.size}
-    sizes |= {"C": constants, "V": constants + blank.polar.size * stations * features}
+    held = np.count_nonzero(arrays["retired.held"]) if "retired.held" in arrays else stations * features
+    sizes |= {"C": constants, "V": constants + blank.polar.size * int(held)}
     return Reader(arrays, source, pipeline.model.stations.device, sizes)
 
 
 def encode_atlas(atlas: Atlas) -> dict[str, np.ndarray]:
-    """The arrays of `schema.ATLAS`, and any of `schema.MIRRORS`."""
+    """The arrays of `schema.ATLAS`, and any of `schema.MIRRORS` and `schema.HELD`."""
     values = {
         "atlas.positions": atlas.sources.position,
         "atlas.excess_lengths": atlas.sources.excess_length,
@@ -52,16 +53,24 @@ def encode_atlas(atlas: Atlas) -> dict[str, np.ndarray]:
         "retired.hessian": atlas.retired.cost.hessian,
         "retired.gradient": atlas.retired.cost.gradient,
         "retired.weight": atlas.retired.weight,
+        "retired.held": atlas.retired.held,
     }
-    return typed(schema.ATLAS | (schema.MIRRORS if atlas.polar.departs else {}), values)
+    return typed(_atlas_schema(atlas.polar.departs, is_partial=not atlas.retired.held.all()), values)
+
+
+def _atlas_schema(departs: bool, is_partial: bool) -> schema.Schema:
+    return schema.ATLAS | (schema.MIRRORS if departs else {}) | (schema.HELD if is_partial else {})
 
 
 def decode_atlas(stored: Reader) -> Atlas:
     """The inverse of `encode_atlas`."""
     departs = "atlas.mirrors" in stored.arrays
-    stored.check(schema.ATLAS | (schema.MIRRORS if departs else {}))
+    is_partial = "retired.held" in stored.arrays
+    stored.check(_atlas_schema(departs, is_partial))
     mirrors = stored["atlas.mirrors"] if departs else None
     cost = Quadratic(stored["retired.hessian"], stored["retired.gradient"])
+    held = stored["retired.held"] if is_partial else torch.ones_like(stored["atlas.used"])
+    retired = Retired(stored["retired.constants"], stored["retired.coordinates"], cost, stored["retired.weight"], held)
     return Atlas(
         sources=Sources(stored["atlas.positions"], stored["atlas.excess_lengths"], mirrors),
         variances=stored["atlas.variances"],
@@ -69,7 +78,7 @@ def decode_atlas(stored: Reader) -> Atlas:
         polar=Polar(bool(stored["atlas.signed"]), departs),
         slots=Slots(stored["atlas.used"], stored["atlas.born"], stored["atlas.gains"], stored["atlas.poles"]),
         places=Places(stored["places.positions"], stored["places.powers"], stored["places.leverages"]),
-        retired=Retired(stored["retired.constants"], stored["retired.coordinates"], cost, stored["retired.weight"]),
+        retired=retired,
         covariance=stored["atlas.covariance"],
     )
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.nn.functional import pad
 
 from ..data.storage import VERSIONS, Pathlike, fresh_file, read_arrays, write_arrays
@@ -23,7 +24,8 @@ from . import learned, schema, version_1, version_4
 from .schema import Arrays, Reader, to_array, typed
 from .walls import decode_walls, encode_walls
 
-SUMMARY = "atlas.signed", "atlas.units", "atlas.covariance", "retired.weight"  # what any run reads of the atlas
+# What any run reads of the atlas
+SUMMARY = "atlas.signed", "atlas.variances", "atlas.units", "atlas.used", "atlas.covariance", "retired.weight"
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ def encode_map(pipeline: Pipeline, run: RunState, walls: Plan) -> SavedMap:
     """A run's map, with all that the steps in the window know of it."""
     learner = pipeline.learner
     site = pipeline.site
-    atlas = _without_constants(learner.retire(pipeline.model_of(run), run.knowledge).atlas)
+    atlas = _from_before(_without_constants(learner.retire(pipeline.model_of(run), run.knowledge).atlas))
     values = {
         "station_positions": site.stations[:, :2] if site.in_plane else site.stations,
         "mobile_height": math.nan if site.level is None else site.level,
@@ -89,7 +91,7 @@ def start_from(saved: SavedMap, pipeline: Pipeline) -> RunState:
             warnings.warn(
                 f"{saved.path}: none of the map's walls faces station {station}, which it never heard", stacklevel=2
             )
-    atlas = atlas.replace(slots=atlas.slots.replace(born=torch.full_like(atlas.slots.born, -1)))
+    atlas = _from_before(atlas)
 
     # The parameters of a user's module count from the middle of the stations, so they serve those stations only.
     is_own = not learned.is_built_in(learner.map.module) and learned.has_own_module(stored)
@@ -103,7 +105,23 @@ def start_from(saved: SavedMap, pipeline: Pipeline) -> RunState:
 
     knowledge = run.knowledge.replace(atlas=_with_constants(atlas, run.knowledge.atlas), radio=learner.calibration())
     usual_los = taken(stored["usual_los"], index, run.health.testimony.usual)
-    return run.replace(knowledge=knowledge, health=run.health.expecting(usual_los), given_walls=walls)
+    scale = run.scale.replace(of_map=taken(_amplitudes(stored), index, run.scale.amplitude))
+    return run.replace(scale=scale, knowledge=knowledge, health=run.health.expecting(usual_los), given_walls=walls)
+
+
+def _from_before(atlas: Atlas) -> Atlas:
+    """The atlas with its features born before the first step of any run."""
+    return atlas.replace(slots=atlas.slots.replace(born=torch.full_like(atlas.slots.born, -1)))
+
+
+def _amplitudes(stored: Reader) -> Tensor:
+    """[S] in which the map's stations counted their samples, or zero for one with no features.
+
+    `features` has the variances in the units of |z|², and the atlas has them over that amplitude's square.
+    """
+    outer = stored["features"][..., 4].sum(1)
+    inner = (stored["atlas.variances"] * stored["atlas.used"]).sum(1) * stored["atlas.units"]
+    return torch.where(inner > 0, outer / inner, 0).sqrt()
 
 
 def _migrated(saved: SavedMap, pipeline: Pipeline) -> Arrays:

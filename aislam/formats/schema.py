@@ -38,6 +38,12 @@ ATLAS: Schema = {
     "retired.weight": "float64",
 }
 
+# Beside an atlas so large that `retired.hessian` has rows for some features only. Without it, all have rows.
+HELD: Schema = {"retired.held": "bool J D"}
+
+# In a state whose run began with a map, while some station is still to be heard.
+MAP_SCALE: Schema = {"scale_of_map": "float64 J"}
+
 # Beside the atlas, if the stations have arrays.
 MIRRORS: Schema = {"atlas.mirrors": "float64 J D 3"}  # turn, parity and flip, as in `Features`
 

@@ -46,6 +46,8 @@ def encode_state(pipeline: Pipeline, run: RunState) -> dict[str, np.ndarray]:
     arrays |= encode_walls(run.given_walls)
     arrays |= learned.encode_calibration(pipeline.learner.calibration)
     arrays |= learned.encode_module(pipeline.learner.stored_module(run.knowledge.atlas))
+    if run.scale.of_map is not None and not run.scale.is_settled:
+        arrays |= typed(schema.MAP_SCALE, {"scale_of_map": run.scale.of_map})
     if run.belief is not None:
         arrays |= _encode_belief(run.belief)
     if run.knowledge.window is not None:
@@ -107,7 +109,14 @@ def decode_state(state: Arrays, pipeline: Pipeline) -> RunState:
     progress = Progress(*map(scalar, ("step", "time", "first_time", "pinned_step", "oriented")))  # type: ignore[arg-type]
     rows = () if waiting is None else tuple(waiting[k] for k in range(len(waiting)))
     knowledge = Knowledge(atlas, window, learner.calibration())
-    return RunState(progress, Scale(stored["scale"]), reception, belief, health, knowledge, rows, walls)
+    return RunState(progress, _decode_scale(stored), reception, belief, health, knowledge, rows, walls)
+
+
+def _decode_scale(stored: Reader) -> Scale:
+    if "scale_of_map" not in stored.arrays:
+        return Scale(stored["scale"])
+    stored.check(schema.MAP_SCALE)
+    return Scale(stored["scale"], stored["scale_of_map"])
 
 
 def _named(state: Arrays) -> Stored:

@@ -13,6 +13,8 @@ from ..model.geometry import Sources
 from ..model.polar import Polar
 from .information import Quadratic
 
+MOST_FEATURES = 1024  # of all stations, that are refined together. Their matrix is dense, and grows as the square.
+
 
 @dataclass(frozen=True, eq=False)
 class Slots(Batch):
@@ -40,22 +42,48 @@ class Places(Batch):
 
 @dataclass(frozen=True, eq=False)
 class Retired(Value):
-    """The cost of the steps that have left the window, as a quadratic in the constants and then the features."""
+    """The cost of the steps that have left the window, as a quadratic in the constants and then the features.
+
+    In a map of up to MOST_FEATURES slots, each has its rows. In a larger one, only the features that need them do.
+    """
 
     constants: Tensor  # [C] about which it is expanded
     coordinates: Tensor  # [J, D, m] likewise
-    cost: Quadratic  # of C + m J D variables
+    cost: Quadratic  # of C + m L variables
     weight: Tensor  # the steps' summed path weights
+    held: Tensor  # [J, D] the L features that have rows
+
+    @staticmethod
+    def blank(constants: Tensor, coordinates: Tensor, weight: Tensor, features: Tensor) -> "Retired":
+        """A cost of zero, with rows for the features where the mask [J, D] is true."""
+        held = features if features.numel() > MOST_FEATURES else torch.ones_like(features)
+        size = len(constants) + coordinates.shape[-1] * int(held.sum())
+        cost = Quadratic(weight.new_zeros((size, size)), weight.new_zeros(size))
+        return Retired(constants, coordinates, cost, weight, held)
 
     def rows(self, features: Tensor) -> Tensor:
-        """The indices in `cost` of the constants, and of the features where the mask [J, D] is true."""
-        of_features = features.numpy().repeat(self.coordinates.shape[-1])
+        """The indices in `cost` of the constants, and of the held features where the mask [J, D] is true."""
+        of_features = features.numpy()[self.held.numpy()].repeat(self.coordinates.shape[-1])
         return torch.from_numpy(np.append(np.ones(self.constants.shape, bool), of_features).nonzero()[0])
+
+    def over(self, features: Tensor) -> "Retired":
+        """With rows for the features where the mask [J, D] is true. Any that lose theirs are taken as exactly known."""
+        is_as_asked = torch.equal(features, self.held) if features.numel() > MOST_FEATURES else self.held.all()
+        if is_as_asked:
+            return self
+        new = Retired.blank(self.constants, self.coordinates, self.weight, features)
+        kept = self.cost.part(self.rows(new.held))
+        return new.replace(cost=new.cost.plus(new.rows(self.held), kept))
+
+    def including(self, features: Tensor) -> "Retired":
+        """With rows for these features [J, D] too."""
+        return self.over(self.held | features)
 
     def about(self, constants: Tensor, coordinates: Tensor) -> "Retired":
         """The same cost, expanded about other values."""
-        change = torch.cat([constants - self.constants, Polar.minus(coordinates, self.coordinates).flatten()])
-        return Retired(constants, coordinates, self.cost.moved(change), self.weight)
+        moves = Polar.minus(coordinates, self.coordinates).numpy()[self.held.numpy()]
+        change = torch.cat([constants - self.constants, torch.from_numpy(moves.ravel())])
+        return Retired(constants, coordinates, self.cost.moved(change), self.weight, self.held)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +111,8 @@ class Atlas(Value):
             pole=torch.full_like(sources.position, torch.nan),
         )
         places = Places(zeros((0, 3)), zeros((0, stations, count)), zeros((0, stations, count)))
-        size = constants + polar.size * stations * count
-        cost = Quadratic(zeros((size, size)), zeros(size))
-        retired = Retired(zeros(constants), zeros((stations, count, polar.size)), cost, zeros(()))
+        coordinates = zeros((stations, count, polar.size))
+        retired = Retired.blank(zeros(constants), coordinates, zeros(()), torch.zeros_like(slots.used))
         return Atlas(sources, variances, zeros(stations), polar, slots, places, retired, zeros((3, 3)))
 
     @cached_property
@@ -103,6 +130,18 @@ class Atlas(Value):
         """How many slots of each station it takes to cover all that are used."""
         _, slots = self.slots.used.numpy().nonzero()
         return 1 + int(slots.max(initial=-1))
+
+    @cached_property
+    def refinable(self) -> Tensor:
+        """[J, D] the used features, or MOST_FEATURES of them: first those with retired rows, then the lowest slots."""
+        used = self.slots.used.numpy()
+        if used.sum() <= MOST_FEATURES:
+            return self.slots.used
+        count = used.shape[1]
+        rank = np.where(used, np.arange(count) + count * ~self.retired.held.numpy(), np.inf)
+        chosen = np.zeros_like(used)
+        chosen.flat[rank.argsort(None, kind="stable")[:MOST_FEATURES]] = True
+        return torch.from_numpy(chosen)
 
     def with_poles(self, position: Tensor) -> "Atlas":
         """This position [3] becomes the pole of every feature that has none."""
@@ -126,7 +165,7 @@ class Atlas(Value):
         return self.replace(
             slots=self.slots.replace(used=self.slots.used & kept, retired_gain=self.slots.retired_gain * kept),
             places=self.places.replace(power=self.places.power * kept, leverage=self.places.leverage * kept),
-            retired=self.retired.replace(cost=cost),
+            retired=self.retired.replace(cost=cost).over(self.retired.held & self.slots.used & kept),
         )
 
 

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from ..model.batch import each
 from ..model.geometry import Sources
 from ..model.system import Model
-from .atlas import Atlas, Slots
+from .atlas import MOST_FEATURES, Atlas, Slots
 from .objective import mmse_points
 from .search import Search, Seed
 from .window import Evidence, Steps, Window
@@ -43,12 +43,20 @@ class Births:
         gone = (worth < self.useless) & (np.arange(used.shape[1]) == worth.argmin(1)[:, None])
         worth = np.where(used & ~gone, worth, -np.inf)
         known_snr = evidence.weight.numpy()[-self.recent :].mean(0).max() / 2
+        seeds = self.search(model, mmse_points(model, window.steps), residual)
+        room = MOST_FEATURES - np.count_nonzero(used & ~gone)
+        if used.size > MOST_FEATURES and len(seeds) > room:
+            seeds.sort(key=lambda seed: -seed.score)
         placed = []
-        for seed in self.search(model, mmse_points(model, window.steps), residual):
+        for seed in seeds:
             if seed.snr > known_snr and seed.score < self.sure:
                 continue
-            slot = int(worth[seed.station].argmin())
-            if worth[seed.station, slot] < seed.snr * seed.steps:
+            own = worth[seed.station]
+            if room <= 0:  # so a seed can only take the place of a feature
+                own = np.where(own == -np.inf, np.inf, own)
+            slot = int(own.argmin())
+            if own[slot] < seed.snr * seed.steps:
+                room -= int(own[slot] == -np.inf)
                 worth[seed.station, slot] = np.inf
                 gone[seed.station, slot] = True
                 placed.append((slot, seed))

@@ -244,7 +244,7 @@ class Learner:
 
     def _free(self, atlas: Atlas) -> Tensor:
         """[J, D] the features that refinement may move."""
-        return atlas.slots.used & (not self.frozen)
+        return atlas.refinable & (not self.frozen)
 
     def _extended(self, model: Model, knowledge: Knowledge, new: Steps) -> Window:
         """The window with the new steps at its end. They take on its constants, and have no evidence yet."""

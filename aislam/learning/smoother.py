@@ -221,7 +221,7 @@ class Smoother:
     def retire(self, model: Model, window: Window, atlas: Atlas, free: Tensor) -> Retired:
         """What the retired steps know, with this window among them."""
         constants = model.space.constants_of(window.steps.mobile[-1, 0])
-        retired = atlas.retired.about(constants, atlas.coordinates)
+        retired = atlas.retired.about(constants, atlas.coordinates).including(free)
         known = self._within_trust(model, atlas, self.condense(model, window, atlas, free))
         return retired.replace(cost=retired.cost.plus(retired.rows(free), known))
 
@@ -242,6 +242,7 @@ class Smoother:
         damping = problem.split(prior.damping)
 
         retired = problem.atlas.retired.about(torch.from_numpy(problem.constants), problem.atlas.coordinates)
+        retired = retired.including(problem.free)
         earlier = retired.cost.part(retired.rows(problem.free))
         lasting = slice(problem.feature_rows.stop)
         prior.corner[lasting, lasting] = earlier.hessian

@@ -14,9 +14,13 @@ from .system import Model
 
 @dataclass(frozen=True, eq=False)
 class Scale(Value):
-    """Inside aislam each station's samples count in an amplitude [J] of their own, which is zero until it is heard."""
+    """Inside aislam each station's samples count in an amplitude [J] of their own, which is zero until it is heard.
+
+    Until then its features are shown in the amplitude that it had in a loaded map, if there is one: `of_map` [J].
+    """
 
     amplitude: Tensor
+    of_map: Tensor | None = None
 
     @cached_property
     def _divisor(self) -> Tensor:
@@ -38,6 +42,11 @@ class Scale(Value):
     def variances_outwards(self, variances: Tensor) -> Tensor:
         """The inverse of `variances_inwards`."""
         return variances * self.amplitude.square()[:, None]
+
+    def features_outwards(self, variances: Tensor) -> Tensor:
+        """The same for the map's variances [J, D]."""
+        amplitude = self.amplitude if self.of_map is None else self.amplitude.where(self.amplitude > 0, self.of_map)
+        return variances * amplitude.square()[:, None]
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,8 @@ class Calibration(nn.Module):
     of the whole array, and `delay` stays as it is, unless `supervised`: without known positions both trade against
     the track.
 
+    The corrected radio is on the parameters' device. It is computed in float64, whatever their type.
+
     Args:
         radio: the nominal radio.
         supervised: whether the delay and the array's rotation are free.
@@ -48,21 +50,24 @@ class Calibration(nn.Module):
     @property
     def delay(self) -> Tensor:
         """The delay that the hardware adds to every path, in seconds."""
-        return self.lag * self._width
+        return self.lag.double() * self._width
 
     def forward(self) -> Radio:
         """The corrected radio, whose tensors have gradients in the parameters."""
-        radio = self.radio
+        device = self.weights.device
+        radio = self.radio if self.radio.frequencies.device == device else self.radio.to(device)
         frequencies, array = radio.frequencies.double(), radio.antenna_positions.double()
         power = radio.spectrum.abs().double().square()
         power = power / power.sum()
         centred = frequencies - power @ frequencies
-        weights = self._hats @ self.weights
+        weights = self._hats.to(device) @ self.weights.double()
         magnitude, phase = (weights - power @ weights).unbind(-1)
         phase = phase - centred * ((power * centred) @ phase) / (power @ centred.square())
         spectrum = radio.spectrum * torch.complex(magnitude, phase - 2 * math.pi * centred * self.delay).exp()
-        gains = radio.antenna_gains * torch.view_as_complex(self.gains - self.gains.mean(0)).exp()
-        offsets = self.offsets - self.offsets.mean(0)
+        log_gains = self.gains.double()
+        gains = radio.antenna_gains * torch.view_as_complex(log_gains - log_gains.mean(0)).exp()
+        offsets = self.offsets.double()
+        offsets = offsets - offsets.mean(0)
         if not self.supervised and len(array) > 1:
             x, y = (array - array.mean(0)).unbind(-1)[:2]
             turn = torch.stack([-y, x, 0 * x][: array.shape[1]], -1)

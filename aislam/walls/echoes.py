@@ -69,7 +69,7 @@ class Listener:
         offset = atlas.sources.position - model.stations[:, None]
         least_offset = offset[..., 2].abs().clamp(min=self.least_offset * model.building_cell)
         is_image &= offset[..., :2].norm(dim=-1) > least_offset
-        chosen = atlas.slots.used & is_image & (atlas.slots.retired_gain > self.least_gain) & is_heard.any(0)
+        chosen = atlas.refinable & is_image & (atlas.slots.retired_gain > self.least_gain) & is_heard.any(0)
         stations = chosen.nonzero()[:, 0]
 
         # The m-th sample is the first place by which the share m / (M - 1) of the heard ones has passed.
@@ -96,7 +96,7 @@ class Listener:
         """
         cell = model.building_cell
         polar = atlas.polar
-        retired = atlas.retired
+        retired = atlas.retired.including(chosen)
         rows = retired.rows(chosen)[len(retired.constants) :].view(-1, polar.size)
         information = retired.cost.hessian[rows[:, :, None], rows[:, None]]
         coordinates = atlas.coordinates[chosen]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..learning.atlas import Atlas
+from ..learning.atlas import MOST_FEATURES, Atlas
 from ..learning.information import Quadratic
 from ..model.batch import each
 from ..model.geometry import Sources
@@ -64,7 +64,8 @@ class Predictor:
     def __call__(self, model: Model, plan: Plan, atlas: Atlas, station: int) -> Atlas:
         """The atlas with this station's first slots given to its images. It must know nothing of the station yet."""
         images = self.images(plan, model.stations[station, :2].cpu().numpy(), model.width)
-        images = images[: math.ceil(self.most_share * atlas.variances.shape[1])]
+        stations, slots = atlas.variances.shape
+        images = images[: math.ceil(self.most_share * min(slots, MOST_FEATURES / stations))]
         chosen = torch.zeros_like(atlas.slots.used)
         chosen[station, : len(images)] = True
         like = model.stations.new_tensor
@@ -91,7 +92,7 @@ class Predictor:
             retired_gain=placed(atlas.slots.retired_gain, self.gain),
             pole=placed(atlas.slots.pole, pole),
         )
-        retired = atlas.retired
+        retired = atlas.retired.including(chosen)
         rows = retired.rows(chosen)[len(retired.constants) :]
         prior = Quadratic(torch.block_diag(position.new_zeros((0, 0)), *information), position.new_zeros(len(rows)))
         return atlas.replace(
