@@ -1,6 +1,7 @@
 """What a study runs its methods on: one case for each seed of a scenario, or of a recording."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,9 +12,11 @@ import numpy as np
 
 from ..data import Recording, load_recording
 from ..data.storage import Pathlike
+from ..scalars import whole_number
 from ..simulation import Fault, Scenario
 from ..simulation.deployments import clock_of
-from .experiment import SCENARIOS, check_extent, simulated_with_faults
+from ..simulation.limits import MOST_RANDOM_STEPS
+from .experiment import SCENARIOS, checked_extent, simulated_with_faults
 from .fingerprints import fingerprint
 from .names import check_names, unknown
 
@@ -26,6 +29,7 @@ Source = (
     | Mapping[str, OneRecording]
 )
 SIMULATED_RUNS = 50  # by default
+MOST_TRIALS = 100_000  # of a study. Each has a file, and all are read for the summary.
 SENSOR_NOISES = ("heading_noise", "odometry_noise")  # which a scenario has, and the filter is told
 
 
@@ -61,11 +65,12 @@ class Case:
 
 def cases_of(source: Source, runs: int | None, seed: int, steps: int | None) -> list[Case]:
     """`runs` cases of a scenario or of each recording, with the seeds `seed`, `seed + 1`, and so on."""
-    if runs is not None and runs < 1:
-        raise ValueError(f"runs must be at least 1, not {runs}")
-    check_extent(seed, steps)
+    runs = None if runs is None else whole_number("runs", runs, 1, MOST_TRIALS)
+    seed, steps = checked_extent(seed, steps)
     seeds = range(seed, seed + (runs or SIMULATED_RUNS))
     if isinstance(source, str) and source in SCENARIOS:
+        source = str(source)
+        whole_number("steps", steps or 0, 0, MOST_RANDOM_STEPS)
         usual = {"clock": clock_of(source)} | ({"space": "3d"} if source == "drone" else {})
         return [Case(own, steps, source, lambda: source, usual) for own in seeds]
     if isinstance(source, Scenario):
@@ -73,11 +78,20 @@ def cases_of(source: Source, runs: int | None, seed: int, steps: int | None) -> 
     if callable(source):
         return [_case(source, own, steps) for own in seeds]
 
+    recordings = _recordings(source)
+    check_trials(recordings=len(recordings), runs=runs or 1)
     cases = []
-    for name, recording in _recordings(source).items():
+    for name, recording in recordings.items():
         first = _case(lambda _, own=recording: own, seed, steps, name)  # type: ignore[misc]
         cases += [dataclasses.replace(first, seed=own) for own in range(seed, seed + (runs or 1))]
     return cases
+
+
+def check_trials(**counts: int) -> None:
+    """Refuses a study with more than MOST_TRIALS, which are the product of these counts."""
+    if (trials := math.prod(counts.values())) > MOST_TRIALS:
+        factors = " × ".join(f"{count:,} {name}" for name, count in counts.items())
+        raise ValueError(f"{factors} make {trials:,} trials, past a study's limit of {MOST_TRIALS:,}")
 
 
 def names_of(paths: Sequence[Pathlike]) -> list[str]:

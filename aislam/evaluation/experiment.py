@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..data import Recording
+from ..data.recording import LIMITS
+from ..scalars import whole_number
 from ..simulation import Fault, Scenario, corner, disturbed, random_deployment, random_room, simulate
 from ..simulation.deployments import KINDS
+from ..simulation.limits import MOST_BOUNCES
 
 SCENARIOS = ("corner", "random", *KINDS)
 CONDITIONS = (*(field.name for field in dataclasses.fields(Scenario)), "fault")
@@ -30,7 +33,7 @@ def simulated_with_faults(
     scenario: str | Scenario, seed: int, steps: int | None, conditions: Mapping[str, Any]
 ) -> tuple[Recording, tuple[Fault, ...]]:
     """What `simulated` gives, and the faults that were drawn for it."""
-    check_extent(seed, steps)
+    seed, steps = checked_extent(seed, steps)
     check_conditions(conditions)
     changes = dict(conditions)
     fault = changes.pop("fault", None)
@@ -43,10 +46,9 @@ def simulated_with_faults(
     return disturbed(scene, fault, seed, steps)
 
 
-def check_extent(seed: int, steps: int | None) -> None:
-    """Refuses a seed or a length that no run can have."""
-    if seed < 0 or (steps is not None and steps < 2):
-        raise ValueError("seed must not be negative, and steps must be at least 2")
+def checked_extent(seed: int, steps: int | None) -> tuple[int, int | None]:
+    """A seed and a length as Python's numbers. Refuses those that no run can have."""
+    return whole_number("seed", seed, 0), None if steps is None else whole_number("steps", steps, 2, LIMITS["K"])
 
 
 def check_conditions(conditions: Mapping[str, Any]) -> None:
@@ -61,6 +63,8 @@ def check_conditions(conditions: Mapping[str, Any]) -> None:
             raise ValueError(f"{name} must be finite and not negative, and is {value}")
         if name in _SPANS and (numbers.shape != (2,) or numbers[0] > numbers[1]):
             raise ValueError(f"{name} must give its first second and then its last, and is {value}")
+        if name == "bounces":
+            whole_number(name, value, 0, MOST_BOUNCES)
 
 
 def _named(scenario: str, seed: int, steps: int | None) -> Scenario:

@@ -1,6 +1,7 @@
 """The names that a user gives to a study's methods, recordings and values."""
 
 import difflib
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 from urllib.parse import quote
@@ -23,9 +24,9 @@ def check_names(kind: str, names: Sequence[Any]) -> None:
     for name in names:
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
             raise ValueError(f"the name of a {kind} must be one line of text, not {name!r}")
-    folded = [name.casefold() for name in names]
+    folded = Counter(name.casefold() for name in names)
     for name in names:
-        if folded.count(name.casefold()) > 1:
+        if folded[name.casefold()] > 1:
             raise ValueError(f"the {kind} {name!r} is named twice; names must differ in more than their case")
 
 

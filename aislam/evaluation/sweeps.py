@@ -12,7 +12,7 @@ import torch
 
 from ..settings import CLOCKS, Settings
 from ..simulation.faults import FAULTS
-from .cases import SENSOR_NOISES
+from .cases import MOST_TRIALS, SENSOR_NOISES, check_trials
 from .experiment import CONDITIONS, check_conditions
 from .fingerprints import plain
 from .names import check_names, unknown
@@ -36,7 +36,9 @@ class Point:
 
 def points_of(sweep: Mapping[str, Any], simulated: bool) -> list[Point]:
     """The product of the sweep's values, with the last name changing fastest."""
-    axes = [_axis(name, values, simulated) for name, values in sweep.items()]
+    labelled = {name: _labelled(name, values) for name, values in sweep.items()}
+    check_trials(**{f"values of {name}": len(own) for name, own in labelled.items()})
+    axes = [_axis(name, own, simulated) for name, own in labelled.items()]
     points = []
     for combination in itertools.product(*axes):
         values = {name: value for own in combination for name, value in own.values.items()}
@@ -68,14 +70,22 @@ def shown(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value).removesuffix(".0")
 
 
-def _axis(name: str, values: Any, simulated: bool) -> list[Point]:
-    """The points of one name's values, which a mapping gives labels to."""
-    owner, field = _owner(name, simulated)
+def _labelled(name: str, values: Any) -> list[tuple[Any, Any]]:
+    """The label and the value of each of one name's values. Only a mapping has labels of its own."""
     if isinstance(values, str) or not isinstance(values, Iterable):
         raise ValueError(f"the sweep of {name} must be a list of values, not {values!r}")
     if isinstance(values, np.ndarray | torch.Tensor):
-        values = values.tolist()
-    labelled = list(values.items()) if isinstance(values, Mapping) else [(value, value) for value in values]
+        values = values[: MOST_TRIALS + 1].tolist()
+    pairs = values.items() if isinstance(values, Mapping) else ((value, value) for value in values)
+    labelled = list(itertools.islice(pairs, MOST_TRIALS + 1))
+    if len(labelled) > MOST_TRIALS:
+        raise ValueError(f"the sweep of {name} has more values than a study's limit of {MOST_TRIALS:,} trials")
+    return labelled
+
+
+def _axis(name: str, labelled: list[tuple[Any, Any]], simulated: bool) -> list[Point]:
+    """The points of one name's labelled values."""
+    owner, field = _owner(name, simulated)
     check_names(f"value of {name}", [shown(plain(label)) for label, _ in labelled])
 
     key = "settings.method" if name == "method" else name  # since each row has a `method` already

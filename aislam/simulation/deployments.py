@@ -6,13 +6,14 @@ import numpy as np
 import torch
 
 from ..radio import SPEED_OF_LIGHT, Radio, changed
-from .floorplan import FloorPlan, clear
-from .scenarios import ARRAYS, Scenario, random_walls, spot, wander
+from ..scalars import whole_number
+from .floorplan import FloorPlan
+from .limits import MOST_RANDOM_STEPS
+from .scenarios import ARRAYS, Scenario, accepted, attempts, random_walls, spot, wander
 
 KINDS = ("ceiling", "tags", "drone", "street", "sounder", "uwb", "wifi", "uplink")
 FREE_CLOCKS = {"wifi": "packet", "uplink": "common"}  # the other kinds are synchronised
 INTERVAL = 0.1  # seconds
-SIGHTED_STEPS = 40  # at the start, in which the stations must be in sight
 
 # Antenna positions in wavelengths
 TETRAHEDRON = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / 32**0.5
@@ -42,7 +43,8 @@ def random_deployment(kind: str, seed: int, steps: int = 150) -> Scenario:
     """
     if kind not in KINDS:
         raise ValueError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}")
-    rng = np.random.default_rng([seed, 2 + KINDS.index(kind)])
+    steps = whole_number("steps", steps, 2, MOST_RANDOM_STEPS)
+    rng = np.random.default_rng([whole_number("seed", seed, 0), 2 + KINDS.index(kind)])
     builders = _ceiling, _tags, _drone, _street, _sounder, _uwb, _wifi, _uplink
     scenario = dict(zip(KINDS, builders, strict=True))[kind](rng, steps)
     start = rng.uniform(7, 10)
@@ -67,27 +69,27 @@ def _room(
 
     The room is `scale` times 7 to 14 m a side.
     """
-    while True:
+    for tried in attempts(steps):
         walls = scale * random_walls(rng)
         plan = FloorPlan(walls=walls)
         stations = np.array([spot(rng, walls) for _ in heights])
         gaps = np.linalg.norm(stations[:, None] - stations, axis=-1) + np.diag(np.full(len(stations), np.inf))
-        track = wander(rng, plan, steps, INTERVAL * steps * rng.uniform(0.8, 1.2))
-        if track is None or gaps.min() < 4 or np.linalg.norm(track[:, None] - stations, axis=-1).min() < 1:
-            continue
-        if clear(plan, track[:SIGHTED_STEPS, None], stations, direct=True).all():
-            return Scenario(
-                plan=plan,
-                radio=radio,
-                stations=np.column_stack([stations, heights]),
-                track=track,
-                mobile_height=level,
-                snr_db=44.0,
-                bounces=3,
-                bounce_loss_db=rng.uniform(5, 9),
-                floor_and_ceiling=(level, top - level),
-                start_error=0.3,
-            )
+        track = wander(rng, plan, tried, INTERVAL * tried * rng.uniform(0.8, 1.2))
+        if gaps.min() >= 4 and (track := accepted(rng, plan, stations, track, steps, in_sight=np.all)) is not None:
+            break
+    assert track is not None
+    return Scenario(
+        plan=plan,
+        radio=radio,
+        stations=np.column_stack([stations, heights]),
+        track=track,
+        mobile_height=level,
+        snr_db=44.0,
+        bounces=3,
+        bounce_loss_db=rng.uniform(5, 9),
+        floor_and_ceiling=(level, top - level),
+        start_error=0.3,
+    )
 
 
 def _ceiling(rng: np.random.Generator, steps: int) -> Scenario:

@@ -6,32 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-EDGE = 1e-9  # a ray does not hit the wall on which it starts or ends
+from .beams import Beam, Tracer
+from .limits import MOST_PATHS
+from .lines import crossings, segments
 
-
-def segments(value: ArrayLike) -> np.ndarray:
-    """[N, 4] as (x0, y0, x1, y1)."""
-    return np.asarray(value, float).reshape(-1, 4)
-
-
-def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
-
-
-def crossings(starts: np.ndarray, ends: np.ndarray, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each ray [..., 2] crosses each of N segments, and how far along the ray: both [..., N]."""
-    ray, side, gap = (ends - starts)[..., None, :], lines[:, 2:] - lines[:, :2], lines[:, :2] - starts[..., None, :]
-    area = _cross(ray, side)
-    area = np.where(area == 0, 1e-30, area)
-    along, across = _cross(gap, side) / area, _cross(gap, ray) / area
-    return (along > EDGE) & (along < 1 - EDGE) & (across >= 0) & (across <= 1), along
-
-
-def mirror(point: np.ndarray, wall: np.ndarray) -> np.ndarray:
-    """The point's image in the wall's line."""
-    side = wall[2:] - wall[:2]
-    foot = wall[:2] + side * ((point - wall[:2]) @ side) / (side @ side)
-    return 2 * foot - point
+CROSSINGS_AT_ONCE = 1 << 20  # rays × segments
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +31,12 @@ class FloorPlan:
 def clear(plan: FloorPlan, starts: np.ndarray, ends: np.ndarray, direct: bool = False) -> np.ndarray:
     """[...] whether nothing stands between two points."""
     solid = [plan.walls, plan.obstacles, plan.screens if direct else ()]
-    return np.asarray(~crossings(starts, ends, np.concatenate([segments(lines) for lines in solid]))[0].any(-1))
+    lines = np.concatenate([segments(own) for own in solid])
+    is_clear = np.ones(np.broadcast_shapes(starts.shape, ends.shape)[:-1], bool)
+    at_once = max(1, CROSSINGS_AT_ONCE // max(1, is_clear.size))
+    for first in range(0, len(lines), at_once):
+        is_clear &= ~crossings(starts, ends, lines[first : first + at_once])[0].any(-1)
+    return is_clear
 
 
 @dataclass(frozen=True)
@@ -72,36 +56,59 @@ class Image:
     seen: np.ndarray
 
 
-def images_of(plan: FloorPlan, station: np.ndarray, track: np.ndarray, bounces: int) -> Iterator[Image]:
-    """Each image of a station [2] that some point of the track [K, 2] sees."""
+def images_of(
+    plan: FloorPlan, station: np.ndarray, track: np.ndarray, bounces: int, most: int = MOST_PATHS
+) -> Iterator[Image]:
+    """Each image of a station [2] that some point of the track [K, 2] sees. Raises past `most` chains of walls."""
     walls = segments(plan.walls)
-    chains: list[list[tuple[int, np.ndarray]]] = [[(-1, station)]]
-    for order in range(1, bounces + 1):
-        chains = [
-            [*chain, (w, mirror(chain[-1][1], walls[w]))]
-            for chain in chains
-            for w in range(len(walls))
-            if w != chain[-1][0]
-        ]
+    for order, beams in enumerate(_beams(plan, station, bounces, most), start=1):
         found: dict[tuple[complex, ...], Image] = {}  # at a right angle, two orders of walls give one image
-        for chain in chains:
-            point, seen = track, np.ones(len(track), bool)
-            for w, image in chain[:0:-1]:
-                hit, along = crossings(point, image, walls[w : w + 1])
-                bounce = point + np.where(hit, along, 0) * (image - point)
-                seen &= hit[:, 0] & clear(plan, point, bounce)
-                point = bounce
-                if not seen.any():
-                    break
-            seen &= clear(plan, point, station)
+        for beam in beams:
+            seen = _seen(plan, beam, station, track)
             if seen.any():
-                position = chain[-1][1].round(9)
-                rotation = _rotation(walls[[w for w, _ in chain[1:]]])
+                position = beam.source.round(9)
+                rotation = _rotation(walls[[earlier.wall for earlier in beam.chain[::-1]]])
                 key = *position, np.round(rotation, 6)
                 if key in found:
                     seen |= found[key].seen
                 found[key] = Image(position, order, float(np.angle(rotation)), seen)
         yield from found.values()
+
+
+def _beams(plan: FloorPlan, station: np.ndarray, bounces: int, most: int) -> list[list[Beam]]:
+    """Those of each order from the first."""
+    tracer = Tracer(segments(plan.walls), segments(plan.obstacles))
+    orders = [[Beam(station)]]
+    count = 0
+    for order in range(bounces):
+        orders.append([])
+        for beam in orders[order]:
+            orders[-1] += tracer.reflected(beam)
+            if count + len(orders[-1]) > most:
+                raise ValueError(
+                    f"bounces = {bounces} takes a station's rays along more chains of walls than the limit of"
+                    f" {most:,}; at most {order} bounces fit this plan and this many steps"
+                )
+        count += len(orders[-1])
+    return orders[1:]
+
+
+def _seen(plan: FloorPlan, beam: Beam, station: np.ndarray, track: np.ndarray) -> np.ndarray:
+    """[K] whether the path from each point of the track, back along the beam's walls to the station, is open."""
+    walls = segments(plan.walls)
+    seen = np.zeros(len(track), bool)
+    steps = np.arange(len(track))
+    points = track
+    for leg in beam.chain:
+        hit, along = crossings(points, leg.source, walls[leg.wall, None])
+        bounce = points + np.where(hit, along, 0) * (leg.source - points)
+        is_open = hit[:, 0] & clear(plan, points, bounce)
+        steps = steps[is_open]
+        points = bounce[is_open]
+        if not len(steps):
+            return seen
+    seen[steps] = clear(plan, points, station)
+    return seen
 
 
 def _rotation(walls: np.ndarray) -> complex:

@@ -1,19 +1,29 @@
 """What to simulate: the built-in corner, and random rooms."""
 
+import itertools
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..radio import SPEED_OF_LIGHT, Radio
-from .floorplan import FloorPlan, clear, crossings, segments
+from ..scalars import use_python_scalars, whole_number
+from .floorplan import FloorPlan, clear
+from .limits import MOST_RANDOM_STEPS
+from .lines import crossings, distances, segments
 
 ARRAYS = {  # in wavelengths
     "square": np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) / 4,
     "triangle": np.array([[2, 0], [-1, 3**0.5], [-1, -(3**0.5)]]) / 8,
     "hexagon": np.array([[math.cos(n * math.pi / 3), math.sin(n * math.pi / 3)] for n in range(6)]) * 0.45,
 }
+SHORT_WALK = 200  # steps. A walk of so many is soon found by chance.
+PATIENCE = 300_000  # steps of all the longer walks that are tried by chance, before a short one is prolonged instead
+NEAREST_STATION = 1.0  # metres from a random walk
+SIGHTED_STEPS = 40  # at the start, in which stations must be in sight
+CORNER_CUT = 0.4  # metres by which `follow` leaves its polyline, at the most
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,6 +92,9 @@ class Scenario:
     aligned: bool = False
     ranging_noise: float = 0.05
 
+    def __post_init__(self) -> None:
+        use_python_scalars(self)
+
 
 def paper_radio(carrier: float = 7e9, array: str = "square") -> Radio:
     """81 bins of 10 MHz under a root-raised-cosine pulse that is 500 MHz wide at 3 dB."""
@@ -113,18 +126,18 @@ def random_room(seed: int, steps: int = 150) -> Scenario:
     Half are L-shaped, half have a floor and a ceiling, and half scatter. They hold up to two obstacles and one to three
     stations, of which one or more see each of the first 40 steps. Array, carrier and speed vary.
     """
-    rng = np.random.default_rng([seed, 1])
-    while True:
+    steps = whole_number("steps", steps, 2, MOST_RANDOM_STEPS)
+    rng = np.random.default_rng([whole_number("seed", seed, 0), 1])
+    for tried in attempts(steps):
         walls = random_walls(rng)
         centres = [spot(rng, walls) for _ in range(rng.integers(3))]
         obstacles = [np.concatenate([c, c + rng.normal(0, 0.7, 2)]) for c in centres]
         plan = FloorPlan(walls=walls, obstacles=obstacles)
         stations = np.array([spot(rng, walls) for _ in range(rng.integers(1, 4))])
-        track = wander(rng, plan, steps, 0.1 * steps * rng.uniform(0.6, 1.3))
-        if track is None or np.linalg.norm(track[:, None] - stations, axis=-1).min() < 1:
-            continue
-        if clear(plan, track[:40, None], stations, direct=True).any(1).all():
+        track = wander(rng, plan, tried, 0.1 * tried * rng.uniform(0.6, 1.3))
+        if (track := accepted(rng, plan, stations, track, steps, in_sight=np.any)) is not None:
             break
+    assert track is not None
     start = rng.uniform(4, 7)
     return Scenario(
         plan=plan,
@@ -174,3 +187,63 @@ def wander(rng: np.random.Generator, plan: FloorPlan, steps: int, length: float)
             track = follow(points, steps, length)
             return track if clear(plan, track[:-1], track[1:]).all() else None
     return None
+
+
+def attempts(steps: int) -> Iterator[int]:
+    """The steps to wander in each attempt at a scene. The chance that a walk keeps clear of all falls exponentially."""
+    return itertools.chain(itertools.repeat(steps, PATIENCE // steps), itertools.repeat(min(steps, SHORT_WALK)))
+
+
+def accepted(
+    rng: np.random.Generator,
+    plan: FloorPlan,
+    stations: np.ndarray,
+    track: np.ndarray | None,
+    steps: int,
+    in_sight: Callable[..., np.ndarray],
+) -> np.ndarray | None:
+    """The track, prolonged to so many steps, if it keeps away from the stations [J, 2] and starts in sight of them.
+
+    `in_sight` is `np.any` or `np.all`, for how many of them.
+    """
+    if track is None or np.linalg.norm(track[:, None] - stations, axis=-1).min() < NEAREST_STATION:
+        return None
+    if not in_sight(clear(plan, track[:SIGHTED_STEPS, None], stations, direct=True), 1).all():
+        return None
+    if len(track) == steps:
+        return track
+    return accepted(rng, plan, stations, _prolonged(rng, plan, stations, track, steps), steps, in_sight)
+
+
+def _prolonged(
+    rng: np.random.Generator, plan: FloorPlan, stations: np.ndarray, track: np.ndarray, steps: int
+) -> np.ndarray | None:
+    """The track with more legs at its speed, each of which leaves room to cut corners. None if there is no way on."""
+    walls = segments(plan.walls)
+    solid = np.concatenate([walls, segments(plan.obstacles)])
+    strides = np.linalg.norm(np.diff(track, axis=0), axis=1)
+    length = strides.mean() * (steps - 1)
+    points = list(track)
+    covered = strides.sum()
+    last = (track[-1] - track[-2]) / strides[-1]
+    failures = 0
+    while covered <= length:
+        goal = spot(rng, walls)
+        leg = np.concatenate([points[-1], goal])[None]
+        span = float(np.linalg.norm(goal - points[-1]))
+        is_cornered = failures > 100  # so it may turn right round
+        is_ahead = span > 2.5 and (is_cornered or (goal - points[-1]) @ last > -span / 2)
+        room = min(
+            distances(stations, leg).min() - NEAREST_STATION,
+            distances(solid.reshape(-1, 2), leg).min(),
+            distances(goal[None], solid).min(),
+        )
+        if is_ahead and room > CORNER_CUT and clear(plan, points[-1], goal):
+            last = (goal - points[-1]) / span
+            covered += span
+            points.append(goal)
+            failures = 0
+        elif (failures := failures + 1) > 1000:
+            return None
+    track = follow(points, steps, length)
+    return track if clear(plan, track[:-1], track[1:]).all() else None

@@ -1,6 +1,7 @@
 """The simulated mobile's true motion, and what its compass and wheels make of it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -44,7 +45,7 @@ class Walk:
         """The first height."""
         return float(self.positions[0, 2])
 
-    @property
+    @cached_property
     def angles(self) -> np.ndarray:
         """[K, 3] yaw, pitch and roll."""
         return three_angles(self.reported_angles)

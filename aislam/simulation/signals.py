@@ -1,5 +1,9 @@
 """From a scenario to samples."""
 
+import copy
+import functools
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,13 +17,17 @@ from ..model.geometry import Sources, on_array, path_loss, trace
 from ..model.mirrors import DIRECT
 from ..model.state import Pose
 from ..radio import Radio, array_response, changed, energy, frequency_response, station_axis_of
+from ..scalars import whole_number
 from .clocks import Timing
-from .floorplan import clear, segments
+from .floorplan import clear
+from .limits import check_samples, check_scenario, most_paths
+from .lines import segments
 from .scenarios import Scenario
 from .sensors import Walk, during, measured_odometry, measured_orientations
-from .sources import Source, feature_truth, scatterers, specular
+from .sources import Source, check_scatterers, feature_truth, scatterers, specular
 
 STEPS_AT_ONCE = 64
+VALUES_AT_ONCE = 1 << 21  # samples, paths or responses
 DETECTION_DB = 10.0  # the least SNR of a path to which a chip aligns its response
 
 
@@ -40,34 +48,37 @@ def simulate(scenario: Scenario, seed: int) -> Recording:
     A clock that is b seconds off multiplies z by exp(-j2π (carrier + f) b). Walls are upright and of any height.
 
     The recording holds the true track, angles, visibility, clock offsets, walls and specular features. Its initial
-    velocity is off by 0.1 m/s along each axis, as a standard deviation.
+    velocity is off by 0.1 m/s along each axis, as a standard deviation. docs/simulator.md has the limits on its size.
     """
-    rng = np.random.default_rng(seed)
-    (clock_rng,) = rng.spawn(1)  # so that the choice of clock changes no other draw
-    walk = Walk.of(scenario)
+    check_scenario(scenario)
     radio = scenario.radio
     given_stations = np.atleast_2d(np.asarray(scenario.stations, float))
     given_stations = given_stations if given_stations.shape[1] == 3 else given_stations.reshape(-1, 2)
+    steps = len(np.atleast_1d(scenario.track))
+    check_samples(steps, len(given_stations), radio)
+    most = most_paths(steps, len(given_stations))
+    check_scatterers(scenario, most)
+
+    rng = np.random.default_rng(whole_number("seed", seed, 0) if np.isscalar(seed) else seed)
+    (clock_rng,) = rng.spawn(1)  # so that the choice of clock changes no other draw
+    walk = Walk.of(scenario)
     stations = at_height(given_stations, walk.level)
     hardware = _of_each_station(_impaired(scenario, rng), len(stations), scenario.phase_error, rng)
     visible = clear(scenario.plan, walk.positions[:, None, :2], stations[:, :2], direct=True)
     visible &= ~during(scenario.blockage, walk.times)[:, None] | np.isin(range(len(stations)), scenario.spared)
     visible &= walk.times[:, None] >= np.asarray(scenario.hidden_until)
 
-    images = [specular(scenario, station, walk, visible[:, j]) for j, station in enumerate(stations)]
+    images = [specular(scenario, station, walk, visible[:, j], most) for j, station in enumerate(stations)]
     scattered = [scatterers(scenario, station, walk, rng) for station in stations]
-    clean = []
-    first_delays = []
-    for j, station in enumerate(stations):
-        link = _link(scenario, station, images[j] + scattered[j], walk, rng)
-        clean.append(received(link, hardware[j]))
-        first_delays.append(_first_delays(link, scenario.snr_db))
+    senders = [_Sender.of(scenario, *own, walk, rng) for own in zip(stations, images, scattered, strict=True)]
 
     silent = during(scenario.silence, walk.times)
-    timing = Timing.of(scenario, np.where(silent[:, None], np.nan, np.stack(first_delays, 1)), clock_rng)
-    z = shifted(np.stack(clean, 1), timing.shifts, radio)
+    first_delays = np.full(visible.shape, np.nan)
+    if scenario.aligned:
+        first_delays[~silent] = np.stack([sender.first_delays() for sender in senders], 1)[~silent]
+    timing = Timing.of(scenario, first_delays, clock_rng)
     noise = float(energy(radio)) * 10 ** (-scenario.snr_db / 10)
-    z += rng.normal(0, np.sqrt(noise / 2), (*z.shape, 2)).view(complex)[..., 0]
+    z = _samples(senders, hardware, timing.shifts, noise, rng)
     z[silent] = np.nan
 
     plan = scenario.plan
@@ -77,7 +88,7 @@ def simulate(scenario: Scenario, seed: int) -> Recording:
     if radio.station_antenna_positions is not None:
         station_arrays = radio.station_antenna_positions.expand(len(stations), -1, -1).numpy()
     return Recording(
-        z=z.astype(np.complex64),
+        z=z,
         frequencies=radio.frequencies.numpy(),
         carrier_frequency=radio.carrier_frequency,
         antenna_positions=radio.antenna_positions.numpy(),
@@ -102,41 +113,108 @@ def simulate(scenario: Scenario, seed: int) -> Recording:
     )
 
 
-def _link(scenario: Scenario, station: np.ndarray, own: list[Source], walk: Walk, rng: np.random.Generator) -> Link:
-    """The paths from a station [3] by way of its sources."""
-    positions = torch.from_numpy(np.stack([source.position for source in own]))
-    excess_lengths = positions.new_tensor([source.excess_length for source in own])
-    mirrors = positions.new_tensor([source.mirror or DIRECT for source in own])
-    pose = Pose(torch.from_numpy(walk.positions), torch.from_numpy(walk.angles))
-    paths = trace(pose, Sources(positions, excess_lengths, mirrors))
-    assert paths.departure is not None
+@dataclass(frozen=True)
+class _Sender:
+    """A station [3] and its sources. `fading` is the generator as it stands before their amplitudes are drawn."""
 
-    # A scattered path leaves towards its scatterer, wherever the mobile is.
-    scatters = torch.tensor([source.mirror is None for source in own])
-    aims = torch.nn.functional.normalize(positions - torch.from_numpy(station), dim=-1)
-    departures = torch.where(scatters[:, None], aims, paths.departure)
+    scenario: Scenario
+    station: np.ndarray
+    sources: list[Source]
+    walk: Walk
+    fading: np.random.Generator
 
-    gains = np.stack([source.seen * np.sqrt(source.variance) for source in own], 1).astype(complex)
-    if scenario.fading:
-        gains *= rng.normal(0, np.sqrt(0.5), (*gains.shape, 2)).view(complex)[..., 0]
-    carrier = phasor(-paths.length / scenario.radio.wavelength)
-    amplitudes = torch.from_numpy(gains) * path_loss(paths.length).sqrt() * carrier
-    return Link(amplitudes, paths.delay, paths.arrival, departures)
+    @staticmethod
+    def of(
+        scenario: Scenario,
+        station: np.ndarray,
+        images: list[Source],
+        scattered: list[Source],
+        walk: Walk,
+        rng: np.random.Generator,
+    ) -> "_Sender":
+        """The generator passes over the amplitudes, which are drawn again whenever they are needed."""
+        sender = _Sender(scenario, station, images + scattered, walk, copy.deepcopy(rng))
+        for _ in sender.sources if scenario.fading else ():
+            rng.normal(size=2 * len(walk.times))
+        return sender
+
+    def links(self, length: int) -> Iterator[Link]:
+        """The paths of so many steps at a time."""
+        rng = copy.deepcopy(self.fading)
+        for steps in _stretches(len(self.walk.times), length):
+            yield self._link(steps, rng)
+
+    def first_delays(self) -> np.ndarray:
+        """[K] as `_first_delays` gives them."""
+        links = self.links(VALUES_AT_ONCE // len(self.sources))
+        return np.concatenate([_first_delays(link, self.scenario.snr_db) for link in links])
+
+    def _link(self, steps: slice, rng: np.random.Generator) -> Link:
+        own = self.sources
+        positions = torch.from_numpy(np.stack([source.position for source in own]))
+        excess_lengths = positions.new_tensor([source.excess_length for source in own])
+        mirrors = positions.new_tensor([source.mirror or DIRECT for source in own])
+        pose = Pose(torch.from_numpy(self.walk.positions[steps]), torch.from_numpy(self.walk.angles[steps]))
+        paths = trace(pose, Sources(positions, excess_lengths, mirrors))
+        assert paths.departure is not None
+
+        # A scattered path leaves towards its scatterer, wherever the mobile is.
+        scatters = torch.tensor([source.mirror is None for source in own])
+        aims = torch.nn.functional.normalize(positions - torch.from_numpy(self.station), dim=-1)
+        departures = torch.where(scatters[:, None], aims, paths.departure)
+
+        gains = np.stack([source.seen[steps] * np.sqrt(source.variance) for source in own], 1).astype(complex)
+        if self.scenario.fading:
+            gains *= rng.normal(0, np.sqrt(0.5), (*gains.shape, 2)).view(complex)[..., 0]
+        carrier = phasor(-paths.length / self.scenario.radio.wavelength)
+        amplitudes = torch.from_numpy(gains) * path_loss(paths.length).sqrt() * carrier
+        return Link(amplitudes, paths.delay, paths.arrival, departures)
+
+
+def _stretches(count: int, length: int) -> Iterator[slice]:
+    """Slices of that length, or of one, which together cover a count."""
+    length = max(1, length)
+    return (slice(first, first + length) for first in range(0, count, length))
+
+
+def _samples(
+    senders: list[_Sender], hardware: list[Radio], shifts: np.ndarray, noise: float, rng: np.random.Generator
+) -> np.ndarray:
+    """z in complex64, for shifts [K, J] in seconds and a noise variance. It is made in float64, a stretch at a time."""
+    z = np.empty((*shifts.shape, *hardware[0].snapshot_shape), np.complex64)
+    paths = max(len(sender.sources) for sender in senders)
+    length = VALUES_AT_ONCE // max(z[0].size, paths)
+    links = [sender.links(length) for sender in senders]
+    for steps in _stretches(len(z), length):
+        clean = np.stack([received(next(own), radio) for own, radio in zip(links, hardware, strict=True)], 1)
+        part = shifted(clean, shifts[steps], hardware[0])
+        part += rng.normal(0, np.sqrt(noise / 2), (*part.shape, 2)).view(complex)[..., 0]
+        z[steps] = part
+    return z
 
 
 def received(link: Link, radio: Radio) -> np.ndarray:
     """[K, F, A] or [K, F, A, B] one station's samples, without noise."""
-    array = radio.station_antenna_positions
+    count, paths = link.delays.shape
+    bins, *antennas = radio.snapshot_shape
+    per_path = bins + math.prod(antennas)
     parts = []
-    for start in range(0, len(link.delays), STEPS_AT_ONCE):
-        steps = slice(start, start + STEPS_AT_ONCE)
-        over_antennas = link.amplitudes[steps, :, None] * array_response(radio, on_array(link.arrivals[steps], radio))
-        if array is not None:
-            departures = link.departures[steps, :, : array.shape[-1]]
-            at_station = station_axis_of(radio, departures, array).factor(departures.dtype)
-            over_antennas = (over_antennas[..., None] * at_station[..., None, :]).flatten(-2)
-        parts.append(frequency_response(radio, link.delays[steps]).mT @ over_antennas)
-    return torch.cat(parts).unflatten(-1, radio.snapshot_shape[1 : 2 if array is None else 3]).numpy()
+    for steps in _stretches(count, min(STEPS_AT_ONCE, VALUES_AT_ONCE // (paths * per_path))):
+        groups = _stretches(paths, VALUES_AT_ONCE // per_path)
+        parts.append(functools.reduce(torch.add, (_summed(link, radio, steps, group) for group in groups)))
+    return torch.cat(parts).unflatten(-1, antennas).numpy()
+
+
+def _summed(link: Link, radio: Radio, steps: slice, paths: slice) -> Tensor:
+    """[k, F, A B] the sum over some paths, at some steps."""
+    chosen = steps, paths
+    arrivals = on_array(link.arrivals[chosen], radio)
+    over_antennas = link.amplitudes[chosen][..., None] * array_response(radio, arrivals)
+    if (array := radio.station_antenna_positions) is not None:
+        departures = link.departures[chosen][..., : array.shape[-1]]
+        at_station = station_axis_of(radio, departures, array).factor(departures.dtype)
+        over_antennas = (over_antennas[..., None] * at_station[..., None, :]).flatten(-2)
+    return frequency_response(radio, link.delays[chosen]).mT @ over_antennas
 
 
 def _first_delays(link: Link, snr_db: float) -> np.ndarray:

@@ -7,7 +7,8 @@ import numpy as np
 from ..heights import all_one, heights_of
 from ..model.mirrors import DIRECT
 from ..radio import Radio
-from .floorplan import Image, clear, images_of, segments
+from .floorplan import Image, clear, images_of
+from .lines import segments
 from .scenarios import Scenario
 from .sensors import Walk
 
@@ -25,11 +26,14 @@ class Source:
     mirror: tuple[float, float, float] | None = None  # (turn, parity, flip) of an image. A scatterer has none.
 
 
-def specular(scenario: Scenario, station: np.ndarray, walk: Walk, visible: np.ndarray) -> list[Source]:
-    """The LOS first. Every path with a bounce to spare also comes by way of the floor, and of the ceiling."""
+def specular(scenario: Scenario, station: np.ndarray, walk: Walk, visible: np.ndarray, most: int) -> list[Source]:
+    """The LOS first. Every path with a bounce to spare also comes by way of the floor, and of the ceiling.
+
+    Raises past `most` chains of walls.
+    """
     loss = 10 ** (-scenario.bounce_loss_db / 10)
     direct = Image(station[:2], order=0, turn=0.0, seen=visible)
-    upright = [direct, *images_of(scenario.plan, station[:2], walk.positions[:, :2], scenario.bounces)]
+    upright = [direct, *images_of(scenario.plan, station[:2], walk.positions[:, :2], scenario.bounces, most)]
 
     def source(image: Image, height: float, flat_bounces: int) -> Source:
         mirror = image.turn, (-1.0) ** image.order, (-1.0) ** flat_bounces
@@ -41,6 +45,17 @@ def specular(scenario: Scenario, station: np.ndarray, walk: Walk, visible: np.nd
         surface = walk.level + (distance if index else -distance)
         sources += [source(image, 2 * surface - station[2], 1) for image in upright if image.order < scenario.bounces]
     return sources
+
+
+def check_scatterers(scenario: Scenario, most: int) -> None:
+    """Refuses walls so long that a station would have more than `most`."""
+    walls = segments(scenario.plan.walls)
+    length = np.linalg.norm(walls[:, 2:] - walls[:, :2], axis=1).sum()
+    if scenario.diffuse and SCATTERERS_PER_METRE * length > most:
+        raise ValueError(
+            f"diffuse puts {SCATTERERS_PER_METRE} scatterers on each of {length:,.0f} m of wall, past the limit of"
+            f" {most:,} for a station at this many steps"
+        )
 
 
 def scatterers(scenario: Scenario, station: np.ndarray, walk: Walk, rng: np.random.Generator) -> list[Source]:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from aislam.simulation.floorplan import mirror
+from aislam.simulation.lines import mirror
 from aislam.simulation.scenarios import follow
 from aislam.walls.echoes import Echoes
 from aislam.walls.finder import WallFinder

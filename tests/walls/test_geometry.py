@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from aislam.simulation import FloorPlan
-from aislam.simulation.floorplan import images_of, mirror
+from aislam.simulation.floorplan import images_of
+from aislam.simulation.lines import mirror
 from aislam.walls.lines import Lines, leftwards, norm
 from aislam.walls.plan import Plan, Stretches
 from aislam.walls.prediction import Predictor

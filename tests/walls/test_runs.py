@@ -12,7 +12,7 @@ from aislam.evaluation import plots
 from aislam.model.features import pack
 from aislam.radio import changed
 from aislam.simulation import FloorPlan, random_deployment, random_room, simulate
-from aislam.simulation.floorplan import mirror
+from aislam.simulation.lines import mirror
 from aislam.simulation.scenarios import ARRAYS, paper_radio
 from aislam.tracking import Tracker
 

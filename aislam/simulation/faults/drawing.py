@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...data import Recording
+from ...scalars import whole_number
 from ..scenarios import Scenario
 from ..signals import simulate
 from .catalogue import FAULTS, KINDS, MIXES
@@ -56,8 +57,8 @@ def disturbed(
 
 def _scene(source: Scenario | Recording, seed: int, steps: int | None) -> Scene:
     """The first steps of the source, checked."""
-    if seed < 0:
-        raise ValueError(f"seed must not be negative, and is {seed}")
+    seed = whole_number("seed", seed, 0)
+    steps = None if steps is None else whole_number("steps", steps, 0)
     whole = simulate(source, seed) if isinstance(source, Scenario) else source
     for name in TRUTH:
         if getattr(whole, name) is None:
