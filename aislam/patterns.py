@@ -23,10 +23,14 @@ def pattern_gains(table: Tensor, directions: Tensor) -> Tensor:
     t = (place - cell).reshape(-1, 1)
     index = cell.long().flatten() % count
 
-    start = table.T.to(complex_type(directions.dtype)).resolve_conj()
-    end = start.roll(-1, 0)
-    start_slope = (end - start.roll(1, 0)) / 2
-    end_slope = start_slope.roll(-1, 0)
+    # The cubics are those of all cells, or of the directions' own if they are fewer.
+    cells = torch.arange(count, device=index.device)
+    if index.shape[0] < count:
+        cells, index = index, torch.arange(index.shape[0], device=index.device)
+    about = (cells + torch.arange(-1, 3, device=index.device)[:, None]) % count
+    before, start, end, after = table.T[about].to(complex_type(directions.dtype)).resolve_conj().contiguous()
+    start_slope = (end - before) / 2
+    end_slope = (after - start) / 2
     quadratic = 3 * (end - start) - 2 * start_slope - end_slope
     cubic = 2 * (start - end) + start_slope + end_slope
 

@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from .axes import phasor
+from .pieces import pieces
 from .radio import SPEED_OF_LIGHT, Radio, pulse_width, unambiguous_range
 
 MOST_DIRECT = 2048  # lengths, where no FFT can take the sums
+MOST_PHASORS = 1 << 23  # lengths × bins, that are then kept as one table
 MOST_OVERSAMPLING = 64  # of an FFT's length over the number of bins
 LEAST_EQUALISED = 0.03  # ε, over the spectrum's greatest power
 GUARD = 1.25  # the least of that over the band's span, so that the band's two edges stay apart
@@ -45,7 +47,11 @@ class DelayGrid:
         self._bins = places.round().long() % count
         self._in_order = torch.equal(self._bins, torch.arange(len(frequencies), device=frequencies.device))
         self._kernels: dict[float, np.ndarray] = {}
-        self._phasors = None if self.even else phasor(self.lengths[:, None] / SPEED_OF_LIGHT * frequencies)
+        self._phasors = self._advances = None
+        if not self.even:  # exp(+j2π f τ) for the first lengths, and what takes those on to each further run of lengths
+            run = count if count * len(frequencies) <= MOST_PHASORS else math.isqrt(count)
+            self._phasors = phasor(self.lengths[:run, None] / SPEED_OF_LIGHT * frequencies)
+            self._advances = phasor(self.lengths[run::run, None] / SPEED_OF_LIGHT * frequencies)
 
     def to(self, device: torch.device) -> "DelayGrid":
         """The same grid on a device."""
@@ -59,15 +65,38 @@ class DelayGrid:
 
     def filtered(self, z: Tensor) -> Tensor:
         """[..., T, A] the same of samples that have been multiplied by their filter's weights."""
-        return self._taps(z) if self._phasors is None else self._phasors.to(z.dtype) @ z
+        if len(parts := self.parts(z)) == 1:
+            return self._taps(z)
+        rows = z.reshape(-1, *z.shape[-2:])
+        taps = z.new_empty((len(rows), len(self.lengths), z.shape[-1]))
+        for part in parts:
+            taps[part] = self._taps(rows[part])
+        return taps.view(*z.shape[:-2], *taps.shape[1:])
 
     def weighted(self, z: Tensor, weights: Tensor) -> Tensor:
-        """z [..., F, A] with what arrives at each length multiplied by its weight [..., T]. The grid must be even."""
-        return torch.fft.fft(self._taps(z) * weights[..., None], dim=-2, norm="forward")[..., self._bins, :]
+        """z [J, F, A] with what arrives at each length multiplied by its weight [J, T]. The grid must be even."""
+        result = torch.empty_like(z)
+        for part in self.parts(z):
+            taps = self._taps(z[part]) * weights[part[0], :, None]
+            result[part] = torch.fft.fft(taps, dim=-2, norm="forward")[:, self._bins]
+        return result
 
     def profile(self, z: Tensor, spectrum: Tensor) -> Tensor:
         """[..., T] matched-filter power of z [..., F, A], averaged over antennas. White noise gives its variance."""
-        return power(self.correlate(z, spectrum)).mean(-1)
+        if len(parts := self.parts(z)) == 1:
+            return power(self.correlate(z, spectrum)).mean(-1)
+        rows = z.reshape(-1, *z.shape[-2:])
+        sums = z.real.new_zeros((len(rows), len(self.lengths)))
+        for part in parts:
+            sums[part[0]] += power(self.correlate(rows[part], spectrum)).sum(-1)
+        return sums.view(*z.shape[:-2], -1) / z.shape[-1]
+
+    def parts(self, z: Tensor) -> list[tuple[slice, slice, slice]]:
+        """Indices that cut samples [..., F, A], with their leading axes as one, into parts whose taps are few."""
+        *leading, bins, antennas = z.shape
+        cells = max(bins, len(self.lengths))
+        of_rows = pieces(math.prod(leading), cells * antennas)
+        return [(rows, slice(None), columns) for rows in of_rows for columns in pieces(antennas, cells)]
 
     def blurred(self, values: np.ndarray, spread: float) -> np.ndarray:
         """values [..., T] convolved, round the unambiguous range, with a Gaussian of this spread in metres."""
@@ -78,6 +107,10 @@ class DelayGrid:
 
     def _taps(self, z: Tensor) -> Tensor:
         count = self.lengths.shape[0]
+        if self._phasors is not None and self._advances is not None:
+            phasors = self._phasors.to(z.dtype)
+            further = [phasors @ (z * advance[:, None].to(z.dtype)) for advance in self._advances]
+            return torch.cat([phasors @ z, *further], -2)[..., :count, :]
         if not self._in_order:
             z = z.new_zeros((*z.shape[:-2], count, z.shape[-1])).index_add_(-2, self._bins, z)
         return torch.fft.ifft(z, count, dim=-2, norm="forward")

@@ -6,7 +6,7 @@ import pytest
 from .support import ROOT, python
 
 LAYERS = [
-    "scalars",
+    *("scalars", "pieces"),
     *("tensor_checks", "axes", "patterns", "radio", "ops", "spectra", "heights", "settings", "model", "data"),
     *("signs", "spa", "learning", "walls", "stations"),
     *("estimate", "track", "intake", "reception", "run_state", "pipeline", "assembly", "charting", "formats"),

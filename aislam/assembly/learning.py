@@ -29,6 +29,7 @@ from ..model.motion import COMPASS_BIAS
 from ..model.system import Model
 from ..radio import Calibration
 from ..settings import Settings
+from .limits import most_steps
 from .setup import Setup
 
 
@@ -103,7 +104,8 @@ def make_learner(settings: Settings, model: Model, map: MapModule, is_built_in: 
     if not settings.adaptive:
         parts["audible_snr"] = None
     ascent = Ascent(settings.iterations, settings.learning_rate, annealing=Annealing() if settings.anneal else None)
-    learner = Learner(map, Calibration(model.radio), settings.window or None, ascent, settings.frozen, **parts)
+    window = min(settings.window, most_steps(model.radio, len(model.stations))) or None
+    learner = Learner(map, Calibration(model.radio), window, ascent, settings.frozen, **parts)
     return Thrift().learner(learner) if model.los_holds else learner
 
 
@@ -117,9 +119,13 @@ def make_schedule(settings: Settings, model: Model, learner: Learner) -> Segment
     """When rounds of learning run, or None if they never do."""
     if settings.method != "learned" or (settings.frozen and not settings.refine):
         return None
+    most = most_steps(model.radio, len(model.stations))
+    segment = min(settings.segment, most)
     if not settings.refine:
-        return Segments(settings.segment)
-    schedule = AsNeeded(settings.segment)
+        return Segments(segment)
+    schedule = AsNeeded(segment)
     if model.los_holds:
         schedule = Thrift().schedule(schedule)
+    one, several = (min(segments, most // segment) for segments in schedule.patience)
+    schedule = dataclasses.replace(schedule, patience=(one, several))
     return schedule if learner.births is not None else dataclasses.replace(schedule, eager=0)

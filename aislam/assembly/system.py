@@ -26,6 +26,7 @@ from ..radio import SPEED_OF_LIGHT, Radio, changed, pulse_width
 from ..radio.receiver import TENSORS
 from ..settings import Settings
 from ..spectra import DelayGrid, equaliser
+from .limits import check_profiles, check_run
 from .setup import Setup
 
 LARGE_BIAS = math.radians(20)  # of a compass, as a standard deviation
@@ -36,12 +37,14 @@ def make_model(setup: Setup, site: Site) -> Model:
     """The system model."""
     settings = setup.settings
     device = usable_device(settings.device)
+    check_run(setup.radio, len(site.stations), settings)
     radio = _fitted_radio(_own_copy(setup.radio), len(site.stations))
     if settings.backend != "auto" or device.type == "cpu":  # a GPU's choice takes a trial, which the warm-up announces
         backends.choose(settings.backend, device, backends.within_limits(1 + settings.features))
 
     stations = torch.tensor(site.stations, dtype=torch.float64, device=HOST)
     grid = DelayGrid(radio)
+    check_profiles(radio, len(stations), grid)
     width = pulse_width(radio)
     channels = math.prod(radio.snapshot_shape[1:])
     ranges_only = channels == 1 and settings.mismatch > 0  # nothing tells apart paths of one length

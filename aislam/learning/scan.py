@@ -15,6 +15,7 @@ from ..model.state import Placed, Pose
 from ..model.system import Model
 from ..ops import backends
 from ..ops.beams import beam_powers
+from ..pieces import pieces
 from ..radio import array_response, beamform
 from ..spectra import matched_weights, power
 from .beams import station_response, steered
@@ -23,6 +24,7 @@ from .window import Steps
 # Of log(1 + x), for x exponential with a mean of 1
 NOISE_MEAN = 0.5963
 NOISE_DEVIATION = 0.4199
+RESPONSES_AT_ONCE = 1 << 24  # poses × trials × antennas
 STACKED = 2  # the points of a ring that are above and below the station
 
 
@@ -81,11 +83,9 @@ class Scanner:
             departure = _strongest_departure(model, j, latest[:, cells], centre, lengths, self._count(model))
             mirror = self._mirrors(points, model.stations[j], centre, departure)
             trials = Sources.at(points[:, None].expand_as(mirror)).replace(mirror=mirror)
-            paths = _paths_to(pose, offsets)[:, :, None]
-            outwards = (pose.position[:, None, None, None] - offsets[:, None]) / paths.length[..., None]
-            departures = mirrors.depart(mirror.float(), outwards)
-            samples = steered(model.radio, j, correlations, model.grid.nearest(paths.length), departures)
-            beams = power(beamform(model.radio, on_array(paths.arrival, model.radio), samples))
+            per_pose = mirror[..., 0].numel() * sum(model.radio.snapshot_shape[1:])
+            parts = pieces(len(correlations), per_pose, RESPONSES_AT_ONCE)
+            beams = torch.cat([_both_ends(model, j, pose[part], correlations[part], offsets, mirror) for part in parts])
 
         summed = (ages.numpy() < np.array(self.spans)[:, None]) & recent.snapshot.heard.numpy()[:, j]
         terms = np.maximum(summed.sum(1, keepdims=True), 1)
@@ -133,7 +133,19 @@ def _paths_to(poses: Pose, points: Tensor) -> Paths:
 def _beams(model: Model, poses: Pose, correlations: Tensor, points: Tensor) -> Tensor:
     """[n, N, G] |aᴴx|² / |a|² of the path from each point [N, G, 3], in the correlations [n, T, A] of poses [n]."""
     is_fused = model.radio.antenna_patterns is None and not backends.unavailable("cpu", correlations.device)
-    return (fused_beams if is_fused else unfused_beams)(model, poses, correlations, points)
+    if is_fused:
+        return fused_beams(model, poses, correlations, points)
+    parts = pieces(len(correlations), points[..., 0].numel() * correlations.shape[-1], RESPONSES_AT_ONCE)
+    return torch.cat([unfused_beams(model, poses[part], correlations[part], points) for part in parts])
+
+
+def _both_ends(model: Model, j: int, poses: Pose, correlations: Tensor, points: Tensor, mirror: Tensor) -> Tensor:
+    """[n, N, K, G] the same with station j's array steered too, along the departures that mirrors [N, K, G, 3] give."""
+    paths = _paths_to(poses, points)[:, :, None]
+    outwards = (poses.position[:, None, None, None] - points[:, None]) / paths.length[..., None]
+    departures = mirrors.depart(mirror.float(), outwards)
+    samples = steered(model.radio, j, correlations, model.grid.nearest(paths.length), departures)
+    return power(beamform(model.radio, on_array(paths.arrival, model.radio), samples))
 
 
 def fused_beams(model: Model, poses: Pose, correlations: Tensor, points: Tensor) -> Tensor:

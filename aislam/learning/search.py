@@ -42,6 +42,7 @@ class Search:
             many pulse widths. A longer one asks for more: see `least_score`.
         every: how many of the latest snapshots are all taken. Of those before, every other one is.
         reach: pulse widths that the summed poses may lie from the last.
+        most_samples: of the summed snapshots together.
         most_seeds: of a station, in one search.
         apart: pulse widths between their lengths.
         sidelobe: the share of the strongest peak's SNR below which a peak waits for the next search.
@@ -67,6 +68,7 @@ class Search:
     cells: float = 256.0
     every: int = 10
     reach: float = 10.0
+    most_samples: int = 1 << 24
     most_seeds: int = 5
     apart: float = 1.5
     sidelobe: float = 0.05
@@ -84,7 +86,8 @@ class Search:
 
     def __call__(self, model: Model, steps: Steps, residual: Tensor) -> list[Seed]:
         """Seeds for the residual [W, J, F, A] of MMSE steps. Each station's strongest comes first."""
-        ages = self._ages(steps.positions, model.width)
+        most = max(1, self.most_samples // residual[0].numel())
+        ages = self._ages(steps.positions, model.width)[:most]
         index = len(steps) - 1 - ages
         recent, residual = each(lambda field: field.index_select(0, index), (steps, residual))
         whitened = (residual * recent.noise[..., None].rsqrt().to(residual.real.dtype)).to(torch.cfloat)

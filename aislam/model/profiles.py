@@ -35,9 +35,15 @@ class Profiles:
     @staticmethod
     def of(z: Tensor, filters: Tensor, grid: DelayGrid) -> "Profiles":
         """Under the `filters` of a radio."""
-        taps = powers_of(grid.filtered(z * filters))
-        matched, tapered = taps.sum(-1) / z.shape[-1]
-        return Profiles(z, powers_of(z).sum((1, 2)), taps[0], matched, tapered)
+        stations, _, channels = z.shape
+        taps = np.empty((stations, len(grid.lengths), channels))
+        sums = np.zeros((2, stations, len(grid.lengths)))
+        for part in grid.parts(z):
+            powers = powers_of(grid.filtered(z[part] * filters))
+            taps[part] = powers[0]
+            sums[:, part[0]] += powers.sum(-1)
+        matched, tapered = sums / channels
+        return Profiles(z, powers_of(z).sum((1, 2)), taps, matched, tapered)
 
     @staticmethod
     def filters(radio: Radio) -> Tensor:

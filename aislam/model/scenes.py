@@ -1,5 +1,6 @@
 """The likelihood of a `Scene`, and its gradients: by the fused op where that can run, and else through `trace`."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from ..ops import backends, path_log_likelihood, traced
 from ..ops.library import is_batched, is_plain
 from ..ops.precision import precision
 from ..ops.traced import Scene, Tracing
+from ..pieces import pieces
 from ..radio import SPEED_OF_LIGHT, Radio
 from ..tensor_checks import broadcast
 from .batch import each
@@ -105,6 +107,14 @@ class Likelihood:
 
     def unfused(self, scene: Scene) -> Tensor:
         """The values, from paths that are made in torch. This serves patterns, transforms and the `torch` backend."""
+        radio = self.radio
+        per_particle = math.prod(scene.sources.shape[:-1]) * len(radio.antenna_gains)
+        if radio.antenna_patterns is None or len(parts := pieces(scene.noise.shape[-1], per_particle)) == 1:
+            return self._unfused(scene)
+        return torch.cat([self._unfused(_of_particles(scene, part)) for part in parts], -2)
+
+    def _unfused(self, scene: Scene) -> Tensor:
+        """With patterns, this holds the response of every antenna to every path."""
         radio = Radio(
             scene.frequencies,
             self.radio.carrier_frequency,
@@ -170,6 +180,16 @@ class _Fused(torch.autograd.Function):
             slopes = torch.autograd.grad(values, list(aliases.values()), d_value, create_graph=keeps_graph)
             found = _only(dict(zip(wanted, slopes, strict=True)))
         return None, None, *[getattr(found, name) if name in wanted else None for name in Scene._fields]
+
+
+def _of_particles(scene: Scene, part: slice) -> Scene:
+    return scene._replace(
+        places=scene.places[..., part, :],
+        angles=scene.angles[..., part, :],
+        los_variances=scene.los_variances[..., part],
+        noise=scene.noise[..., part],
+        lateness=None if scene.lateness is None else scene.lateness[..., part],
+    )
 
 
 def _only(tensors: dict[str, Tensor]) -> Scene:

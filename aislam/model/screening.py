@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..pieces import pieces
 from ..radio import Radio
 from ..spectra import DelayGrid, gamma_peak
 from .profiles import Profiles, powers_of
@@ -51,8 +52,11 @@ class Tones:
         span = 2 * self.neighbours + 1
         bins = powers.shape[1]
         first = np.minimum(np.maximum(np.arange(bins) - self.neighbours, 0), bins - span)
-        below = self.above * powers[:, first + np.arange(span)[:, None]] < powers[:, None]
-        return below.sum(1) >= math.ceil(0.75 * span)
+        neighbours = first + np.arange(span)[:, None]
+        counts = np.empty(powers.shape, int)
+        for rows in pieces(len(powers), neighbours.size):
+            counts[rows] = (self.above * powers[rows, neighbours] < powers[rows, None]).sum(1)
+        return counts >= math.ceil(0.75 * span)
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ ARRAYS = {  # in wavelengths
     "hexagon": np.array([[math.cos(n * math.pi / 3), math.sin(n * math.pi / 3)] for n in range(6)]) * 0.45,
 }
 SHORT_WALK = 200  # steps. A walk of so many is soon found by chance.
-PATIENCE = 300_000  # steps of all the longer walks that are tried by chance, before a short one is prolonged instead
+PATIENCE = 50_000  # steps of all the longer walks that are tried by chance, before a start is prolonged instead
 NEAREST_STATION = 1.0  # metres from a random walk
 SIGHTED_STEPS = 40  # at the start, in which stations must be in sight
 CORNER_CUT = 0.4  # metres by which `follow` leaves its polyline, at the most
@@ -191,7 +191,9 @@ def wander(rng: np.random.Generator, plan: FloorPlan, steps: int, length: float)
 
 def attempts(steps: int) -> Iterator[int]:
     """The steps to wander in each attempt at a scene. The chance that a walk keeps clear of all falls exponentially."""
-    return itertools.chain(itertools.repeat(steps, PATIENCE // steps), itertools.repeat(min(steps, SHORT_WALK)))
+    if steps <= SHORT_WALK:
+        return itertools.repeat(steps)
+    return itertools.chain(itertools.repeat(steps, PATIENCE // steps), itertools.repeat(SIGHTED_STEPS))
 
 
 def accepted(

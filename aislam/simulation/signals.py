@@ -16,6 +16,7 @@ from ..heights import at_height
 from ..model.geometry import Sources, on_array, path_loss, trace
 from ..model.mirrors import DIRECT
 from ..model.state import Pose
+from ..pieces import pieces
 from ..radio import Radio, array_response, changed, energy, frequency_response, station_axis_of
 from ..scalars import whole_number
 from .clocks import Timing
@@ -26,8 +27,7 @@ from .scenarios import Scenario
 from .sensors import Walk, during, measured_odometry, measured_orientations
 from .sources import Source, check_scatterers, feature_truth, scatterers, specular
 
-STEPS_AT_ONCE = 64
-VALUES_AT_ONCE = 1 << 21  # samples, paths or responses
+PER_PATH = 8  # values that a `Link` has for a path at a step
 DETECTION_DB = 10.0  # the least SNR of a path to which a chip aligns its response
 
 
@@ -138,15 +138,15 @@ class _Sender:
             rng.normal(size=2 * len(walk.times))
         return sender
 
-    def links(self, length: int) -> Iterator[Link]:
-        """The paths of so many steps at a time."""
+    def links(self, stretches: list[slice]) -> Iterator[Link]:
+        """The paths of each of these stretches, which follow one another from the first step."""
         rng = copy.deepcopy(self.fading)
-        for steps in _stretches(len(self.walk.times), length):
+        for steps in stretches:
             yield self._link(steps, rng)
 
     def first_delays(self) -> np.ndarray:
         """[K] as `_first_delays` gives them."""
-        links = self.links(VALUES_AT_ONCE // len(self.sources))
+        links = self.links(pieces(len(self.walk.times), PER_PATH * len(self.sources)))
         return np.concatenate([_first_delays(link, self.scenario.snr_db) for link in links])
 
     def _link(self, steps: slice, rng: np.random.Generator) -> Link:
@@ -171,21 +171,15 @@ class _Sender:
         return Link(amplitudes, paths.delay, paths.arrival, departures)
 
 
-def _stretches(count: int, length: int) -> Iterator[slice]:
-    """Slices of that length, or of one, which together cover a count."""
-    length = max(1, length)
-    return (slice(first, first + length) for first in range(0, count, length))
-
-
 def _samples(
     senders: list[_Sender], hardware: list[Radio], shifts: np.ndarray, noise: float, rng: np.random.Generator
 ) -> np.ndarray:
     """z in complex64, for shifts [K, J] in seconds and a noise variance. It is made in float64, a stretch at a time."""
     z = np.empty((*shifts.shape, *hardware[0].snapshot_shape), np.complex64)
     paths = max(len(sender.sources) for sender in senders)
-    length = VALUES_AT_ONCE // max(z[0].size, paths)
-    links = [sender.links(length) for sender in senders]
-    for steps in _stretches(len(z), length):
+    stretches = pieces(len(z), max(z[0].size, PER_PATH * paths))
+    links = [sender.links(stretches) for sender in senders]
+    for steps in stretches:
         clean = np.stack([received(next(own), radio) for own, radio in zip(links, hardware, strict=True)], 1)
         part = shifted(clean, shifts[steps], hardware[0])
         part += rng.normal(0, np.sqrt(noise / 2), (*part.shape, 2)).view(complex)[..., 0]
@@ -199,8 +193,8 @@ def received(link: Link, radio: Radio) -> np.ndarray:
     bins, *antennas = radio.snapshot_shape
     per_path = bins + math.prod(antennas)
     parts = []
-    for steps in _stretches(count, min(STEPS_AT_ONCE, VALUES_AT_ONCE // (paths * per_path))):
-        groups = _stretches(paths, VALUES_AT_ONCE // per_path)
+    groups = pieces(paths, per_path)
+    for steps in pieces(count, paths * per_path):
         parts.append(functools.reduce(torch.add, (_summed(link, radio, steps, group) for group in groups)))
     return torch.cat(parts).unflatten(-1, antennas).numpy()
 

@@ -11,6 +11,7 @@ from ..model.batch import Batch
 from ..model.directions import ring, sphere
 from ..model.state import Pose
 from ..model.system import Model
+from ..pieces import pieces
 from ..spectra import wrapped
 from .sighting import Sightings, array_responses, direct_paths, quorum
 
@@ -110,9 +111,10 @@ class Acquisition:
         pose = self._poses(model, sightings, position, angles)
         paths = direct_paths(model, pose)
         lag = self._lag(model, sightings, lengths - paths.length)
-        beam = sightings.beam(array_responses(model, paths))
+        parts = [paths[part] for part in pieces(len(position), sightings.amplitudes.numel())]
+        beam = torch.cat([sightings.beam(array_responses(model, part)) for part in parts])
 
-        is_strong = sightings.strength(model, paths) > self.strong * usual
+        is_strong = torch.cat([sightings.strength(model, part) for part in parts]) > self.strong * usual
         chance = torch.where(is_strong, self.chance, self.weak_chance)
         half_square = (lag / (self.spread * model.width + self.least_spread)).square() / 2
         of_bearing = math.log(self.bent) - min(pairs, self.most_antennas) * (-(1 - self.bent) * beam).log1p()

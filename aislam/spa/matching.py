@@ -10,6 +10,7 @@ from torch.nn.functional import normalize
 from ..axes import kronecker, phasor
 from ..model.geometry import Paths, on_array, on_station
 from ..model.system import Model
+from ..pieces import pieces
 from ..radio import axes_of
 from ..spectra import power
 
@@ -42,7 +43,9 @@ class Matching:
         The samples z [J, F, M] have noise of unit variance. Path 0 is the LOS, whose probability is `visible` [J].
         """
         cells = model.grid.nearest(lateness)[..., None].expand(-1, -1, snr.shape[1])
-        x = _matched_powers(model, z, paths).gather(1, cells)  # [J, G, R]
+        parts = pieces(snr.shape[1], len(snr) * len(model.grid.lengths))
+        powers = [_matched_powers(model, z, paths[:, part]).gather(1, cells[..., part]) for part in parts]
+        x = torch.cat(powers, -1)  # [J, G, R]
         snr = snr[:, None].to(x)
         log_path = -x / (1 + snr) - snr.log1p()
         log_other = torch.logaddexp(math.log(1 - self.crowding) - x, math.log(self.crowding / 2) - 1.5 * x.log1p())

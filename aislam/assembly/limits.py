@@ -1,0 +1,44 @@
+"""The sizes that a run takes, checked before anything of that size is made."""
+
+import math
+
+from ..data.recording import MOST_AZIMUTHS, MOST_SAMPLES, check_sizes
+from ..radio import Radio
+from ..settings import Settings
+from ..spectra import DelayGrid
+
+MOST_STATION_BINS = 1 << 22  # J·F. Each station keeps several delay profiles.
+MOST_CELLS_PER_BIN = 5  # of a profile, over a band with no gaps
+MOST_STATION_PARTICLES = 1 << 25  # J·P
+MOST_WINDOW_SAMPLES = 1 << 25  # of the snapshots that a round learns from
+
+
+def check_run(radio: Radio, stations: int, settings: Settings) -> None:
+    """Refuses a radio, a count of stations or a count of particles that is past a limit."""
+    if radio.symbol_times is None:  # or else the model refuses it
+        check_sizes((1, stations, *radio.snapshot_shape))
+    if radio.antenna_patterns is not None and (azimuths := radio.antenna_patterns.shape[1]) > MOST_AZIMUTHS:
+        raise ValueError(f"antenna_patterns has N = {azimuths}, past the limit of {MOST_AZIMUTHS}")
+    if stations * settings.particles > MOST_STATION_PARTICLES:
+        raise ValueError(
+            f"{settings.particles:,} particles for each of {stations} stations are past the limit of"
+            f" {MOST_STATION_PARTICLES:,} in all; set particles to {MOST_STATION_PARTICLES // stations:,} or fewer"
+        )
+
+
+def check_profiles(radio: Radio, stations: int, grid: DelayGrid) -> None:
+    """Refuses a band whose delay profiles would be too large. Its gaps count as bins, since an FFT fills them."""
+    bins, *antennas = radio.snapshot_shape
+    counted = max(bins, len(grid.lengths) // MOST_CELLS_PER_BIN)
+    most = min(MOST_STATION_BINS, MOST_SAMPLES // math.prod(antennas)) // stations
+    if counted > most:
+        with_gaps = "" if counted == bins else f", which count as {counted:,} with the band's gaps"
+        raise ValueError(
+            f"there are {bins:,} frequencies{with_gaps}, past the limit of {most:,} for {stations} stations with"
+            f" {math.prod(antennas)} pairs of antennas; use fewer stations, or a part of the band"
+        )
+
+
+def most_steps(radio: Radio, stations: int) -> int:
+    """How many snapshots a window, or a segment, may hold."""
+    return MOST_WINDOW_SAMPLES // (stations * math.prod(radio.snapshot_shape))
