@@ -16,8 +16,9 @@ from ..data.marks import kind_of
 from ..data.storage import Pathlike, write_arrays, write_json
 from ..distributed import alone, barrier, entered_by_rank_0, join_ranks, ranks, take_device
 from ..ops.threads import one_thread
+from ..scalars import python_scalar
 from ..settings import Settings
-from .cases import Source, cases_of
+from .cases import Source, cases_of, check_trials
 from .fingerprints import plain
 from .methods import Method, Methods, changes_of, methods_of
 from .names import unknown
@@ -79,6 +80,8 @@ def compare(
     conditions = dict(conditions or {})
     check_scenario_values(conditions, simulated)
     points = points_of(sweep or {}, simulated)
+    check_trials(methods=len(chosen), runs=len(cases), points=len(points))
+    overwrite = python_scalar(overwrite)
     renewed = _renewed(chosen, overwrite)
 
     with _kept_or_temporary(folder) as root:

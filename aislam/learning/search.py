@@ -97,7 +97,7 @@ class Search:
         if model.tailed is not None and model.tailed.any():
             profiles = power(correlations[: self.every]).mean((0, 3)).clamp(min=1e-9)  # [J, T]
             level = np.where(model.tailed[:, None], self.diffuse.level(model, profiles.double().log().numpy()), 1)
-            correlations = correlations * torch.from_numpy(level ** (-self.caution / 2)).float()[..., None]
+            correlations *= torch.from_numpy(level ** (-self.caution / 2)).float()[..., None]
         centre = recent.positions[: self.scanner.spans[0]].mean(0)
         young = bool(np.ptp(steps.snapshot.time.numpy()) < self.young)
         seeds: list[Seed] = []

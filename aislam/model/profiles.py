@@ -36,9 +36,10 @@ class Profiles:
     def of(z: Tensor, filters: Tensor, grid: DelayGrid) -> "Profiles":
         """Under the `filters` of a radio."""
         stations, _, channels = z.shape
-        taps = np.empty((stations, len(grid.lengths), channels))
+        parts = grid.parts(z)
+        taps = np.empty((stations, len(grid.lengths), channels), np.float64 if len(parts) == 1 else np.float32)
         sums = np.zeros((2, stations, len(grid.lengths)))
-        for part in grid.parts(z):
+        for part in parts:
             powers = powers_of(grid.filtered(z[part] * filters))
             taps[part] = powers[0]
             sums[:, part[0]] += powers.sum(-1)

@@ -64,8 +64,8 @@ class Predictor:
     def __call__(self, model: Model, plan: Plan, atlas: Atlas, station: int) -> Atlas:
         """The atlas with this station's first slots given to its images. It must know nothing of the station yet."""
         images = self.images(plan, model.stations[station, :2].cpu().numpy(), model.width)
-        stations, slots = atlas.variances.shape
-        images = images[: math.ceil(self.most_share * min(slots, MOST_FEATURES / stations))]
+        stations, capacity = atlas.variances.shape
+        images = images[: math.ceil(self.most_share * min(capacity, MOST_FEATURES / stations))]
         chosen = torch.zeros_like(atlas.slots.used)
         chosen[station, : len(images)] = True
         like = model.stations.new_tensor
