@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from ..radio import Radio
+from .containers.field import MOST_BYTES
 from .storage import Pathlike, fresh_file, write_arrays
 from .stream import Stream
 from .truth import at_times
@@ -61,6 +62,7 @@ _MAY_HAVE_GAPS = (
     "true_positions",
     "true_orientations",
     "true_times",
+    "true_visible",
     "true_clock_offsets",
 )
 
@@ -176,6 +178,10 @@ class Recording:
 
     def save(self, path: Pathlike, overwrite: bool = False) -> None:
         """Writes an .npz that `load_recording` reads."""
+        if math.prod(self.z.shape) * self.z.dtype.itemsize > MOST_BYTES:
+            raise ValueError(
+                f"z of shape {list(self.z.shape)} is past the limit of 8 GiB for an .npz; save fewer steps"
+            )
         present = {name: value for name in SHAPES if (value := getattr(self, name)) is not None}
         write_arrays(fresh_file(path, overwrite, "recording"), "recording", present)
 
@@ -252,9 +258,9 @@ def _check_shape(name: str, shape: tuple[int, ...], allowed: tuple[Shape, ...], 
             return
     forms = [", ".join(f"{axis}={sizes[axis]}" if axis in sizes else str(axis) for axis in axes) for axes in allowed]
     wanted = f"{name} must have shape [{'] or ['.join(forms)}]"
-    if name not in _MEANINGS:
-        raise ValueError(f"{wanted}, not {list(shape)}")
-    raise ValueError(f"{wanted} ({_MEANINGS[name]}), not {list(shape)}; --value {name}=null leaves it out")
+    meaning = f" ({_MEANINGS[name]})" if name in _MEANINGS else ""
+    way_round = "" if name in REQUIRED else f"; --value {name}=null leaves it out"
+    raise ValueError(f"{wanted}{meaning}, not {list(shape)}{way_round}")
 
 
 def plain_array(given: Any) -> np.ndarray:

@@ -15,6 +15,7 @@ from .units import GEODETIC, PLACES
 Arrays = dict[str, np.ndarray]
 
 MOST_NUMBERS = 1 << 27
+FILL_VALUE = 1e20  # NumPy fills masked values with this, and netCDF with 1e37. No field has a real value so large.
 COARSEST_PLACE = 0.02  # metres between two neighbouring floats
 COARSEST_TIME = 0.05  # of a step, likewise
 METRES_PER_DEGREE = 111e3
@@ -27,6 +28,7 @@ def read_table(name: str, content: Content) -> np.ndarray:
     if content.size > MOST_NUMBERS:
         raise ValueError(f"{name} of shape {list(content.shape)} is past the limit of {MOST_NUMBERS} numbers")
     array = real_or_complex(name, content.read())
+    array[np.isfinite(array) & (np.abs(array) >= FILL_VALUE)] = np.nan
     goes_by_step = name == "true_times" or SHAPES.get(name, ((),))[0][:1] == ("K",)
     if goes_by_step or not content.cells or not array.size:
         return array

@@ -367,6 +367,12 @@ def test_masked_values_are_no_measurements():
         Recording(**CLEAN | {"times": np.ma.masked_less(CLEAN["times"], 0.05)})
 
 
+@pytest.mark.parametrize("kind", ["f4", "f8"])
+def test_numpys_own_fill_value_is_no_measurement(path, kind):
+    npz(path, CLEAN | {"orientations": np.ma.masked_array(CLEAN["orientations"], np.arange(6) == 3, kind).filled()})
+    assert np.flatnonzero(np.isnan(load_recording(path).orientations)).tolist() == [3]
+
+
 def test_an_antenna_of_nan_is_dead_and_costs_no_snapshot(path):
     z = Z.copy()
     z[..., 2] = np.nan

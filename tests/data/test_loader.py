@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aislam import Layout, load_recording
+from aislam import Layout, Recording, load_recording
 from aislam.data.stream import Stream
 
 from ..support import deployment, fields, short_corner
@@ -114,6 +114,16 @@ def test_bad_content_names_the_file_and_the_field(tmp_path, changes, message):
     npz(tmp_path / "a.npz", {name: value for name, value in (CLEAN | changes).items() if value is not None})
     with pytest.raises(ValueError, match=f"a.npz: {message}"):
         load_recording(tmp_path / "a.npz")
+
+
+def test_a_recording_that_could_not_be_loaded_again_is_not_saved(tmp_path):
+    steps = 2 * 10**6
+    radio = {
+        name: CLEAN[name] for name in ("frequencies", "carrier_frequency", "antenna_positions", "station_positions")
+    }
+    recording = Recording(z=np.broadcast_to(CLEAN["z"][0], (steps, 3, 81, 4)), times=np.arange(steps), **radio)
+    with pytest.raises(ValueError, match="past the limit of 8 GiB"):
+        recording.save(tmp_path / "a.npz")
 
 
 def test_sizes_are_refused_from_the_header(tmp_path):
