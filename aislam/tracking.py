@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,14 @@ from .data.storage import Pathlike
 from .intake import Reading
 from .model import Factor, Process
 from .model.features import Features, unpack
+from .ops.threads import one_thread
 from .settings import Settings
 from .signs.causes import likely_cause
+from .signs.survey import survey
 from .slam import Slam
 from .track import Track, empty_track, enter_estimate, enter_smoothed
+
+SURVEYED_STEPS = 30
 
 
 @dataclass(frozen=True)
@@ -142,6 +146,15 @@ def true_features(recording: Recording, step: int) -> Features:
     return Features(seen.positions, seen.variances * heard[chosen], seen.biases, seen.heights, mirrors)
 
 
+@one_thread()
+def _warnings_about(recording: Recording, settings: Settings) -> list[str]:
+    """Those of `aislam run`, but for any that rest on the truth."""
+    blind = replace(recording, true_positions=None, true_visible=None)
+    cause = likely_cause(blind, settings)
+    signs = survey(blind, SURVEYED_STEPS, settings.space, settings.clock).warnings_beside(cause)
+    return signs if cause is None else [*signs, cause]
+
+
 def run(
     recording: Recording,
     settings: Settings | None = None,
@@ -155,7 +168,7 @@ def run(
 ) -> tuple[Track, Slam]:
     """Tracks a whole recording. Returns the track, and the `Slam` that holds the map.
 
-    If steps were lost and the recording seems to contradict its signal, a warning names the likely cause.
+    It first warns if the recording seems to mean something else than it says; see docs/warnings.md.
 
     Args:
         recording: its truth is read only for `supervised_steps` and for the method "genie".
@@ -168,8 +181,8 @@ def run(
     """
     with torch.inference_mode(False):  # learning takes gradients
         tracker = Tracker(recording, settings or Settings(), supervised_steps, map, motion, factors, aiding, optimiser)
+    for message in _warnings_about(recording, tracker.slam.settings):
+        warnings.warn(message, stacklevel=2)
     while tracker.done < len(recording.times):
         tracker.advance()
-    if tracker.track.lost[1:].any() and (cause := likely_cause(recording, tracker.slam.settings)):
-        warnings.warn(cause, stacklevel=2)
     return tracker.track, tracker.slam

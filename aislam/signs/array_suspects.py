@@ -74,15 +74,20 @@ def _headings(given: Reading, placed: _Placed) -> Iterator[Suspect]:
     known = given.yaws[np.isfinite(given.yaws)]
     if not len(known):
         return
-    may_be_degrees = np.abs(known).max() > 2 * math.pi
-    for in_degrees, is_clockwise in itertools.product({False, bool(may_be_degrees)}, (False, True)):
+    are_large = np.abs(known).max() > 2 * math.pi
+    for in_degrees, is_clockwise in itertools.product((False, True), repeat=2):
         angles = np.radians(given.sightings.angles) if in_degrees else given.sightings.angles
         sightings = replace(given.sightings, angles=angles)
         reading = replace(given, sightings=sightings, yaws=-angles[:, 0] if is_clockwise else angles[:, 0])
+        if in_degrees and not are_large:  # so small an angle hardly changes, and with a turn would pass for any other
+            yield _heading(fitted(reading), in_degrees, is_clockwise, 0.0, 0.0)
+            continue
         turn = _likely_turn(reading, placed)
         quarters = QUARTER * round(turn / QUARTER)
         if in_degrees or is_clockwise or quarters % math.tau:
             yield _heading(fitted(reading.having(TURN, quarters)), in_degrees, is_clockwise, quarters, CHOICE)
+        if is_clockwise and (quarters - QUARTER) % math.tau:  # a compass is too common to leave to a rough start
+            yield _heading(fitted(reading.having(TURN, QUARTER)), in_degrees, is_clockwise, QUARTER, CHOICE)
         if abs(turn - quarters) > LARGEST_BIAS / 2:
             free = fitted(reading.having(TURN, turn).freeing(reading.change(TURN, LARGE_TURN)))
             row = np.isfinite(free.yaws).argmax()
@@ -101,7 +106,8 @@ def _heading(reading: Reading, in_degrees: bool, is_clockwise: bool, turn: float
         differences["--clockwise"] = "run clockwise"
     if degrees:
         differences[f"--heading-offset {degrees}"] = f"have their zero at {degrees}° from +x"
-    penalty = CHOICE * is_clockwise + price * bool(degrees)
+    is_compass = is_clockwise and degrees == 90
+    penalty = CHOICE if is_compass else CHOICE * is_clockwise + price * bool(degrees)
     finding = f"the headings in orientations {' and '.join(differences.values())}"
     return Suspect(reading, penalty, finding, " ".join(differences))
 

@@ -27,7 +27,7 @@ class _Sightings:
     """S first paths that may be lines of sight, each with the directions that P places about the start would give it.
 
     Attributes:
-        stations: [S] whose they are.
+        stations: [S] which of the recording's they come from.
         amplitudes: [S, A, B], where the noise has unit variance.
         arrivals: [S, P, 3] in the mobile's frame, or NaN if no angle was measured.
         departures: [S, P, 3].
@@ -55,7 +55,7 @@ def _sightings(glance: Glance, site: Site, start: Sight, clock: str) -> _Sightin
     ranges = start.ranges[:STARTING_STEPS]
     may_be_direct = np.isfinite(lengths) & (ranges > ROUGH_START) & ~glance.starts_blocked
     if glance.recording.true_visible is not None:
-        may_be_direct &= glance.recording.true_visible[glance.steps[:STARTING_STEPS]]
+        may_be_direct &= glance.rows_of(glance.recording.true_visible)[:STARTING_STEPS]
     if clock == "synchronised":  # with a free clock, no range confirms that a path is direct
         may_be_direct &= np.abs(lengths - ranges) < ROUGH_START
     rows, stations = torch.from_numpy(may_be_direct).nonzero().T
@@ -64,9 +64,9 @@ def _sightings(glance: Glance, site: Site, start: Sight, clock: str) -> _Sightin
     x, y = np.meshgrid(np.linspace(-1, 1, 9), np.linspace(-1, 1, 9))  # metres of error in the position
     places = start.positions[:, None] + np.column_stack([x.ravel(), y.ravel(), np.zeros(x.size)])
     arrivals = direct_paths(glance, site, places).arrival[rows, :, stations]
-    outwards = torch.from_numpy(places)[rows] - torch.tensor(site.stations)[stations, None]
+    outwards = torch.from_numpy(places)[rows] - torch.tensor(site.stations[glance.stations])[stations, None]
     departures = outwards / outwards.norm(dim=-1, keepdim=True)
-    return _Sightings(stations, amplitudes[rows, stations], arrivals, departures)
+    return _Sightings(torch.from_numpy(glance.stations)[stations], amplitudes[rows, stations], arrivals, departures)
 
 
 def _mirrored(sightings: _Sightings, radio: Radio) -> str | None:

@@ -20,7 +20,9 @@ def delay_sign(glance: Glance, start: Sight | None, truth: Sight | None, clock: 
     if clock == "synchronised":
         misplaced = _off_truth(glance, truth) or _off_start(glance, start, is_clock_right=truth is not None)
         misfit = _jumping(glance) or misplaced
-        return pinned or (misfit and (reversed_sign(glance) or misfit))
+        is_unchecked = start is None and truth is None
+        reversal = reversed_sign(glance) if misfit or is_unchecked else None
+        return pinned or reversal or misfit
     apart = _stations_apart(glance, truth) if clock == "common" else None
     return pinned or reversed_sign(glance) or _jumping(glance) or apart
 
@@ -46,8 +48,8 @@ def _pinned(glance: Glance) -> str | None:
     )
 
 
-def reversed_sign(glance: Glance) -> str | None:
-    """Echoes follow the strongest path, whatever the clock. The opposite sign of phase puts them before it."""
+def echo_side(glance: Glance) -> int:
+    """1 if the echoes mostly follow the strongest path, -1 if they mostly come before it, and 0 if that is unclear."""
     profiles = glance.profiles[glance.strong.any(2)]
     count = profiles.shape[1]
     strongest, places = profiles.max(1, keepdim=True)
@@ -60,9 +62,20 @@ def reversed_sign(glance: Glance) -> str | None:
     excess = (before - after).sum(1)
     of_noise = noise_deviation(glance.radio) * (2 * len(lags)) ** 0.5
     is_telling = excess.abs() > 0.1 * strongest[:, 0] + 3 * of_noise
-    if is_telling.sum() < 0.25 * len(profiles) + 3 or (excess[is_telling] > 0).double().mean() < MOST:
+    if is_telling.sum() < 0.25 * len(profiles) + 3:
+        return 0
+    early = float((excess[is_telling] > 0).double().mean())
+    return int(early <= 1 - MOST) - int(early >= MOST)
+
+
+def reversed_sign(glance: Glance) -> str | None:
+    """Echoes follow the strongest path, whatever the clock. The opposite sign of phase puts them before it."""
+    if echo_side(glance) >= 0:
         return None
-    return "the echoes come before the strongest path; if z has the opposite sign of phase, use --conjugate"
+    return (
+        "the echoes come before the strongest path; if z has the opposite sign of phase, or its real and imaginary"
+        " parts are swapped, use --conjugate, and if its bins run downwards, --bin-order descending"
+    )
 
 
 def _jumping(glance: Glance) -> str | None:
@@ -120,8 +133,8 @@ def _off_start(glance: Glance, start: Sight | None, is_clock_right: bool) -> str
     row = np.nanargmax(np.fmin.reduce(np.abs(lateness), 1) > slack[0, 0])  # the first in which no station fits
     station = np.nanargmin(np.abs(lateness[row]))
     fact = (
-        f"by initial_position, station {station} is {start.ranges[row, station]:.1f} m away in step"
-        f" {glance.steps[row]}, but its first path is {glance.first[row, station]:.1f} m long"
+        f"by initial_position, station {glance.stations[station]} is {start.ranges[row, station]:.1f} m away"
+        f" in step {glance.steps[row]}, but its first path is {glance.first[row, station]:.1f} m long"
     )
     if is_clock_right:
         return f"{fact}. The position may be wrong, or the start blocked"

@@ -17,6 +17,8 @@ from .glance import Glance
 MOST_STEPS = 24
 MOST_SAMPLES = 1 << 22  # of those steps together
 FEWEST_STEPS = 8  # with a clear path, to tell a contradiction from a blockage
+OPENING_INTERVAL = 0.1  # seconds
+MOST_OPENING_STRIDE = 100
 MOST_STATIONS = 10
 MOST_ELEMENTS = 16  # of an array
 EARLIEST = 0.3  # share of the unambiguous range by which the first path may precede the strongest
@@ -28,7 +30,7 @@ class Sightings:
     """The first paths of N steps, from the J strongest stations, on the central A and B elements of the arrays.
 
     Attributes:
-        stations, antennas, elements: [J], [A] and [J, B] which of the recording's those are.
+        steps, stations, antennas, elements: [N], [J], [A] and [J, B] which of the recording's those are.
         times: [N] seconds since the recording's start.
         angles: [N, 3] the file's yaw, pitch and roll, or NaN.
         lengths: [N, J] metres, or NaN where no path is clear.
@@ -36,9 +38,10 @@ class Sightings:
         snr: [N, J] a path's power at each pair of antennas, over the noise.
         live: [A] whether each antenna receives.
         starts_in_sight: whether the first of the steps is the recording's, and may have a LOS.
-        width, reach: the pulse width and the unambiguous range, in metres.
+        width, reach, tap: the pulse width, the unambiguous range, and that range over the number of bins, in metres.
     """
 
+    steps: np.ndarray
     stations: np.ndarray
     antennas: np.ndarray
     elements: np.ndarray
@@ -52,6 +55,7 @@ class Sightings:
     starts_in_sight: bool
     width: float
     reach: float
+    tap: float
 
     def without(self, station: int) -> "Sightings":
         """As if this one of the J stations were never heard."""
@@ -84,6 +88,16 @@ def spread_steps(recording: Recording) -> np.ndarray:
     return np.arange(0, total, math.ceil(total / count))
 
 
+def opening_steps(recording: Recording) -> np.ndarray:
+    """[N] as many steps at the most, but close enough together to show how the mobile moves at the start."""
+    spread = spread_steps(recording)
+    if len(spread) < 2:
+        return spread
+    interval = np.median(np.diff(recording.times[: 2 * MOST_STEPS]))
+    stride = round(min(max(OPENING_INTERVAL / interval, 1), MOST_OPENING_STRIDE))
+    return spread if spread[1] <= 2 * stride else stride * np.arange(len(spread))
+
+
 def sightings_of(glance: Glance) -> Sightings | None:
     """None if too few steps have a clear path. Those that have none are left out."""
     recording = glance.recording
@@ -95,10 +109,10 @@ def sightings_of(glance: Glance) -> Sightings | None:
         return None
 
     arrays = recording.station_antenna_positions
-    antennas = _central(recording.antenna_positions)
-    elements = np.array([[0] if arrays is None else _central(arrays[station]) for station in stations])
-    amplitudes = np.stack([glance.amplitudes(row, lengths[row]).numpy() for row in rows.tolist()])
-    amplitudes = amplitudes[:, stations[:, None, None], antennas[:, None], elements[:, None]]  # [N, J, A, B]
+    antennas = central(recording.antenna_positions)
+    elements = np.array([[0] if arrays is None else central(arrays[own]) for own in glance.stations[stations]])
+    chosen = stations[:, None, None], antennas[:, None], elements[:, None]
+    amplitudes = np.stack([glance.amplitudes(row, lengths[row]).numpy()[chosen] for row in rows])  # [N, J, A, B]
     lengths = lengths[rows][:, stations]
     heard = np.isfinite(lengths)[..., None]
     amplitudes = np.where(heard[..., None], amplitudes, 0)
@@ -111,7 +125,8 @@ def sightings_of(glance: Glance) -> Sightings | None:
     steps = glance.steps[rows]
     orientations = recording.orientations
     return Sightings(
-        stations=stations,
+        steps=steps,
+        stations=glance.stations[stations],
         antennas=antennas,
         elements=elements,
         times=glance.times[rows],
@@ -124,6 +139,7 @@ def sightings_of(glance: Glance) -> Sightings | None:
         starts_in_sight=bool(steps[0] == 0 and not glance.starts_blocked[stations].all()),
         width=pulse_width(glance.radio),
         reach=glance.grid.reach,
+        tap=glance.grid.reach / len(recording.frequencies),
     )
 
 
@@ -138,7 +154,7 @@ def _first_lengths(glance: Glance) -> np.ndarray:
     return np.where(strong.any(2), cells * glance.grid.reach / count, np.nan)
 
 
-def _central(positions: np.ndarray) -> np.ndarray:
+def central(positions: np.ndarray) -> np.ndarray:
     """The indices of the elements [E, d] nearest to the centre. Their wide beam needs no fine search."""
     distances = np.linalg.norm(positions - positions.mean(0), axis=1)
     return np.sort(np.argsort(distances, kind="stable")[:MOST_ELEMENTS])

@@ -2,12 +2,14 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..axes import phasor
 from ..data import Recording
 from ..data.planar import heights_in
 from ..data.recording import three_angles
@@ -15,8 +17,8 @@ from ..heights import Site, at_height
 from ..model.geometry import Paths, Sources, trace
 from ..model.state import Pose
 from ..patterns import pattern_gains
-from ..radio import Radio, pulse_width
-from ..spectra import DelayGrid, delayed, noise_floor, peaks, power, wrapped
+from ..radio import SPEED_OF_LIGHT, Radio, pulse_width
+from ..spectra import DelayGrid, delayed, floor_of, matched_weights, peaks, power, taper, wrapped
 
 CLEAR = 14.0  # standard deviations of the noise above its floor, for a path to count
 STRONG = 0.25  # of the strongest path's power, likewise
@@ -27,14 +29,20 @@ MOST_ACCELERATION = 5.0  # m/s²
 SUDDEN = 2.0  # times the usual change from step to step
 SUDDEN_DECIBELS = 3.0
 ROUGH_TRUTH = 0.3  # metres by which true_positions may be wrong
+SPACING = 0.25  # of the profiles' lengths, in pulse widths
+MOST_CELLS = 1 << 23  # of all profiles together, and of the taps that are held at once
+
+Reread = Callable[[Tensor], Tensor]  # of a step's samples [J, F, A·B]
 
 
 @dataclass(frozen=True)
 class Glance:
-    """N steps of a recording, with its `delay_offsets` added. Stations that were not heard have NaN.
+    """N steps and J stations of a recording, with its `delay_offsets` added. Stations that were not heard have NaN.
 
     Attributes:
-        steps: [N], increasing.
+        steps, stations: [N] and [J] which of the recording's those are, in increasing order.
+        reread: what is done to the file's samples first, if anything.
+        floors: [N, J] noise variance of a sample.
         profiles: [N, J, T] power at each length of the grid, over the noise floor.
         snr: [N, J] signal energy over noise variance.
         strong: [N, J, T] whether each length is the peak of a strong path.
@@ -44,25 +52,35 @@ class Glance:
     radio: Radio
     grid: DelayGrid
     steps: np.ndarray
+    stations: np.ndarray
+    reread: Reread | None
+    floors: Tensor
     profiles: Tensor
     snr: np.ndarray
     strong: Tensor
 
     @staticmethod
-    def at(recording: Recording, steps: np.ndarray) -> "Glance":
-        """Takes one step at a time, since a snapshot between two arrays is large."""
+    def at(
+        recording: Recording, steps: np.ndarray, stations: np.ndarray | None = None, reread: Reread | None = None
+    ) -> "Glance":
+        """Takes one step at a time, since a snapshot is large. By default it takes as many stations as it can hold."""
         radio = recording.radio()
-        grid = DelayGrid(radio, 0.25)
-        profiles = []
-        snr = []
-        for step in steps:
-            z = _whitened(recording, radio, grid, step)
-            profiles.append(grid.profile(z, radio.spectrum))
-            snr.append((power(z).sum((1, 2)) - z[0].numel()).clamp(min=1))
-        stacked = torch.stack(profiles)
-        least = (STRONG * stacked.amax(2, keepdim=True)).clamp(min=1 + CLEAR * noise_deviation(radio))
-        strong = peaks(stacked) & (stacked >= least)
-        return Glance(recording, radio, grid, steps, stacked, torch.stack(snr).numpy(), strong)
+        grid = DelayGrid(radio, SPACING)
+        if stations is None:
+            stations = _loudest(recording, steps, max(1, MOST_CELLS // (len(steps) * len(grid.lengths))))
+        floors = torch.empty(len(steps), len(stations), dtype=torch.double)
+        snr = torch.empty_like(floors)
+        profiles = floors.new_empty(*floors.shape, len(grid.lengths))
+        for row, step in enumerate(steps):
+            z = _samples(recording, radio, step, stations, reread)
+            energy = power(z).sum((1, 2))
+            floor = floor_of(_profile(grid, z, taper(radio)).numpy(), z.shape[2])
+            floors[row] = torch.from_numpy(floor).maximum(1e-12 * energy)
+            profiles[row] = _profile(grid, z, radio.spectrum) / floors[row, :, None]
+            snr[row] = (energy / floors[row] - z[0].numel()).clamp(min=1)
+        least = (STRONG * profiles.amax(2, keepdim=True)).clamp(min=1 + CLEAR * noise_deviation(radio))
+        strong = peaks(profiles) & (profiles >= least)
+        return Glance(recording, radio, grid, steps, stations, reread, floors, profiles, snr.numpy(), strong)
 
     @property
     def times(self) -> np.ndarray:
@@ -100,10 +118,15 @@ class Glance:
 
     def amplitudes(self, row: int, lengths: np.ndarray) -> Tensor:
         """[J, A, B] what each pair of antennas receives at these lengths [J], where the noise has unit variance."""
-        z = _whitened(self.recording, self.radio, self.grid, self.steps[row])
-        taps = self.grid.correlate(z, self.radio.spectrum)
-        chosen = taps[torch.arange(len(z)), self.grid.nearest(torch.from_numpy(np.nan_to_num(lengths)))]
+        z = _samples(self.recording, self.radio, self.steps[row], self.stations, self.reread)
+        delays = self.grid.lengths[self.grid.nearest(torch.from_numpy(np.nan_to_num(lengths)))] / SPEED_OF_LIGHT
+        weights = matched_weights(self.radio.spectrum) * phasor(delays[:, None] * self.radio.frequencies.double())
+        chosen = (weights[:, None] @ z)[:, 0] / self.floors[row, :, None].sqrt()
         return chosen.unflatten(1, (self.radio.snapshot_shape[1], -1))
+
+    def rows_of(self, table: np.ndarray) -> np.ndarray:
+        """[N, J] of a table that has all of the recording's steps and stations."""
+        return table[self.steps[:, None], self.stations]
 
     def _lengths_at(self, indices: Tensor) -> np.ndarray:
         return torch.where(self.strong.any(2), self.grid.lengths[indices], torch.nan).numpy()
@@ -132,13 +155,33 @@ def noise_deviation(radio: Radio) -> float:
     return math.prod(radio.snapshot_shape[1:]) ** -0.5
 
 
-def _whitened(recording: Recording, radio: Radio, grid: DelayGrid, step: int) -> Tensor:
-    """[J, F, A·B] a step's samples with their `delay_offsets` added, scaled to unit noise variance."""
-    z = torch.from_numpy(recording.z[step].astype(complex)).flatten(2)
+def _loudest(recording: Recording, steps: np.ndarray, count: int) -> np.ndarray:
+    """The indices of that many stations at the most: those whose median energy in these steps is greatest."""
+    total = len(recording.station_positions)
+    if total <= count:
+        return np.arange(total)
+    energies = [[np.vdot(own, own).real for own in recording.z[step]] for step in steps]
+    typical = np.median(np.nan_to_num(energies, posinf=0), 0)
+    return np.sort(np.argsort(-typical, kind="stable")[:count])
+
+
+def _samples(recording: Recording, radio: Radio, step: int, stations: np.ndarray, reread: Reread | None) -> Tensor:
+    """[J, F, A·B] a step's samples with their `delay_offsets` added."""
+    z = torch.from_numpy(recording.z[step][stations].astype(complex)).flatten(2)
+    if reread is not None:
+        z = reread(z)
     if recording.delay_offsets is not None:
-        z = delayed(z, radio.frequencies, torch.tensor(recording.delay_offsets[step]))
-    floor = noise_floor(z, radio, grid).maximum(1e-12 * power(z).sum((1, 2)))
-    return z / floor.sqrt()[:, None, None]
+        z = delayed(z, radio.frequencies, torch.tensor(recording.delay_offsets[step, stations]))
+    return z
+
+
+def _profile(grid: DelayGrid, z: Tensor, spectrum: Tensor) -> Tensor:
+    """[J, T] `grid.profile` of z [J, F, A·B], from a few antennas at a time."""
+    parts = z.split(max(1, MOST_CELLS // (len(z) * len(grid.lengths))), 2)
+    total = torch.zeros(len(z), len(grid.lengths), dtype=torch.double)
+    for part in parts:
+        total += grid.profile(part, spectrum) * part.shape[2]
+    return total / z.shape[2]
 
 
 @dataclass(frozen=True)
@@ -177,7 +220,7 @@ class Sight:
         positions = at_height(recording.true_positions[glance.steps], np.nan if site.level is None else site.level)
         ranges = _ranges(glance, site, positions)
         if recording.true_visible is not None:
-            ranges = np.where(recording.true_visible[glance.steps], ranges, np.nan)
+            ranges = np.where(glance.rows_of(recording.true_visible), ranges, np.nan)
         if np.isnan(ranges + glance.first).all():
             return None
         return Sight(positions, ranges, np.full((len(positions), 1), ROUGH_TRUTH + pulse_width(glance.radio)))
@@ -188,7 +231,8 @@ def direct_paths(glance: Glance, site: Site, positions: np.ndarray) -> Paths:
     orientations = glance.recording.orientations
     angles = np.full((len(positions), 3), np.nan) if orientations is None else three_angles(orientations[glance.steps])
     angles = angles.reshape(-1, *[1] * (positions.ndim - 2), 3) + np.zeros_like(positions)
-    return trace(Pose(torch.tensor(positions), torch.tensor(angles)), Sources.at(torch.tensor(site.stations)))
+    stations = Sources.at(torch.tensor(site.stations[glance.stations]))
+    return trace(Pose(torch.tensor(positions), torch.tensor(angles)), stations)
 
 
 def _ranges(glance: Glance, site: Site, positions: np.ndarray) -> np.ndarray:

@@ -45,10 +45,20 @@ def start_costs(reading: Reading, values: np.ndarray) -> np.ndarray:
     """[N, P] of values [N, P, D] for missing `initial_position`. Only the recording's first step has any."""
     total = np.zeros(values.shape[:2])
     if reading.start is not None:
-        tolerance = max(ROUGH_START, 3 * reading.settings.position_spread)
-        squares = ((values[0, :, :2] - reading.start) ** 2).sum(1) / tolerance**2
+        squares = ((values[0, :, :2] - reading.start) ** 2).sum(1) / start_tolerance(reading) ** 2
         total[0] = squares / (1 + squares)
     return total
+
+
+def start_tolerance(reading: Reading) -> float:
+    """Metres by which `initial_position` may be off."""
+    return max(ROUGH_START, 3 * reading.settings.position_spread)
+
+
+def spare_measurements(reading: Reading) -> np.ndarray:
+    """[N] how many more lengths and bearings each step has than numbers of its own."""
+    unknowns = reading.own.any(2).sum(1)
+    return (reading.measurements - unknowns).clip(min=0)
 
 
 def _importance(name: str, term: np.ndarray) -> np.ndarray | float:

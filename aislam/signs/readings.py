@@ -80,6 +80,12 @@ class Reading:
         return self.station_arrays.shape[1] > 1
 
     @property
+    def measurements(self) -> np.ndarray:
+        """[N] how many lengths and bearings each step has."""
+        kinds = int(self.uses_lengths) + int(self.uses_array) + int(self.uses_departures)
+        return kinds * self.sightings.heard.sum(1)
+
+    @property
     def range_tolerance(self) -> float:
         """Metres by which the first path of a LOS may miss its length."""
         return math.hypot(RANGE_TOLERANCE * self.sightings.width, LEAST_TOLERANCE)

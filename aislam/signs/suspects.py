@@ -8,8 +8,7 @@ import numpy as np
 
 from ..data import Recording
 from ..radio import SPEED_OF_LIGHT
-from .reading_fit import costs, fitted
-from .reading_misfit import spare_measurements
+from .reading_fit import costs, fitted, spare_measurements
 from .readings import LIFT, Reading, lines_of_sight, wrapped_lengths
 
 # What a reading must gain in misfit to be preferred: for a choice, a fitted number, and a number in every step.
@@ -33,6 +32,7 @@ class Suspect:
         finding: a clause that says how it differs from the file.
         flags: of `aislam run`.
         remark: a further sentence, or nothing.
+        is_presumed: whether the file's numbers point to it, so that it is enough for it to fit.
     """
 
     reading: Reading
@@ -40,6 +40,7 @@ class Suspect:
     finding: str
     flags: str
     remark: str = ""
+    is_presumed: bool = False
 
 
 def listed(numbers: Iterable[float], form: str = "d") -> str:
@@ -67,7 +68,7 @@ def _common_clocks(given: Reading) -> Iterator[Suspect]:
     if _is_sizeable(given, offset):
         finding = f"every path comes {abs(offset) * NANOSECONDS:.1f} ns {'late' if offset > 0 else 'early'}"
         remark = f"If that is a cable's delay, add {-offset / SPEED_OF_LIGHT:.3g} s to delay_offsets instead."
-        yield Suspect(constant, NUMBER, finding, "--clock common", remark)
+        yield Suspect(constant, NUMBER, finding, "--clock common", remark + early_taps(given, offset))
 
     rate = np.median(wrapped_lengths(given, np.diff(offsets)) / np.diff(times))  # m/s
     line = _typical(given, offsets - rate * times) + rate * times
@@ -82,6 +83,12 @@ def _common_clocks(given: Reading) -> Iterator[Suspect]:
     if _is_checked(free) and _is_sizeable(given, size):
         finding = f"all stations share a changing clock offset of some {size * NANOSECONDS:.0f} ns"
         yield Suspect(free, EVERY_STEP, finding, "--clock packet" if _jumps(given, offsets) else "--clock common")
+
+
+def early_taps(reading: Reading, offset: float) -> str:
+    """A further sentence, if paths that are late by so many metres may be so by whole taps."""
+    taps = round(offset / reading.sightings.tap)
+    return f" If z holds taps that start before zero delay, use --first-tap {-taps}." if taps > 0 else ""
 
 
 def _station_clocks(given: Reading) -> Iterator[Suspect]:

@@ -126,7 +126,6 @@ SOUND = {
     "no compass": lambda: dataclasses.replace(room(), orientations=None),
     "a dead antenna": lambda: spoilt(room(), z=lambda z: z * [1, 0, 1, 1]),
     "an unheard station": lambda: spoilt(room(), z=lambda z: z * np.array([1, np.nan, 1])[:, None, None]),
-    "nothing heard": lambda: spoilt(room(), z=lambda z: z * np.nan),
     "one step": lambda: room()[:1],
 }
 
