@@ -80,7 +80,8 @@ def _headings(given: Reading, placed: _Placed) -> Iterator[Suspect]:
         sightings = replace(given.sightings, angles=angles)
         reading = replace(given, sightings=sightings, yaws=-angles[:, 0] if is_clockwise else angles[:, 0])
         if in_degrees and not are_large:  # so small an angle hardly changes, and with a turn would pass for any other
-            yield _heading(fitted(reading), in_degrees, is_clockwise, 0.0, 0.0)
+            suspect = _heading(fitted(reading), in_degrees, is_clockwise, 0.0, 0.0)
+            yield replace(suspect, penalty=suspect.penalty + 2 * NUMBER)
             continue
         turn = _likely_turn(reading, placed)
         quarters = QUARTER * round(turn / QUARTER)

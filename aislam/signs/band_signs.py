@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..data import Recording
+from ..spectra import gamma_peak
 from .first_paths import FEWEST_STEPS, spread_steps
 
 LEAST_BINS = 16
@@ -24,9 +25,9 @@ JOINED = 0.7  # of that usual join
 BROKEN = 0.5
 
 SPARSER = 3.0  # times the concentration over delay
-CLEAR = 3.0  # the concentration of a profile with a path in it; noise gives 2 or less
+CHANCE = 1e-3  # that noise passes for a path
 TONE_SHARE = 0.05  # of the bins
-EXPLAINED = 0.8  # share of the variance of the bins' powers
+MOST_LEFT = 0.2  # of the variance of the bins' powers
 
 
 @dataclass(frozen=True)
@@ -94,16 +95,20 @@ def _taps(band: _Band) -> str | None:
     alternating signs look like a path at half the unambiguous range.
     """
     z = band.z if band.spectrum is None else band.z * np.sign(np.abs(band.spectrum))[:, None]
-    count = z.shape[1]
+    _, count, columns = z.shape
     over_band = _concentration(z)
-    is_sparse = over_band > SPARSER * _concentration(np.fft.ifft(z, axis=1))
+    over_delay = _concentration(np.fft.ifft(z, axis=1))
+    is_sparse = over_band > SPARSER * over_delay
     if band.spectrum is not None:
         is_sparse &= over_band > _concentration(band.spectrum[None, :, None])
+
     powers = (np.abs(z) ** 2).sum(2, keepdims=True)
-    rest = np.fft.ifft(z * (powers < np.quantile(powers, 1 - TONE_SHARE, axis=1, keepdims=True)), axis=1)
-    places = (np.abs(rest) ** 2).sum(2).argmax(1) / count
-    has_path = (_concentration(rest) > CLEAR) & (np.abs(places - 0.5) > 0.1)
-    if np.mean(is_sparse & ~has_path) < 0.6:
+    rest = z * (powers < np.quantile(powers, 1 - TONE_SHARE, axis=1, keepdims=True))
+    profiles = (np.abs(np.fft.ifft(rest, axis=1)) ** 2).sum(2)
+    has_peak = profiles.max(1) > gamma_peak(columns, CHANCE / count) * profiles.mean(1)
+    has_path = has_peak & (np.abs(profiles.argmax(1) / count - 0.5) > 0.1)
+    like_taps = np.mean(is_sparse & ~has_path)
+    if like_taps < max(1 / 4, 2 * np.mean(has_path)):
         return None
     return (
         "z's power lies in a few bins, and no path stands out in delay. If z holds time-domain taps, use --domain taps"
@@ -175,8 +180,8 @@ def _phase_steps(z: np.ndarray) -> np.ndarray:
     cells = 1 << math.ceil(math.log2(4 * z.shape[1]))
     peaks = []
     for snapshot in z:
-        halves = np.array_split(snapshot, 2)
-        peaks.append(sum((np.abs(np.fft.fft(half, cells, 0)) ** 2).sum(1) for half in halves).argmax())
+        profiles = [np.abs(np.fft.fft(half, cells, 0)) ** 2 for half in np.array_split(snapshot, 2)]
+        peaks.append(np.sum(profiles, (0, 2)).argmax())
     return 2 * np.pi * np.array(peaks) / cells
 
 
@@ -194,13 +199,15 @@ def _spectrum_in_decibels(band: _Band) -> str | None:
     if np.ptp(values) < 6:  # too little to matter in decibels
         return None
     powers = band.powers[band.slots]
-    left = 1 - _explained(powers, 10 ** ((values - values.max()) / 10))
-    if left > min(1 - EXPLAINED, (1 - _explained(powers, (values / np.abs(values).max()) ** 2)) / 4):
+    left = _left_over(powers, 10 ** ((values - values.max()) / 10))
+    if left > min(MOST_LEFT, _left_over(powers, (values / np.abs(values).max()) ** 2) / 2):
         return None
     return "z's power over the band fits spectrum if that is in decibels: use --unit spectrum=dB"
 
 
-def _explained(powers: np.ndarray, shape: np.ndarray) -> float:
-    """The share of the powers' variance that a positive multiple of the shape explains, over a floor of noise."""
-    covariance = np.cov(powers, shape)
-    return float(max(covariance[0, 1], 0) ** 2 / max(covariance[0, 0] * covariance[1, 1], 1e-300))
+def _left_over(powers: np.ndarray, shape: np.ndarray) -> float:
+    """The share of the powers' variance that a multiple of the shape and a floor of noise leave. Neither is negative."""
+    from scipy.optimize import nnls
+
+    _, norm = nnls(np.column_stack([shape, np.ones_like(shape)]), powers)
+    return float(norm**2 / max(len(powers) * powers.var(), 1e-300))

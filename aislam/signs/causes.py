@@ -26,7 +26,7 @@ from .reading_misfit import AS_GOOD, Misfit, misfit
 from .readings import Reading, as_given, lines_of_sight, wrapped_lengths
 from .reversal_suspects import reversal_suspects
 from .slips import path_slips, reach_of, subject
-from .suspects import Suspect, clock_suspects, height_suspects, station_order_suspects
+from .suspects import CHOICE, Suspect, clock_suspects, height_suspects, station_order_suspects
 from .unit_suspects import array_unit_suspects, band_suspects, has_sparse_array, place_suspects
 
 LEAST_BINS = 8
@@ -36,6 +36,7 @@ GOOD_FIT = 0.3
 MOST_LEFT_IF_LATE = 0.2  # these two hold for a clock that does to the paths what a blockage would
 GOOD_FIT_IF_LATE = 0.1
 GOOD_FIT_IF_PRESUMED = 0.2
+WELL_MET = 0.2  # the cost of half a tolerance
 MISSED = 0.75  # the cost of 1.7 tolerances
 
 
@@ -102,7 +103,8 @@ def _contradiction(hearing: _Hearing, slips: list[str], by_clues_alone: bool = F
     given = hearing.given
     before = misfit(hearing.fit)
     has_bad_paths = MOST_LEFT * before.paths >= LEAST_GAIN and not by_clues_alone
-    if not (has_bad_paths or before.clues.max() > MISSED or slips or has_sparse_array(given)):
+    is_doubtful = bool(slips) or has_sparse_array(given) or echo_side(hearing.glance) < 0
+    if not (has_bad_paths or before.clues.max() > MISSED or is_doubtful):
         return None
 
     if_hidden = _misfit_if_one_is_hidden(hearing.fit)
@@ -148,6 +150,8 @@ def _mends_paths(before: Misfit, after: Misfit, suspect: Suspect) -> bool:
     """Whether most of the paths' misfit goes, and not at the price of a start that fitted."""
     if _mimics_blockage(suspect.reading):
         most = min(GOOD_FIT_IF_LATE, MOST_LEFT_IF_LATE * before.paths)
+    elif before.start > MISSED and after.start < WELL_MET and suspect.penalty <= CHOICE:  # two witnesses agree
+        most = MOST_LEFT * before.paths
     else:
         most = min(GOOD_FIT, MOST_LEFT * before.paths)
     loses_start = before.start < MISSED < after.start
@@ -199,7 +203,9 @@ def _suspects(hearing: _Hearing) -> Iterator[Suspect]:
     # With a free clock, a reversed phase is like a half turn, and only the echoes tell them apart.
     side = echo_side(glance)
     if side < 0 or (side == 0 and given.uses_lengths):
-        yield from reversal_suspects(given, glance)
+        as_well = misfit(hearing.fit).total + AS_GOOD
+        for suspect in reversal_suspects(given, glance):
+            yield replace(suspect, is_presumed=side < 0 and misfit(suspect.reading).total < as_well)
     if side < 0:
         return
     yield from clock_suspects(given)

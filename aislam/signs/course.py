@@ -38,8 +38,9 @@ class Course:
     @cached_property
     def lag(self) -> int | None:
         """The fewest of these steps in which the mobile usually moves clearly, or None if it does not."""
+        least = CLEAR_MOVE * max(self.error, self.jitter)
         lags = range(1, len(self.places) // 2 + 1)
-        return next((lag for lag in lags if np.median(np.abs(self.moves(lag))) > CLEAR_MOVE * self.error), None)
+        return next((lag for lag in lags if np.median(np.abs(self.moves(lag))) > least), None)
 
     def moves(self, lag: int) -> np.ndarray:
         """[N - lag] x + jy in metres, from each place to the one that comes `lag` later."""

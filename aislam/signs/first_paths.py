@@ -112,7 +112,9 @@ def sightings_of(glance: Glance) -> Sightings | None:
     antennas = central(recording.antenna_positions)
     elements = np.array([[0] if arrays is None else central(arrays[own]) for own in glance.stations[stations]])
     chosen = stations[:, None, None], antennas[:, None], elements[:, None]
-    amplitudes = np.stack([glance.amplitudes(row, lengths[row]).numpy()[chosen] for row in rows])  # [N, J, A, B]
+    amplitudes = np.stack(
+        [glance.amplitudes(row, lengths[row]).numpy()[chosen] for row in rows.tolist()]
+    )  # [N, J, A, B]
     lengths = lengths[rows][:, stations]
     heard = np.isfinite(lengths)[..., None]
     amplitudes = np.where(heard[..., None], amplitudes, 0)

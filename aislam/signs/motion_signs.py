@@ -5,7 +5,7 @@ import numpy as np
 from ..data import Recording
 from .course import CLEAR_MOVE, Course, courses
 from .readings import Reading
-from .slips import USUAL_DISTANCE, USUAL_SPEED, kilohertz_flags, may_be_in_kilohertz
+from .slips import USUAL_SPEED, kilohertz_flags, may_be_in_kilohertz
 from .units import LENGTHS, SPEEDS, TIMES, in_words, likeliest, oddness
 
 MOST_ODOMETRY = 2.0  # times the first paths' speed, or its inverse
@@ -15,6 +15,9 @@ LEAST_SPEED = 0.3  # m/s, for initial_velocity to say anything
 FASTEST = 70.0  # m/s, where the file gives no speed
 NEAR = 0.45  # the logarithm of the most that a ratio may miss a unit by
 FEWEST_MOVES = 4
+UNEVEN = 2.5  # the upper quartile of the speeds over the lower
+SAME_WAY = 0.8  # radians
+LARGE_SITE = 150.0  # metres
 INTERVALS = (5e-4, 10.0)  # seconds between steps, which a unit of time must give
 
 
@@ -25,14 +28,16 @@ def speed_sign(fit: Reading, recording: Recording) -> str | None:
         return None
     course = min(allowed, key=lambda own: own.jitter)
     lag = course.lag
-    if lag is None or course.jitter > np.median(np.abs(course.moves(lag))) / CLEAR_MOVE:
+    if lag is None:
         return None
     speeds = np.abs(course.moves(lag)) / course.durations(lag)
-    speed = float(np.median(speeds))
+    lower, speed, upper = np.quantile(speeds, [0.25, 0.5, 0.75]).tolist()
+    if upper > UNEVEN * lower or len(course.steps) < len(fit.values) / 2:  # such places are no mobile's
+        return None
 
     ratios = {
         "odometry": _of_odometry(recording, course, lag),
-        "initial_velocity": _of_initial_velocity(recording, course, speeds[: max(FEWEST_MOVES, lag)]),
+        "initial_velocity": _of_initial_velocity(recording, allowed, lag),
     }
     known = {name: ratio for name, ratio in ratios.items() if ratio is not None}
     wrong = {name: ratio for name, ratio in known.items() if _is_wrong(name, ratio)}
@@ -63,13 +68,17 @@ def _of_odometry(recording: Recording, course: Course, lag: int) -> float | None
     return (float(np.median(ratios)) or None) if len(ratios) >= FEWEST_MOVES else None
 
 
-def _of_initial_velocity(recording: Recording, course: Course, first_speeds: np.ndarray) -> float | None:
-    """Its speed over that of the first moves, if they start with the recording."""
-    if recording.initial_velocity is None or course.steps[0] > course.steps[1] - course.steps[0]:
+def _of_initial_velocity(recording: Recording, allowed: list[Course], lag: int) -> float | None:
+    """Its speed over that of the first moves, if they start with the recording and go its way. No unit turns it."""
+    if recording.initial_velocity is None:
         return None
-    stated = np.linalg.norm(recording.initial_velocity[:2])
-    measured = np.median(first_speeds)
-    return float(stated / measured) if stated > LEAST_SPEED and measured > 0 else None
+    stated = recording.initial_velocity[:2] @ [1, 1j]
+    for course in allowed:
+        velocities = (course.moves(lag) / course.durations(lag))[: max(FEWEST_MOVES, lag)]
+        is_first = course.steps[0] <= course.steps[1] - course.steps[0]
+        if is_first and abs(stated) > LEAST_SPEED and np.median(np.abs(np.angle(velocities / stated))) < SAME_WAY:
+            return float(abs(stated) / np.median(np.abs(velocities)))
+    return None
 
 
 def _fact(wrong: dict[str, float]) -> str:
@@ -82,6 +91,8 @@ def _of_times_or_places(fit: Reading, recording: Recording, wrong: dict[str, flo
     ratio = next(iter(wrong.values()))
     intervals = np.diff(recording.times)
     interval = float(np.median(intervals))
+    if ratio < LEAST_INITIAL and _may_be_too_large(fit):
+        return _too_fast(fit, recording, speed, ratio * speed)
     unit = likeliest(TIMES, ratio, 1)
     is_usual = INTERVALS[0] < interval * TIMES[unit] < INTERVALS[1] and ratio * speed < FASTEST
     if is_usual and oddness(ratio * TIMES[unit], 1) < NEAR:
@@ -108,12 +119,16 @@ def _of_velocities(recording: Recording, wrong: dict[str, float]) -> str:
     return f"{_fact(wrong)}; speeds must be in m/s and times in seconds, and {flags} does without"
 
 
+def _may_be_too_large(fit: Reading) -> bool:
+    return not fit.uses_lengths and fit.extent > LARGE_SITE
+
+
 def _too_fast(fit: Reading, recording: Recording, speed: float, usual: float = USUAL_SPEED) -> str:
     """Lengths that are a thousand times too long, a scale that no length checks, or too short a time."""
     fact = f"by its first paths, the mobile moves at {speed:.0f} m/s"
     if fit.uses_lengths and may_be_in_kilohertz(recording):
         return f"{fact}; if frequencies are in kHz, use {kilohertz_flags(recording)}"
-    if not fit.uses_lengths and fit.extent > 50 * USUAL_DISTANCE:
+    if _may_be_too_large(fit):
         unit = likeliest({unit: LENGTHS[unit] for unit in ("mm", "cm")}, speed, usual)
         return f"{fact}; if station_positions are in {in_words(unit)}, not metres, use --unit positions={unit}"
     unit = likeliest(TIMES, 1 / speed, 1 / usual)

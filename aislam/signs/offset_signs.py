@@ -13,6 +13,7 @@ from .suspects import NANOSECONDS, early_taps
 
 DEVIATIONS = 3.0  # of initial_position, by which the first paths must miss it
 ROUGH = 0.05  # of a site's extent, by which a start may be off whatever its spread is said to be
+LEAST_WIDTHS = 1.5  # of the pulse. Echoes that merge with the first path move it by less.
 SETTLING_STEPS = 7
 MET = 0.5  # the start's cost at one tolerance
 
@@ -43,7 +44,8 @@ def offset_sign(given: Reading, fit: Reading, recording: Recording) -> str | Non
     if given.clock != "synchronised":
         return None
     lateness = start_lateness(given)
-    least = math.hypot(DEVIATIONS * given.settings.position_spread, 2 * given.range_tolerance, ROUGH * given.extent)
+    of_errors = math.hypot(DEVIATIONS * given.settings.position_spread, 2 * given.range_tolerance)
+    least = max(of_errors, ROUGH * given.extent, LEAST_WIDTHS * given.sightings.width)
     if not ((lateness > least).all() or (lateness < -least).all()):
         return None
     offset = float(lateness.mean())

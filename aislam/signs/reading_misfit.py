@@ -7,6 +7,7 @@ import numpy as np
 
 from .course import Course, courses, is_lone
 from .first_paths import FEWEST_STEPS
+from .glance import ROUGH_START
 from .reading_fit import costs, spare_measurements, start_costs, start_tolerance
 from .readings import Reading
 
@@ -14,7 +15,8 @@ KEPT = 2 / 3  # of the steps. The worst may be blocked under any reading.
 AS_GOOD = 0.025  # a difference in misfit that tells two readings not apart
 CLUE_WEIGHT = 0.08
 UNKNOWN = 0.5  # the cost of a clue that the course does not give
-DIRECTION_ERROR = 0.45  # radians, of a move
+DIRECTION_ERROR = 0.33  # radians, of a move
+CRAB_ERROR = 0.45  # radians, of its angle to the heading
 LEAST_SPEED = 0.3  # m/s, for initial_velocity to have a direction
 LONGEST_OPENING = 3.0  # seconds for which the mobile is taken to keep that direction
 CLEAR_TURN = 0.3  # radians
@@ -76,13 +78,24 @@ def _of_paths(reading: Reading) -> float:
 
 def _of_course(reading: Reading, course: Course, paths: float, start: float) -> Misfit:
     if reading.start is not None and course.steps[0] == 0:
-        start = _bounded(abs(course.places[0] - reading.start @ [1, 1j]) / start_tolerance(reading))
-    jitter = _bounded(course.jitter / course.allowed_jitter)
+        miss = abs(course.places[0] - reading.start @ [1, 1j])
+        start = _bounded(miss / math.hypot(start_tolerance(reading), course.error))
+    jitter = _bounded(max(course.jitter / course.allowed_jitter, _leap(reading, course)))
     return Misfit(paths, start, _departure(reading, course), jitter, _swerve(course))
 
 
 def _bounded(ratio: float) -> float:
     return float(ratio**2 / (1 + ratio**2))
+
+
+def _leap(reading: Reading, course: Course) -> float:
+    """The longest move round the station, in tolerances. One that a blockage causes changes the distance too."""
+    durations = course.durations(1)
+    moves = np.abs(course.moves(1))
+    usual = np.median(moves) * (durations / np.median(durations)).clip(min=1) + course.error
+    distances = np.abs(course.places - reading.stations[0, :2] @ [1, 1j])
+    is_round = np.abs(np.diff(distances)) < usual
+    return float((moves / (ROUGH_START + 2 * usual))[is_round].max(initial=0))
 
 
 def _departure(reading: Reading, course: Course) -> float:
@@ -96,7 +109,8 @@ def _departure(reading: Reading, course: Course) -> float:
         return UNKNOWN
     first_moves = course.moves(lag)[: max(1, lag // 2 + 1)]
     angle = np.median(np.abs(np.angle(first_moves / stated)))
-    return _bounded(angle / math.hypot(DIRECTION_ERROR, np.nan_to_num(course.turns(lag)[0]) / 2))
+    half_turn = np.nan_to_num(course.turns(lag)[0]) / 2
+    return _bounded(angle / math.hypot(DIRECTION_ERROR, LEAST_SPEED / abs(stated), half_turn))
 
 
 def _swerve(course: Course) -> float:
@@ -112,4 +126,4 @@ def _swerve(course: Course) -> float:
     crabs = (np.angle(course.moves(lag)) - course.yaws[:-lag] - turns / 2)[is_known]
     gaps = np.abs(np.angle(np.exp(1j * (crabs[:, None] - crabs))))
     from_typical = gaps[gaps.sum(1).argmin()]
-    return _bounded(np.median(from_typical[is_turning]) / DIRECTION_ERROR)
+    return _bounded(np.median(from_typical[is_turning]) / CRAB_ERROR)

@@ -84,7 +84,7 @@ def _are_decibels(gains: np.ndarray) -> bool:
     """An amplitude that changes its sign has no lobe below zero that is much larger than the one above."""
     lowest = gains.real.min()
     highest = gains.real.max()
-    is_ripple = lowest < highest == 0
+    is_ripple = abs(highest) < -lowest / 10  # below a peak of 0 dB
     return not gains.imag.any() and lowest < highest and (is_ripple or lowest < -max(3, 1.2 * highest))
 
 
@@ -161,7 +161,7 @@ def _places(recording: Recording) -> str | None:
     places = stations if start is None else np.vstack([stations, start[:2]])
     names = "station_positions" if start is None else "station_positions and initial_position"
     extent = np.linalg.norm(np.ptp(places, axis=0))
-    orders = orders_of_degrees(places) if np.abs(places).max() > 1 else []
+    orders = orders_of_degrees(places)
     if 0 < extent < SMALLEST_SITE:
         unit = orders[0] if orders else "km"
         remedy = f"if they are {in_words(unit)}, use --unit positions={unit}"

@@ -74,7 +74,7 @@ def _of_all_stations(glance: Glance) -> tuple[np.ndarray, np.ndarray, np.ndarray
     for first in range(0, total, held):
         stations = np.arange(first, min(first + held, total))
         own = glance if held == total else Glance.at(glance.recording, glance.steps, stations)
-        profiles = torch.nn.functional.max_pool1d(own.profiles, pooled, ceil_mode=True)
-        parts.append((profiles.numpy(), own.snr, own.first))
+        greatest = torch.nn.functional.max_pool1d(own.profiles, pooled, ceil_mode=True)
+        parts.append((greatest.numpy(), own.snr, own.first))
     profiles, snr, firsts = (np.concatenate(columns, 1) for columns in zip(*parts, strict=True))
     return glance.grid.lengths[::pooled].numpy(), profiles, snr, firsts

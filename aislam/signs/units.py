@@ -78,10 +78,10 @@ def array_flag(name: str, arrays: np.ndarray, unit: str, size: float) -> str:
 
 
 def orders_of_degrees(places: np.ndarray) -> list[str]:
-    """Those of "latlon" and "lonlat" that places [P, 2] are in the range of."""
+    """Those of "latlon" and "lonlat" that places [P, 2] are in the range of. Those near zero are in neither."""
     first, second = np.abs(places).max(0)
     fits = {"latlon": first <= 90 and second <= 360, "lonlat": second <= 90 and first <= 360}
-    return [order for order, does_fit in fits.items() if does_fit]
+    return [order for order, does_fit in fits.items() if does_fit and max(first, second) > 1]
 
 
 def east_and_north(places: np.ndarray, origin: np.ndarray, order: str) -> np.ndarray:
