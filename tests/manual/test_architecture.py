@@ -16,7 +16,8 @@ def test_it_names_each_part_of_the_package():
 
 
 def test_each_file_that_it_names_exists():
-    paths = [path for folder in ("aislam", "csrc", "tests") for path in (ROOT / folder).rglob("*")]
+    folders = [ROOT / name for name in ("aislam", "csrc", "tests")]
+    paths = folders + [path for folder in folders for path in folder.rglob("*")]
     for name in re.findall(r"`([a-z_0-9/]+(?:\.py|\.h|/))`", TEXT):
         assert any(path.match(name) for path in paths), name
 
