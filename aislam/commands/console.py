@@ -29,8 +29,9 @@ class Forgiving:
         with self._forgiven():
             try:
                 self.stream.write(text)
-            except UnicodeEncodeError as error:
-                self.stream.write(text.encode(error.encoding, "backslashreplace").decode(error.encoding))
+            except UnicodeEncodeError:
+                encoding = self.stream.encoding
+                self.stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
         return len(text)
 
     def flush(self) -> None:

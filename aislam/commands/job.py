@@ -52,6 +52,8 @@ def _choices_of(stored: Stored) -> dict[str, Any]:
         else:
             choices = stored["settings"] | {"supervised_steps": stored["supervised_steps"]}
         settings = stored_settings(choices, stored.version)
+        if "device" not in settings:
+            raise ValueError("its settings are incomplete")
         Settings(**settings)  # which checks them
     return choices | settings
 

@@ -78,7 +78,7 @@ def locked(folder: Pathlike) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def unchanged(inputs: Iterable[Pathlike]) -> Iterator[None]:
-    """Raises after the block if one of these files was written to meanwhile. One that was moved or deleted may be."""
+    """Raises after the block if one of these files was written to meanwhile. Moving or deleting one is harmless."""
     before = {path: _stamp(path) for path in inputs}
     yield
     for path, stamp in before.items():

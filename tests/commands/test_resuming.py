@@ -189,11 +189,13 @@ def test_members_that_a_damaged_directory_hides_are_missed(here):
     ("path", "spoil", "line"),
     [
         ("stopped/checkpoint.npz", {"identity": "[]"}, f"{RUN} stopped --resume"),
+        ("stopped/checkpoint.npz", {"identity": "{}"}, f"{RUN} stopped --resume"),
         ("stopped/checkpoint.npz", {"inputs": "3"}, f"{RUN} stopped --resume"),
         ("stopped/checkpoint.npz", {"done": [1, 2]}, f"{RUN} stopped --resume"),
         ("done/result.npz", {"features": 1.0}, "plot done"),
         ("done/map.npz", {"features": "none"}, f"{RUN} new --load-map done/map.npz"),
         ("study/runs/genie-0.npz", {"errors": [1.0]}, "experiment --methods genie --steps 12 --out study"),
+        ("study/runs/genie-0.npz", {"seconds": "x"}, "experiment --methods genie --steps 12 --out study"),
         ("study/runs/genie-0.npz", {"description": "{"}, "experiment --methods genie --steps 12 --out study"),
     ],
 )

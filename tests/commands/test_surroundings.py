@@ -86,8 +86,9 @@ def test_a_run_needs_no_reader_and_no_standard_error(here):
     assert Path("stopped/track.csv").read_text() == Path("done/track.csv").read_text()
 
 
-def test_what_the_terminal_cannot_show_is_escaped(here):
-    terminal = io.TextIOWrapper(io.BytesIO(), "ascii")
+@pytest.mark.parametrize("encoding", ["ascii", "koi8-r"])
+def test_what_the_terminal_cannot_show_is_escaped(here, encoding):
+    terminal = io.TextIOWrapper(io.BytesIO(), encoding)
     with contextlib.redirect_stdout(terminal):
         assert main(["simulate", "--steps", "2", "--out", "größe.npz"]) == 0
     assert rb"gr\xf6\xdfe.npz" in terminal.buffer.getvalue()
