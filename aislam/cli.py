@@ -1,5 +1,6 @@
 """The `aislam` command: parsing and printing."""
 
+import os
 from argparse import Namespace
 from collections.abc import Sequence
 from functools import partial
@@ -197,7 +198,9 @@ def _compared(a: Namespace) -> Comparison:
         if a.scenario:
             raise ValueError("give recordings or --scenario, and not both")
         reading = Settings(space=changes.get("space", "auto"))
-        source = dict(zip(names_of(a.recordings), (_loaded(own, layout, reading) for own in a.recordings), strict=True))
+        # A locale that is not UTF-8 leaves a name's other bytes undecoded.
+        names = [os.fsencode(name).decode(errors="backslashreplace") for name in names_of(a.recordings)]
+        source = dict(zip(names, (_loaded(own, layout, reading) for own in a.recordings), strict=True))
         changes |= {name: conditions.pop(name) for name in SENSOR_NOISES if name in conditions}
     elif group(a, "input"):
         raise ValueError("the input flags say how to read recordings, and none is given")

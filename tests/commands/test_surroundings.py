@@ -100,3 +100,10 @@ def test_closed_streams_do_not_change_the_exit_status(here, redirect):
     line = f'set -o pipefail; "$0" -m aislam {RUN} stopped --resume {redirect}'
     assert subprocess.run(["bash", "-c", line, sys.executable], timeout=120).returncode == 0
     assert Path("stopped/track.csv").read_text() == Path("done/track.csv").read_text()
+
+
+def test_a_study_takes_a_file_whose_name_the_locale_cannot_decode(here):
+    os.rename(b"a.npz", b"gr\xf6sse.npz")
+    name = os.fsdecode(b"gr\xf6sse.npz")
+    assert cli(f"experiment {name} --methods los-only --particles 100 --out study")[0] == 0
+    assert r"gr\xf6sse" in Path("study/table.md").read_text()
