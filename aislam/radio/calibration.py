@@ -36,7 +36,8 @@ class Calibration(nn.Module):
 
     def __init__(self, radio: Radio, supervised: bool = False, knots: int = 24) -> None:
         super().__init__()
-        self.radio, self.supervised = radio, supervised
+        self.radio = radio
+        self.supervised = bool(supervised)
         frequencies, array = radio.frequencies.double(), radio.antenna_positions.double()
         knots = max(2, min(knots, len(frequencies)))
         place = (frequencies - frequencies.min()) / (frequencies.max() - frequencies.min()) * (knots - 1)
@@ -45,7 +46,7 @@ class Calibration(nn.Module):
         self.weights = nn.Parameter(array.new_zeros(knots, 2))  # log magnitude, phase
         self.gains = nn.Parameter(array.new_zeros(len(array), 2))  # log magnitude, phase
         self.offsets = nn.Parameter(torch.zeros_like(array))  # wavelengths
-        self.lag = nn.Parameter(array.new_zeros(()), requires_grad=supervised)  # pulse widths
+        self.lag = nn.Parameter(array.new_zeros(()), requires_grad=self.supervised)  # pulse widths
 
     @property
     def delay(self) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..model.clock import lateness as lateness_of
 from ..model.devices import sent
-from ..model.snapshot import Snapshot
+from ..model.snapshot import Snapshot, is_measured
 from ..model.space import moments
 from ..model.state import State
 from ..model.surprise import Surprise
@@ -64,7 +64,8 @@ class Measurement:
     def of(model: Model, snapshot: Snapshot, multipath: Multipath, noise: Tensor) -> "Measurement":
         """Of values on the host, under the usual noise variances [J]."""
         exponent = model.mismatch.exponent(snapshot, noise).float()[:, None]
-        z = model.precision(snapshot, noise)
+        is_prior = not is_measured(snapshot.aiding.interval)  # whose variances reach down to the floor, which is 1
+        z = model.precision(snapshot, noise.clamp(max=1) if is_prior else noise)
         return Measurement(model.on_device, *sent((snapshot, multipath, z, exponent), model.device))
 
     def discounted(self, surprise: Surprise, posterior: Posterior) -> "Measurement":

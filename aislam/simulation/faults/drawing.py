@@ -45,7 +45,7 @@ def disturbed(
     if fault not in FAULTS:
         raise ValueError(f"fault must be one of {', '.join(FAULTS)}, not {fault!r}")
     scene = _scene(source, seed, steps)
-    names = _mixed(fault, scene) if fault in MIXES else [fault]
+    names = _mixed(fault, scene) if fault in MIXES else [str(fault)]
     drawn = []
     for name in names:
         if lacking := KINDS[name].lacking(scene):
