@@ -121,7 +121,7 @@ def test_a_large_map_with_rows_for_its_used_features_alone_gives_the_same_run(mo
 
 @pytest.mark.parametrize("search", [True, False])
 def test_no_more_features_than_the_limit_are_refined(search, monkeypatch):
-    hold_at_most(4, monkeypatch)
+    hold_at_most(2, monkeypatch)
     recording = three_stations()
     tracker = Tracker(recording, quick(window=6, search=search))
     counts = []
@@ -130,7 +130,7 @@ def test_no_more_features_than_the_limit_are_refined(search, monkeypatch):
         state = tracker.slam.state_dict()
         counts.append([state["atlas.used"].sum(), state["retired.held"].sum()])
     used, held = np.max(counts, 0)
-    assert used == (4 if search else 18) and 0 < held <= 4
+    assert used == (2 if search else 18) and held == 2
     assert errors(tracker.track, recording)[-1] < 0.3
 
 
