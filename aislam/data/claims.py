@@ -76,14 +76,22 @@ def locked(folder: Pathlike) -> Iterator[Path]:
         yield folder
 
 
-@contextlib.contextmanager
-def unchanged(inputs: Iterable[Pathlike]) -> Iterator[None]:
-    """Raises after the block if one of these files was written to meanwhile. Moving or deleting one is harmless."""
-    before = {path: _stamp(path) for path in inputs}
-    yield
-    for path, stamp in before.items():
-        if _stamp(path) not in (stamp, None):
-            raise ValueError(f"{path} changed while it was in use; what has been written is of the file as it was read")
+class Watch:
+    """Notes the size and the time of change of some files. One that is deleted stays whole while it is open."""
+
+    def __init__(self, paths: Iterable[Pathlike]) -> None:
+        self._stamps = {Path(path).absolute(): _stamp(path) for path in paths}
+
+    def __or__(self, other: "Watch") -> "Watch":
+        both = Watch(())
+        both._stamps = other._stamps | self._stamps
+        return both
+
+    def check(self, advice: str = "let its writer finish first") -> None:
+        """Raises if any of them has changed since."""
+        for path, stamp in self._stamps.items():
+            if _stamp(path) not in (stamp, None):
+                raise ValueError(f"{path}: the file has changed since it was opened; {advice}")
 
 
 def _stamp(path: Pathlike) -> tuple[int, int] | None:
@@ -92,6 +100,14 @@ def _stamp(path: Pathlike) -> tuple[int, int] | None:
     except OSError:
         return None
     return status.st_size, status.st_mtime_ns
+
+
+@contextlib.contextmanager
+def unchanged(inputs: Iterable[Pathlike]) -> Iterator[None]:
+    """Raises after the block if one of these files was written to meanwhile."""
+    watch = Watch(inputs)
+    yield
+    watch.check("what has been written is of the file as it was read")
 
 
 def _release(descriptor: int) -> None:

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from .band import settle_band
+from .claims import Watch
 from .containers import Content, Field, open_container
 from .converting import scale, settle_units, share_epoch, to_metres
 from .corrections import corrected, mirror
@@ -21,7 +22,7 @@ from .recording import MAY_BE_COMPLEX, Recording, check_sizes
 from .samples import Stored, converted
 from .shapes import AXES
 from .storage import Pathlike, check_version
-from .stream import Stream, Watch
+from .stream import Stream
 from .tables import read_table, repeat_what_is_shared, reshape, unit_of, warn_of_rounding
 
 

@@ -2,9 +2,6 @@
 
 import contextlib
 import json
-import os
-import struct
-import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -18,7 +15,6 @@ from .drafts import Pathlike, atomic, write_text
 __all__ = ["Pathlike", "atomic", "fresh_file"]  # which writers take from here, with the rest
 
 VERSIONS = {"recording": 3, "map": 4, "checkpoint": 6, "result": 5, "summary": 4, "trial": 4}
-_END_RECORD = struct.Struct("<4s6xH10x")  # of a zip file: its signature, and how many members there are
 
 
 def check_version(path: Pathlike, kind: str, version: Any) -> int:
@@ -76,25 +72,7 @@ def read_arrays(path: Pathlike, kind: str) -> Stored:
         if not {"format", "format_version"} <= set(fields) or str(fields.pop("format").read()) != f"aislam {kind}":
             raise ValueError(f"{path}: this is not an aislam {kind}")
         version = check_version(path, kind, fields.pop("format_version").read())
-        _check_whole(path)
         return stored_as(path, version, {name: field.read() for name, field in fields.items()})
-
-
-def _check_whole(path: Pathlike) -> None:
-    """A zip file's directory has no checksum, and damage there can hide a member that a reader takes for optional.
-
-    Opening a member compares its name there with that in its own header, and the end record counts the members.
-    """
-    try:
-        with open(path, "rb") as file, zipfile.ZipFile(file) as archive:
-            if (spoiled := archive.testzip()) is not None:
-                raise ValueError(f"{spoiled!r} fails its check")
-            file.seek(-_END_RECORD.size - len(archive.comment), os.SEEK_END)
-            signature, count = _END_RECORD.unpack(file.read(_END_RECORD.size))
-            if signature == b"PK\5\6" and count != len(archive.namelist()):
-                raise ValueError(f"it lists {len(archive.namelist())} of {count} fields")
-    except Exception as error:  # zipfile raises many kinds on a damaged file
-        raise ValueError(f"{path}: the file is damaged ({error})") from error
 
 
 def write_json(path: Pathlike, kind: str, content: Mapping[str, Any]) -> None:

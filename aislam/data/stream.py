@@ -1,38 +1,12 @@
-"""Samples that stay in their file, and the watch that is kept on that file."""
+"""Samples that stay in their file."""
 
-import os
 import threading
-from collections.abc import Callable, Iterable
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-
-class Watch:
-    """Notes the size and the time of change of some files. One that is deleted stays whole while it is open."""
-
-    def __init__(self, paths: Iterable[Path]) -> None:
-        self._stamps = {path.absolute(): _stamp(path) for path in paths}
-
-    def __or__(self, other: "Watch") -> "Watch":
-        both = Watch(())
-        both._stamps = other._stamps | self._stamps
-        return both
-
-    def check(self) -> None:
-        """Raises if any of them has changed since."""
-        for path, stamp in self._stamps.items():
-            if _stamp(path) not in (stamp, None):
-                raise ValueError(f"{path}: the file has changed since it was opened; let its writer finish first")
-
-
-def _stamp(path: Path) -> tuple[int, int] | None:
-    try:
-        status = os.stat(path)
-    except OSError:
-        return None
-    return status.st_size, status.st_mtime_ns
+from .claims import Watch
 
 
 class Stream:

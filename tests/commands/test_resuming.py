@@ -126,7 +126,7 @@ def test_a_warning_from_before_the_stop_is_in_the_summary(here, corner):
 def test_a_recording_that_is_replaced_during_the_run_is_an_error_that_costs_nothing(here, corner):
     with after_step(2, lambda: corner[:3].save("a.npz", overwrite=True)):
         status, said = cli(f"{RUN} new")
-    assert status == 1 and "a.npz changed while it was in use" in said
+    assert status == 1 and "a.npz: the file has changed" in said
     assert Path("new/track.csv").read_text() == Path("done/track.csv").read_text()
 
 

@@ -1,4 +1,5 @@
 import contextlib
+import struct
 import warnings
 
 import h5py
@@ -99,6 +100,13 @@ def test_a_matlab_element_of_no_known_type_is_refused(path):
     type_of_values = damaged(path, matlab6, []).read_bytes().index(b"times") + 8
     with pytest.raises(ValueError, match="times cannot be read.*damaged"):
         load_recording(damaged(path, matlab6, [(type_of_values, 128)]))
+
+
+def test_a_negative_size_in_v4_does_not_lead_back_for_ever(path):
+    data = damaged(path, matlab4, []).read_bytes()
+    path.write_bytes(data + struct.pack("<5i", 0, -3, 1, 0, 4) + b"abc\0")  # its 24 bytes, and then -24 of values
+    with pytest.raises(ValueError, match="damaged"):
+        load_recording(path)
 
 
 @pytest.mark.parametrize("write", [npz, matlab6, torch_file])

@@ -10,7 +10,8 @@ from typing import BinaryIO
 from .content import Content, in_memory
 from .field import Field, reading
 from .hdf5 import hdf5_fields, is_hdf5
-from .matlab import is_matlab_4, is_matlab_5, matlab_4_fields, matlab_5_fields
+from .matlab import is_matlab_5, matlab_5_fields
+from .matlab_4 import is_matlab_4, matlab_4_fields
 from .zips import zip_fields
 
 __all__ = ["Content", "Field", "in_memory", "open_container"]

@@ -1,7 +1,7 @@
-"""MATLAB's formats before v7.3, after MathWorks' "MAT-File Format". v6 and v7 are v5, the latter with compression.
+"""MATLAB's v5, after MathWorks' "MAT-File Format". v6 and v7 are the same, the latter with compression.
 
-SciPy reads v4. Its reader of v5 takes a struct whole, cannot list a file with an object in it, and may end the process
-on a damaged one. So v5 is read here.
+SciPy's reader takes a struct whole, cannot list a file with an object in it, and may end the process on a damaged one.
+So the format is read here.
 """
 
 import contextlib
@@ -53,36 +53,6 @@ _CONVERSIONS = {
 def not_an_array(kind: str) -> Unreadable:
     """The refusal of a variable of this MATLAB class."""
     return Unreadable(f"is a MATLAB {kind}, and not a plain array; save {_CONVERSIONS.get(kind, 'numbers')} instead")
-
-
-def is_matlab_4(head: bytes) -> bool:
-    """v4 has no signature. A variable starts with its type's four digits, rows, columns, a flag and a name's length."""
-    for order, machine in ("<", 0), (">", 1):
-        kind, rows, columns, is_complex, name_length = struct.unpack(f"{order}5i", head[:20].ljust(20, b"\0"))
-        has_type = kind // 1000 == machine and kind % 1000 <= 52
-        if has_type and min(rows, columns) >= 0 and is_complex in (0, 1) and 1 < name_length <= 64:
-            return True
-    return False
-
-
-def matlab_4_fields(path: Path, files: contextlib.ExitStack) -> Iterator[Field]:
-    """The matrices of a v4 file."""
-    from scipy.io import loadmat, whosmat
-
-    file = files.enter_context(open(path, "rb"))  # noqa: SIM115
-
-    def describe(name: str, shape: Shape, kind: str) -> Content | None:
-        if kind == "sparse":
-            raise not_an_array(kind)
-        if math.prod(map(int, shape)) > os.fstat(file.fileno()).st_size:
-            raise EOFError("it is larger than the file")
-        array = loadmat(file, variable_names=[name])[name]
-        return in_memory(array) if array.size else None
-
-    with warnings.catch_warnings(action="error"):  # SciPy only warns of a number format that it misreads
-        variables = whosmat(file)
-    for name, shape, kind in variables:
-        yield Field(path, name, partial(describe, name, shape, kind))
 
 
 def is_matlab_5(head: bytes) -> bool:
