@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..pieces import pieces
 from .lines import cross, crossings, mirror
 
 NO_WALL = -1
@@ -54,18 +55,19 @@ class Tracer:
 
     def reflected(self, beam: Beam) -> list[Beam]:
         """A beam for each wall that this one lights, in the order of the walls."""
-        edges = self._sectors(beam)
-        distance, place = self._meetings(beam.source, edges.mean(1))  # [S, N + M]
-        least = 0 if beam.wall == NO_WALL else distance[:, beam.wall, None]
-        is_met = (distance > least + SAME_DISTANCE) & (place >= 0) & (place <= 1)
-        nearest = np.where(is_met, distance, np.inf).min(1, keepdims=True, initial=np.inf)
-        is_lit = (is_met & (distance <= nearest + SAME_DISTANCE))[:, : len(self.walls)]
+        sectors = self._sectors(beam)
+        first = np.full(len(self.walls), np.inf)  # of each wall's lit stretch, from 0 to 1 along it
+        last = -first
+        for part in pieces(len(sectors), 2 * len(self._starts)):
+            edges = sectors[part]
+            sector, lit = self._lit(beam, edges.mean(1))
+            _, places = self._meetings(beam.source, edges[sector], lit[:, None])
+            np.minimum.at(first, lit, places.min(1))
+            np.maximum.at(last, lit, places.max(1))
 
-        _, edge_places = self._meetings(beam.source, edges)  # [S, 2, N + M]
         beams = []
-        for wall in np.flatnonzero(is_lit.any(0)).tolist():
-            lit = edge_places[is_lit[:, wall], :, wall].clip(0, 1)
-            ends = self._starts[wall] + np.array([[lit.min()], [lit.max()]]) * self._sides[wall]
+        for wall in np.flatnonzero(first <= last).tolist():
+            ends = self._starts[wall] + np.clip([[first[wall]], [last[wall]]], 0, 1) * self._sides[wall]
             image = mirror(beam.source, self.walls[wall])
             one, other = (ends - image) @ np.array([1, 1j])
             turn = float(np.angle(other * one.conjugate()))
@@ -80,10 +82,22 @@ class Tracer:
         edges = np.column_stack([cuts[:-1], cuts[1:]])
         return beam.first + edges[np.diff(cuts) > NARROWEST]
 
-    def _meetings(self, source: np.ndarray, azimuths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """[..., N + M] where rays [...] meet each segment's line: in metres along the ray, and from 0 to 1 along it."""
-        rays = np.stack([np.cos(azimuths), np.sin(azimuths)], -1)[..., None, :]
-        gaps = self._starts - source
-        area = cross(rays, self._sides)
+    def _lit(self, beam: Beam, azimuths: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each ray of these azimuths [S] whose nearest segment past the beam's own wall is a wall, and that wall."""
+        distance, place = self._meetings(beam.source, azimuths[:, None], slice(None))  # [S, N + M]
+        least = 0 if beam.wall == NO_WALL else distance[:, beam.wall, None]
+        is_met = (distance > least + SAME_DISTANCE) & (place >= 0) & (place <= 1)
+        nearest = np.where(is_met, distance, np.inf).min(1, keepdims=True, initial=np.inf)
+        is_lit = is_met & (distance <= nearest + SAME_DISTANCE)
+        return is_lit[:, : len(self.walls)].nonzero()
+
+    def _meetings(
+        self, source: np.ndarray, azimuths: np.ndarray, segments: np.ndarray | slice
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Where rays meet the lines of segments, which broadcast: in metres along the ray, and from 0 to 1 along it."""
+        rays = np.stack([np.cos(azimuths), np.sin(azimuths)], -1)
+        sides = self._sides[segments]
+        gaps = self._starts[segments] - source
+        area = cross(rays, sides)
         area = np.where(area == 0, 1e-30, area)
-        return cross(gaps, self._sides) / area, cross(gaps, rays) / area
+        return cross(gaps, sides) / area, cross(gaps, rays) / area
