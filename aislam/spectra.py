@@ -14,8 +14,10 @@ from .axes import phasor
 from .pieces import pieces
 from .radio import SPEED_OF_LIGHT, Radio, pulse_width, unambiguous_range
 
-MOST_DIRECT = 2048  # lengths, where no FFT can take the sums
+MOST_DIRECT = 2048  # lengths, up to which the sums over an uneven band are taken directly
 MOST_PHASORS = 1 << 23  # lengths × bins, that are then kept as one table
+MOST_UNEVEN = 4  # lengths for each bin of an uneven band, past that
+SERIES_TERMS = 12  # which leave (π/2)¹² / 12! = 5e-7 of a tap
 MOST_OVERSAMPLING = 64  # of an FFT's length over the number of bins
 LEAST_EQUALISED = 0.03  # ε, over the spectrum's greatest power
 GUARD = 1.25  # the least of that over the band's span, so that the band's two edges stay apart
@@ -26,7 +28,8 @@ class DelayGrid:
 
     Args:
         radio: whose frequencies it serves. The spectrum may change later.
-        spacing: between the lengths at the most, in pulse widths. Frequencies on no even grid get at most 2,048.
+        spacing: between the lengths at the most, in pulse widths. Frequencies on no even grid get at most 2,048
+            lengths, or about four for each bin if that is more.
 
     Attributes:
         lengths: [T] metres.
@@ -41,17 +44,20 @@ class DelayGrid:
         places = (frequencies - frequencies.min()) * (self.reach / SPEED_OF_LIGHT)  # in steps of the usual spacing
         whole = max(count, math.ceil(GUARD * float(places.max() + 1)))
         self.even = bool((places - places.round()).abs().max() < 1e-2) and whole <= MOST_OVERSAMPLING * len(frequencies)
-        count = _quick_length(whole) if self.even else min(count, MOST_DIRECT)
+        if self.even:
+            count = _quick_length(whole)
+        elif count > MOST_DIRECT:
+            count = _quick_length(min(count, max(MOST_DIRECT, MOST_UNEVEN * len(frequencies))))
         self.step = self.reach / count
         self.lengths = torch.arange(count, dtype=torch.float64, device=frequencies.device) * self.step
         self._bins = places.round().long() % count
         self._in_order = torch.equal(self._bins, torch.arange(len(frequencies), device=frequencies.device))
         self._kernels: dict[float, np.ndarray] = {}
-        self._phasors = self._advances = None
-        if not self.even:  # exp(+j2π f τ) for the first lengths, and what takes those on to each further run of lengths
-            run = count if count * len(frequencies) <= MOST_PHASORS else math.isqrt(count)
-            self._phasors = phasor(self.lengths[:run, None] / SPEED_OF_LIGHT * frequencies)
-            self._advances = phasor(self.lengths[run::run, None] / SPEED_OF_LIGHT * frequencies)
+        self._phasors = self._offsets = None
+        if not self.even and count <= MOST_DIRECT and count * len(frequencies) <= MOST_PHASORS:
+            self._phasors = phasor(self.lengths[:, None] / SPEED_OF_LIGHT * frequencies)
+        elif not self.even:
+            self._offsets = places - places.round()
 
     def to(self, device: torch.device) -> "DelayGrid":
         """The same grid on a device."""
@@ -106,14 +112,28 @@ class DelayGrid:
         return np.fft.irfft(np.fft.rfft(values) * self._kernels[spread], values.shape[-1])
 
     def _taps(self, z: Tensor) -> Tensor:
+        if self._phasors is not None:
+            return self._phasors.to(z.dtype) @ z
+        return self._even_taps(z) if self._offsets is None else self._uneven_taps(z, self._offsets)
+
+    def _even_taps(self, z: Tensor) -> Tensor:
         count = self.lengths.shape[0]
-        if self._phasors is not None and self._advances is not None:
-            phasors = self._phasors.to(z.dtype)
-            further = [phasors @ (z * advance[:, None].to(z.dtype)) for advance in self._advances]
-            return torch.cat([phasors @ z, *further], -2)[..., :count, :]
         if not self._in_order:
             z = z.new_zeros((*z.shape[:-2], count, z.shape[-1])).index_add_(-2, self._bins, z)
         return torch.fft.ifft(z, count, dim=-2, norm="forward")
+
+    def _uneven_taps(self, z: Tensor, offsets: Tensor) -> Tensor:
+        """For frequencies that lie δ [F] spacings off the even grid, with |δ| ≤ 1/2. Each term takes one FFT:
+
+        exp(j2π δ t / T) = exp(jπ δ) Σ_n (δ x)ⁿ / n!,    x = j2π (t / T - 1/2).
+        """
+        x = (2j * math.pi * (self.lengths / self.reach - 0.5)).to(z.dtype)[:, None]
+        centred = phasor(offsets / 2)
+        taps = z.new_zeros(())
+        for n in reversed(range(SERIES_TERMS)):  # by Horner's rule
+            term = self._even_taps(z * (centred * offsets**n).to(z.dtype)[:, None])
+            taps = torch.addcmul(term, taps, x / (n + 1))
+        return taps
 
     def nearest(self, lengths: Tensor) -> Tensor:
         """The index on the grid of each length in metres, which may lie past the unambiguous range."""

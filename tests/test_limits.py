@@ -41,6 +41,7 @@ def two_bands(bins, apart):
         (radio_of(65536, 1), 65, {}, "65,536 frequencies, past the limit of 64,527"),
         (two_bands(4096, 65536), 128, {}, "with the band's gaps"),
         (radio_of(), 256, {"particles": 10**7}, "set particles to 131,072"),
+        (radio_of(), 256, {"features": 1000}, "set features to 128"),
         (radio_of(), 33, {"clock": "packet"}, "32 stations"),
     ],
 )
@@ -70,7 +71,16 @@ def test_an_uneven_band_needs_no_whole_table(monkeypatch):
     z = torch.view_as_complex(draw(2, 40, 3, 2))
     table = torch.exp(2j * np.pi * grid.lengths[:, None] / 299792458 * radio.frequencies)
     assert not grid.even
-    torch.testing.assert_close(grid.filtered(z), table @ z)
+    found, wanted = grid.filtered(z), table @ z  # up to a phase that the antennas share
+    torch.testing.assert_close(found * found[..., :1].conj(), wanted * wanted[..., :1].conj(), atol=1e-4, rtol=0)
+
+
+def test_the_mobile_is_found_on_an_uneven_band_of_many_bins():
+    frequencies = np.linspace(-4e8, 4e8, 8192) + 4e4 * draw(8192).tanh().numpy()
+    radio = aislam.Radio(frequencies, 7e9, corner().radio.antenna_positions)
+    recording = simulate(dataclasses.replace(corner(), radio=radio, stations=STATIONS, track=corner().track[:2]), 0)
+    track, _ = aislam.run(dataclasses.replace(recording, initial_position=None), quick(method="los-only"))
+    assert errors(track, recording)[-1] < 0.3
 
 
 def test_a_few_directions_get_the_gains_that_they_have_among_many():

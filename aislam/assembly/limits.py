@@ -10,20 +10,22 @@ from ..spectra import DelayGrid
 MOST_STATION_BINS = 1 << 22  # J·F. Each station keeps several delay profiles.
 MOST_CELLS_PER_BIN = 5  # of a profile, over a band with no gaps
 MOST_STATION_PARTICLES = 1 << 25  # J·P
+MOST_STATION_FEATURES = 1 << 15  # J·D
 MOST_WINDOW_SAMPLES = 1 << 25  # of the snapshots that a round learns from
 
 
 def check_run(radio: Radio, stations: int, settings: Settings) -> None:
-    """Refuses a radio, a count of stations or a count of particles that is past a limit."""
+    """Refuses a radio, or a count of stations, particles or features, that is past a limit."""
     if radio.symbol_times is None:  # or else the model refuses it
         check_sizes((1, stations, *radio.snapshot_shape))
     if radio.antenna_patterns is not None and (azimuths := radio.antenna_patterns.shape[1]) > MOST_AZIMUTHS:
         raise ValueError(f"antenna_patterns has N = {azimuths}, past the limit of {MOST_AZIMUTHS}")
-    if stations * settings.particles > MOST_STATION_PARTICLES:
-        raise ValueError(
-            f"{settings.particles:,} particles for each of {stations} stations are past the limit of"
-            f" {MOST_STATION_PARTICLES:,} in all; set particles to {MOST_STATION_PARTICLES // stations:,} or fewer"
-        )
+    for name, most in (("particles", MOST_STATION_PARTICLES), ("features", MOST_STATION_FEATURES)):
+        if stations * (count := getattr(settings, name)) > most:
+            raise ValueError(
+                f"{count:,} {name} for each of {stations} stations are past the limit of {most:,} in all;"
+                f" set {name} to {most // stations:,} or fewer"
+            )
 
 
 def check_profiles(radio: Radio, stations: int, grid: DelayGrid) -> None:
