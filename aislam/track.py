@@ -7,6 +7,8 @@ import numpy as np
 
 from .estimate import Estimate
 
+MOST_STATION_STEPS = 1 << 26  # K·J. A track has four numbers for each.
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Track:
@@ -47,6 +49,11 @@ class Track:
 
 def empty_track(times: np.ndarray, stations: int) -> Track:
     """A track whose steps are all still to come."""
+    if len(times) * stations > MOST_STATION_STEPS:
+        raise ValueError(
+            f"a track of {len(times):,} steps and {stations} stations is past the limit of {MOST_STATION_STEPS:,} for"
+            " their product; run the recording in parts, or call Slam.step yourself"
+        )
 
     def rows(*shape: int) -> np.ndarray:
         return np.full((len(times), *shape), np.nan)

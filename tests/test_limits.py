@@ -13,6 +13,7 @@ from aislam.learning import atlas, births, scan
 from aislam.patterns import pattern_gains
 from aislam.simulation import corner, simulate
 from aislam.spectra import DelayGrid
+from aislam.track import empty_track
 from aislam.tracking import Tracker
 from aislam.walls import prediction
 
@@ -48,6 +49,11 @@ def two_bands(bins, apart):
 def test_a_run_past_a_limit_is_refused(radio, stations, settings, cause):
     with pytest.raises(ValueError, match=cause):
         aislam.Slam(radio, draw(stations, 2), quick(**settings), initial_position=[0, 0])
+
+
+def test_a_track_too_large_to_hold_is_refused():
+    with pytest.raises(ValueError, match="in parts"):
+        empty_track(np.arange(10.0**6), 256)
 
 
 @pytest.mark.parametrize("kind", ["sounder", "wifi", "uwb"])

@@ -228,7 +228,7 @@ def to_array(value: object) -> np.ndarray:
 
 def typed(schema: Schema, values: Mapping[str, object]) -> dict[str, np.ndarray]:
     """A copy of each value that the schema names, in its stored type."""
-    return {name: to_array(values[name]).astype(form.split()[0]) for name, form in schema.items()}
+    return {name: to_array(values[name]).astype(form.split()[0], copy=False) for name, form in schema.items()}
 
 
 @dataclass

@@ -9,9 +9,11 @@ from .schema import Arrays, Reader, typed
 
 
 def encode_track(track: Track, prefix: str = "") -> dict[str, np.ndarray]:
-    """The arrays of `schema.TRACK`, with a prefix to their names. Both these and `Track`'s own are promised."""
-    values = {name: getattr(track, name) for name in schema.TRACK}
-    return {prefix + name: array for name, array in typed(schema.TRACK, values).items()}
+    """The arrays of `schema.TRACK`, with a prefix to their names. Both these and `Track`'s own are promised.
+
+    They are not copied, since the longest track takes gigabytes. So write them before the track goes on.
+    """
+    return {prefix + name: np.asarray(getattr(track, name), form.split()[0]) for name, form in schema.TRACK.items()}
 
 
 def decode_track(arrays: Arrays, version: int, prefix: str = "", level: float = 0.0) -> Track:
