@@ -206,7 +206,7 @@ def _spectrum_in_decibels(band: _Band) -> str | None:
 
 
 def _left_over(powers: np.ndarray, shape: np.ndarray) -> float:
-    """The share of the powers' variance that a multiple of the shape and a floor of noise leave. Neither is negative."""
+    """The share of the powers' variance that is left by a · shape + noise, where neither is negative."""
     from scipy.optimize import nnls
 
     _, norm = nnls(np.column_stack([shape, np.ones_like(shape)]), powers)

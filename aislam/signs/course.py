@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .first_paths import FEWEST_STEPS
-from .glance import MOST_ACCELERATION
+from .first_paths import FEWEST_STEPS, Sightings
+from .glance import MOST_ACCELERATION, SUDDEN_DECIBELS, sudden
 from .reading_fit import costs, spare_measurements
 from .readings import Reading, lines_of_sight
 
@@ -80,6 +80,8 @@ def courses(reading: Reading) -> list[Course]:
     is_placed &= costs(reading, reading.values[:, None]).sum((1, 2)) < MOST_COST * reading.measurements
     if np.median(spare_measurements(reading)) >= 1:  # then a step that nothing checks is likely to be blocked
         is_placed &= spare_measurements(reading) >= 1
+    if is_lone(reading):
+        is_placed &= _is_before_any_blockage(sightings)
     rows = np.flatnonzero(is_placed)
     if len(rows) < FEWEST_STEPS:
         return []
@@ -89,6 +91,14 @@ def courses(reading: Reading) -> list[Course]:
     error = math.hypot(reading.range_tolerance, across) if reading.uses_lengths else 2 * across
     branches = _branches(reading, rows) if is_lone(reading) else [reading.values[rows, :2] @ [1, 1j]]
     return [Course(sightings.steps[rows], sightings.times[rows], reading.yaws[rows], own, error) for own in branches]
+
+
+def _is_before_any_blockage(sightings: Sightings) -> np.ndarray:
+    """[N] until a lone station's first path suddenly changes its length or strength. Nothing checks a reflection."""
+    intervals = np.diff(sightings.times)
+    of_length = sudden(np.diff(sightings.lengths[:, 0]), intervals, sightings.width)
+    of_strength = sudden(np.diff(10 * np.log10(sightings.snr[:, 0])), intervals, SUDDEN_DECIBELS)
+    return np.append(0, np.abs(of_length) + np.abs(of_strength)).cumsum() == 0
 
 
 def _branches(reading: Reading, rows: np.ndarray) -> list[np.ndarray]:

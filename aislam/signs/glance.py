@@ -112,7 +112,7 @@ class Glance:
         intervals = np.diff(self.times)
         blocked = []
         for shortening, gain in zip(shortenings.T, gains.T, strict=True):
-            signs = _sudden(shortening, intervals, pulse_width(self.radio)) + _sudden(gain, intervals, SUDDEN_DECIBELS)
+            signs = sudden(shortening, intervals, pulse_width(self.radio)) + sudden(gain, intervals, SUDDEN_DECIBELS)
             blocked.append((np.sign(signs).cumsum() > 0).any())
         return np.array(blocked)
 
@@ -132,7 +132,7 @@ class Glance:
         return torch.where(self.strong.any(2), self.grid.lengths[indices], torch.nan).numpy()
 
 
-def _sudden(changes: np.ndarray, intervals: np.ndarray, least: float) -> np.ndarray:
+def sudden(changes: np.ndarray, intervals: np.ndarray, least: float) -> np.ndarray:
     """[N - 1] the sign of each change that passes `least` and several times the usual one for its interval, or zero."""
     is_known = np.isfinite(changes)
     if not is_known.any():

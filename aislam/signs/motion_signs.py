@@ -37,7 +37,7 @@ def speed_sign(fit: Reading, recording: Recording) -> str | None:
 
     ratios = {
         "odometry": _of_odometry(recording, course, lag),
-        "initial_velocity": _of_initial_velocity(recording, allowed, lag),
+        "initial_velocity": _of_initial_velocity(fit, allowed, lag),
     }
     known = {name: ratio for name, ratio in ratios.items() if ratio is not None}
     wrong = {name: ratio for name, ratio in known.items() if _is_wrong(name, ratio)}
@@ -68,11 +68,11 @@ def _of_odometry(recording: Recording, course: Course, lag: int) -> float | None
     return (float(np.median(ratios)) or None) if len(ratios) >= FEWEST_MOVES else None
 
 
-def _of_initial_velocity(recording: Recording, allowed: list[Course], lag: int) -> float | None:
+def _of_initial_velocity(fit: Reading, allowed: list[Course], lag: int) -> float | None:
     """Its speed over that of the first moves, if they start with the recording and go its way. No unit turns it."""
-    if recording.initial_velocity is None:
+    if fit.site.initial_velocity is None or not fit.sightings.starts_in_sight:
         return None
-    stated = recording.initial_velocity[:2] @ [1, 1j]
+    stated = fit.site.initial_velocity[:2] @ [1, 1j]
     for course in allowed:
         velocities = (course.moves(lag) / course.durations(lag))[: max(FEWEST_MOVES, lag)]
         is_first = course.steps[0] <= course.steps[1] - course.steps[0]

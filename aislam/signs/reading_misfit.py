@@ -80,7 +80,7 @@ def _of_course(reading: Reading, course: Course, paths: float, start: float) -> 
     if reading.start is not None and course.steps[0] == 0:
         miss = abs(course.places[0] - reading.start @ [1, 1j])
         start = _bounded(miss / math.hypot(start_tolerance(reading), course.error))
-    jitter = _bounded(max(course.jitter / course.allowed_jitter, _leap(reading, course)))
+    jitter = _bounded(max(course.jitter / course.allowed_jitter, _leap(course)))
     return Misfit(paths, start, _departure(reading, course), jitter, _swerve(course))
 
 
@@ -88,14 +88,12 @@ def _bounded(ratio: float) -> float:
     return float(ratio**2 / (1 + ratio**2))
 
 
-def _leap(reading: Reading, course: Course) -> float:
-    """The longest move round the station, in tolerances. One that a blockage causes changes the distance too."""
+def _leap(course: Course) -> float:
+    """The longest move, in tolerances. A course leaps when the bearing that it has followed no longer fits."""
     durations = course.durations(1)
     moves = np.abs(course.moves(1))
     usual = np.median(moves) * (durations / np.median(durations)).clip(min=1) + course.error
-    distances = np.abs(course.places - reading.stations[0, :2] @ [1, 1j])
-    is_round = np.abs(np.diff(distances)) < usual
-    return float((moves / (ROUGH_START + 2 * usual))[is_round].max(initial=0))
+    return float((moves / (ROUGH_START + 2 * usual)).max())
 
 
 def _departure(reading: Reading, course: Course) -> float:
@@ -115,14 +113,13 @@ def _departure(reading: Reading, course: Course) -> float:
 
 def _swerve(course: Course) -> float:
     """A yaw that turns the wrong way swings the course round the station. The array may be mounted at any angle."""
-    lag = course.lag
+    lags = range(course.lag or len(course.steps), len(course.steps) // 4 + 1)
+    lag = next((own for own in lags if (np.abs(course.turns(own)) > CLEAR_TURN).sum() >= FEWEST_TURNS), None)
     if lag is None:
         return UNKNOWN
     turns = course.turns(lag)
     is_known = np.isfinite(turns)
     is_turning = np.abs(turns[is_known]) > CLEAR_TURN
-    if is_turning.sum() < FEWEST_TURNS:
-        return UNKNOWN
     crabs = (np.angle(course.moves(lag)) - course.yaws[:-lag] - turns / 2)[is_known]
     gaps = np.abs(np.angle(np.exp(1j * (crabs[:, None] - crabs))))
     from_typical = gaps[gaps.sum(1).argmin()]
