@@ -85,10 +85,10 @@ def _headings(given: Reading, placed: _Placed) -> Iterator[Suspect]:
             continue
         turn = _likely_turn(reading, placed)
         quarters = QUARTER * round(turn / QUARTER)
-        if in_degrees or is_clockwise or quarters % math.tau:
-            yield _heading(fitted(reading.having(TURN, quarters)), in_degrees, is_clockwise, quarters, CHOICE)
-        if is_clockwise and (quarters - QUARTER) % math.tau:  # a compass is too common to leave to a rough start
-            yield _heading(fitted(reading.having(TURN, QUARTER)), in_degrees, is_clockwise, QUARTER, CHOICE)
+        usual = (0.0, QUARTER) if is_clockwise else (0.0,)  # too common to leave to a search from a rough start
+        for own in sorted({quarters % math.tau, *usual}):
+            if in_degrees or is_clockwise or own:
+                yield _heading(fitted(reading.having(TURN, own)), in_degrees, is_clockwise, own, CHOICE)
         if abs(turn - quarters) > LARGEST_BIAS / 2:
             free = fitted(reading.having(TURN, turn).freeing(reading.change(TURN, LARGE_TURN)))
             row = np.isfinite(free.yaws).argmax()

@@ -33,6 +33,7 @@ from .verdicts import (
     MISSED,
     MOST_LEFT,
     is_borne_out,
+    is_turned,
     mends_clues,
     mends_paths,
     mimics_blockage,
@@ -107,7 +108,7 @@ def _contradiction(hearing: _Hearing, slips: list[str], by_clues_alone: bool = F
     has_bad_paths = MOST_LEFT * before.paths >= LEAST_GAIN and not by_clues_alone
     is_sparse = has_sparse_array(given)
     is_doubtful = bool(slips) or is_sparse or echo_side(hearing.glance) < 0
-    if not (has_bad_paths or before.clues.max() > MISSED or is_doubtful):
+    if not (has_bad_paths or before.clues.max() > MISSED or is_turned(before) or is_doubtful):
         return None
 
     if_hidden = misfit_if_one_is_hidden(hearing.fit)
@@ -167,14 +168,21 @@ def _suspects(hearing: _Hearing) -> Iterator[Suspect]:
     yield from band_suspects(given, recording)
 
 
+def _clue_of(before: Misfit) -> str:
+    if before.start > MISSED:
+        return "initial_position"
+    if before.departure > MISSED:
+        return "initial_velocity"
+    return "the mobile's motion" if before.clues.max() > MISSED else "initial_position, with initial_velocity,"
+
+
 def _message(best: Suspect, rivals: list[Suspect], by_clues: Misfit | None) -> str:
     """`by_clues` is the file's misfit, if it is not the paths that the best reading mends."""
     sentences = [f"the first paths contradict the file, and fit if {best.finding}: try {best.flags}."]
     if best.remark:
         sentences.append(best.remark)
     if by_clues is not None:
-        clue = "initial_position" if by_clues.start > MISSED else "the mobile's motion"
-        clue = "initial_velocity" if by_clues.start <= MISSED < by_clues.departure else clue
+        clue = _clue_of(by_clues)
         doubts = "" if "--unit" in best.flags else ", the heading convention and the antenna order"
         sentences.append(f"Only {clue} shows that: check it{doubts}.")
     if mimics_blockage(best.reading):

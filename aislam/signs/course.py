@@ -14,6 +14,7 @@ from .readings import Reading, lines_of_sight
 AZIMUTHS = 360  # on the ring about a lone station
 AS_GOOD = 0.4  # a difference in a path's cost that tells two bearings not apart
 MOST_BRANCHES = 4
+CLOSE_BEARINGS = 0.8  # radians
 MOST_COST = 0.5  # of a measurement, in a step that places the mobile
 BEARING_ERROR = 0.025  # radians
 CLEAR_MOVE = 3.0  # times a position's error
@@ -89,7 +90,10 @@ def courses(reading: Reading) -> list[Course]:
     distances, _ = lines_of_sight(reading, reading.values[:, None])
     across = BEARING_ERROR * np.median(distances[rows].min(2))
     error = math.hypot(reading.range_tolerance, across) if reading.uses_lengths else 2 * across
-    branches = _branches(reading, rows) if is_lone(reading) else [reading.values[rows, :2] @ [1, 1j]]
+    branches = _branches(reading, rows) if is_lone(reading) else (reading.values[rows, :2] @ [1, 1j])[None]
+    rows = rows[: branches.shape[1]]
+    if len(rows) < FEWEST_STEPS:
+        return []
     return [Course(sightings.steps[rows], sightings.times[rows], reading.yaws[rows], own, error) for own in branches]
 
 
@@ -101,10 +105,11 @@ def _is_before_any_blockage(sightings: Sightings) -> np.ndarray:
     return np.append(0, np.abs(of_length) + np.abs(of_strength)).cumsum() == 0
 
 
-def _branches(reading: Reading, rows: np.ndarray) -> list[np.ndarray]:
-    """Places [N] for each bearing that fits the first of the rows, going on to the nearest that fits the next.
+def _branches(reading: Reading, rows: np.ndarray) -> np.ndarray:
+    """Places [P, N] for each bearing that fits the first of the rows, going on to the nearest that fits the next.
 
     An array can have several: a line hears both sides alike, and half a wavelength's spacing both ends of its axis.
+    They end early where two bearings come so close that the mobile could go on along either.
     """
     centre = reading.stations[0, :2] @ [1, 1j]
     radii = np.abs(reading.values[:, :2] @ [1, 1j] - centre)
@@ -121,5 +126,7 @@ def _branches(reading: Reading, rows: np.ndarray) -> list[np.ndarray]:
     places = [rings[first, azimuths]]
     for row in rows[1:]:
         choices = rings[row, fits[row]]
+        if (np.abs(choices - choices[:, None]) < CLOSE_BEARINGS * radii[row]).sum() > len(choices):
+            break
         places.append(choices[np.abs(choices - places[-1][:, None]).argmin(1)])
-    return list(np.transpose(places))
+    return np.transpose(places)

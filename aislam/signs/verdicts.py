@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .reading_fit import costs, fitted, spare_measurements
-from .reading_misfit import AS_GOOD, Misfit, misfit
+from .reading_misfit import AS_GOOD, UNKNOWN, Misfit, misfit
 from .readings import Reading, lines_of_sight, wrapped_lengths
 from .suspects import CHOICE, Suspect
 
@@ -18,6 +18,7 @@ GOOD_FIT_IF_PRESUMED = 0.2  # for a reading that the file's numbers point to
 WELL_MET = 0.2  # the cost of half a tolerance
 ROUGHLY_MET = 0.67  # of 1.4 tolerances
 MISSED = 0.75  # the cost of 1.7 tolerances
+BOTH_MISSED = 0.65  # of two costs together
 
 
 def misfit_if_one_is_hidden(fit: Reading) -> float:
@@ -54,6 +55,12 @@ def mimics_blockage(reading: Reading) -> bool:
     return bool(lateness.mean() > 0 and np.median(np.abs(lateness)) < reading.extent / 2)
 
 
+def is_turned(before: Misfit) -> bool:
+    """Whether the start and the direction of setting off are both somewhat off, as when the headings are."""
+    is_off = min(before.start, before.departure) > WELL_MET and before.start + before.departure > BOTH_MISSED
+    return is_off and before.departure != UNKNOWN
+
+
 def mends_clues(given: Reading, before: Misfit, after: Misfit, suspect: Suspect) -> bool:
     """Where nothing checks a step's position, whether a clue that was missed is met, and no other is lost.
 
@@ -65,7 +72,9 @@ def mends_clues(given: Reading, before: Misfit, after: Misfit, suspect: Suspect)
     is_met = (before.clues > MISSED) & (after.clues < MOST_LEFT * before.clues)
     is_lost = (before.clues < MISSED) & (after.clues > MISSED)
     meets_start = after.start < ROUGHLY_MET
-    return bool(is_unchecked and is_choice and fits_paths and meets_start and is_met.any() and not is_lost.any())
+    are_both_met = is_turned(before) and (after.clues[:2] < before.clues[:2] / 3).all() and suspect.penalty <= CHOICE
+    gains = is_met.any() or are_both_met
+    return bool(is_unchecked and is_choice and fits_paths and meets_start and gains and not is_lost.any())
 
 
 def is_borne_out(after: Misfit) -> bool:
