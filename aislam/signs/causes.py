@@ -25,7 +25,7 @@ from .reading_fit import fitted
 from .reading_misfit import AS_GOOD, Misfit, misfit
 from .readings import Reading, as_given
 from .reversal_suspects import reversal_suspects
-from .slips import path_slips, reach_of, subject
+from .slips import fields_in, path_slips, reach_of
 from .suspects import Suspect, clock_suspects, height_suspects, station_order_suspects
 from .unit_suspects import array_unit_suspects, band_suspects, has_sparse_array, place_suspects
 from .verdicts import (
@@ -52,7 +52,7 @@ def likely_cause(recording: Recording, settings: Settings | None = None) -> str 
     """
     settings = settings or Settings()
     slips = path_slips(recording)
-    if " spectrum=" not in map(subject, slips) and (sign := band_sign(recording)):
+    if "spectrum" not in fields_in(" ".join(slips)) and (sign := band_sign(recording)):
         return sign
     site = settled_site(recording, settings.space)
     if site is None or len(recording.frequencies) < LEAST_BINS:
@@ -112,16 +112,16 @@ def _contradiction(hearing: _Hearing, slips: list[str], by_clues_alone: bool = F
         return None
 
     if_hidden = misfit_if_one_is_hidden(hearing.fit)
-    fields = [subject(slip) for slip in slips]
+    fields = fields_in(" ".join(slips))
     ranked = []
     for suspect in _suspects(hearing):
-        if not all(field is None or field in suspect.flags for field in fields):
+        if not fields <= fields_in(suspect.flags):
             continue
         after = misfit(suspect.reading)
         by_paths = has_bad_paths and mends_paths(before, after, suspect)
         may_use_clues = not is_sparse or "--unit" in suspect.flags  # some grating lobe meets any start
         by_clues = may_use_clues and mends_clues(given, before, after, suspect)
-        if (suspect.is_presumed or any(fields)) and is_borne_out(after):
+        if (suspect.is_presumed or fields) and is_borne_out(after):
             ranked.append((after.total + suspect.penalty, suspect, False))
         elif (by_paths or by_clues) and after.paths <= if_hidden + LEAST_GAIN:
             ranked.append((after.total + suspect.penalty, suspect, not by_paths))

@@ -39,10 +39,10 @@ USUAL_INTERVAL = 0.15  # seconds
 USUAL_SPEED = 1.0  # m/s
 
 
-def subject(message: str) -> str | None:
-    """The first field whose unit a message corrects, as its flag has it."""
-    found = re.search(r"(?<=--unit)( \w+=)|(?<=--value)( \w+=)|--degrees", message)
-    return found[0] if found else None
+def fields_in(message: str) -> set[str]:
+    """Those whose unit the flags of a message correct. All places count as "positions"."""
+    names = re.findall(r"--(?:unit|value) (\w+)=", message) + ["orientations"] * ("--degrees" in message)
+    return {"positions" if name in ("station_positions", "initial_position") else name for name in names}
 
 
 def path_slips(recording: Recording) -> list[str]:

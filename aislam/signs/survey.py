@@ -11,7 +11,7 @@ from .bearing_signs import bearing_sign
 from .delay_signs import CONSECUTIVE_STEPS, delay_sign
 from .gaps import gap_signs
 from .glance import Glance, Sight, settled_site
-from .slips import motion_slips, path_slips, subject
+from .slips import fields_in, motion_slips, path_slips
 
 MOST_SAMPLES = 1 << 24  # of the evenly spread steps together
 MOST_CELLS = 1 << 24  # of the profiles that are kept
@@ -38,7 +38,7 @@ class Survey:
         """The signs that a message of `likely_cause` leaves to be said. It knows more than a guess from the start."""
         if cause is None:
             return self.warnings
-        return [slip for slip in self.slips if (field := subject(slip)) is None or field not in cause]
+        return [slip for slip in self.slips if not fields_in(slip) & fields_in(cause)]
 
 
 def survey(recording: Recording, most_steps: int, space: str = "auto", clock: str = "synchronised") -> Survey:

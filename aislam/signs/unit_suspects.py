@@ -83,6 +83,8 @@ def place_suspects(given: Reading, recording: Recording) -> Iterator[Suspect]:
             yield suspect(_from_degrees(given, order), order)
     if not given.uses_lengths:
         return
+    if extent > most and recording.initial_position is not None:
+        yield from _mixed_places(given, most)
     for unit, size in LENGTHS.items():
         if extent and not LEAST_EXTENT < extent * size < most:
             continue
@@ -92,6 +94,23 @@ def place_suspects(given: Reading, recording: Recording) -> Iterator[Suspect]:
         arrays = tuple(name for name in spacings if spacings[name] > MOST_SPACING > spacings[name] * size)
         if arrays and all(spacings[name] * size > LEAST_SPACING for name in arrays):
             yield suspect(_with_scaled_arrays(scaled, arrays, size), unit, arrays)
+
+
+def _mixed_places(given: Reading, most: float) -> Iterator[Suspect]:
+    """The stations in a small unit and the start in metres, or the converse, if that brings them `most` metres near."""
+    site = given.site
+    assert site.initial_position is not None
+    for unit in ("mm", "cm"):
+        across = [LENGTHS[unit], LENGTHS[unit], 1]  # a height that is not given is the mobile's
+        sites = {
+            "station_positions": replace(site, stations=site.stations * (across if site.in_plane else LENGTHS[unit])),
+            "initial_position": replace(site, initial_position=site.initial_position * across),
+        }
+        for name, own in sites.items():
+            reading = _at_site(given, own)
+            if np.linalg.norm(np.ptp(_places(reading), axis=0)) < most:
+                finding = f"only {name} is in {in_words(unit)}, not metres"
+                yield Suspect(fitted(reading), 1.5 * CHOICE, finding, f"--unit {name}={unit}")
 
 
 def _places(reading: Reading) -> np.ndarray:
