@@ -48,9 +48,9 @@ def test_a_calibration_follows_its_module():
     assert moved.spectrum.is_meta and moved.frequencies.is_meta and calibration().spectrum.is_cpu
 
 
-def test_a_radio_refuses_a_type_for_a_device():
-    with pytest.raises(TypeError, match="precision from z"):
-        corner().radio.to(torch.float32)
+def test_a_real_type_does_not_drop_a_radios_phases():
+    radio = aislam.Radio([-1e8, 1e8], 7e9, [[0.0, 0.0]], spectrum=[1j, -1])
+    assert radio.to(torch.float32).spectrum.tolist() == [1j, -1]
 
 
 @pytest.fixture(scope="module")

@@ -165,9 +165,9 @@ class Radio:
         return shape
 
     def to(self, device: torch.device | str) -> "Radio":
-        """The same radio on another device."""
+        """The same radio on another device. A dtype changes nothing, since a call takes its precision from z."""
         if isinstance(device, torch.dtype):  # a real type would drop the phases of the spectrum and the gains
-            raise TypeError(f"a radio moves to a device, not to {device}; a call takes its precision from z")
+            return self
         present = [name for name in TENSORS if getattr(self, name) is not None]
         return changed(self, **{name: getattr(self, name).to(device) for name in present})
 
