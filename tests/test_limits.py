@@ -163,26 +163,11 @@ def test_one_large_map_is_learned_from_recordings(monkeypatch, tmp_path):
     np.testing.assert_allclose(partial["retired.hessian"], dense["retired.hessian"][rows][:, rows])
 
 
-EDGE = """
-import resource
-resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))
-import dataclasses, numpy as np, torch, aislam
-from aislam.simulation import corner, simulate
-torch.set_num_threads(1)
-rng = np.random.default_rng(0)
-frequencies = np.linspace(-4e8, 4e8, {F}) + rng.uniform(0, {jitter}, {F})
-patterns = np.ones(({A}, {N})) if {N} else None
-radio = aislam.Radio(frequencies, 7e9, rng.uniform(0, 0.03, ({A}, 2)), antenna_patterns=patterns)
-scenario = dataclasses.replace(corner(), radio=radio, stations=rng.uniform(2, 8, ({J}, 2)), track=corner().track[:2])
-recording = simulate(scenario, 0)
-track, slam = aislam.run(recording, aislam.Settings(particles=100))
-slam.load_state_dict(slam.state_dict())
-print(np.linalg.norm(track.positions[-1] - recording.true_positions[-1]))
-"""
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("edge", [{"J": 256}, {"F": 65536, "jitter": 5e3}, {"A": 1024, "N": 4096}], ids=str)
+@pytest.mark.parametrize(
+    "edge", ["256 stations", "65,536 uneven bins", "1,024 antennas, with patterns of 4,096 azimuths"]
+)
 def test_a_run_at_an_edge_fits_in_4_gib(edge):
-    code = EDGE.format(**{"J": 1, "F": 81, "A": 4, "N": 0, "jitter": 0} | edge)
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))"
+    code = f"{limit}; from bench.edges import EDGES, error_at; print(error_at(**EDGES[{edge!r}]))"
     assert float(python("-c", code, cwd=ROOT)) < 2

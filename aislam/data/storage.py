@@ -14,7 +14,7 @@ from .drafts import Pathlike, atomic, write_text
 
 __all__ = ["Pathlike", "atomic", "fresh_file"]  # which writers take from here, with the rest
 
-VERSIONS = {"recording": 3, "map": 4, "checkpoint": 6, "result": 5, "summary": 4, "trial": 4}
+VERSIONS = {"recording": 3, "map": 5, "checkpoint": 6, "result": 5, "summary": 4, "trial": 4}
 
 
 def check_version(path: Pathlike, kind: str, version: Any) -> int:
