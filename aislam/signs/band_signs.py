@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from ..data import Recording
-from ..spectra import gamma_peak
+from ..spectra import gamma_peak, wrapped
 from .first_paths import FEWEST_STEPS, spread_steps
 
 LEAST_BINS = 16
+MOST_STEPS = 64
 MOST_STATIONS = 4  # of a step
-MOST_COLUMNS = 4  # pairs of antennas
+MOST_COLUMNS = 8  # pairs of antennas
 MOST_SAMPLES = 1 << 22
 MOST_SLOTS = 2  # times the bins, of their even grid
 
@@ -23,10 +24,13 @@ MOST_NULLS = 7  # bins about DC that may have been dropped
 LEAST_JOIN = 0.25  # of neighbouring windows anywhere, for a cut to show
 JOINED = 0.7  # of that usual join
 BROKEN = 0.5
+STANDARD_ERRORS = 3.5
 
 SPARSER = 3.0  # times the concentration over delay
 CHANCE = 1e-3  # that noise passes for a path
 TONE_SHARE = 0.05  # of the bins
+TAILS = 2.5  # pulse widths
+IN_ONE_LOBE = 0.82  # share of a tone's power in three bins, wherever between two it lies
 MOST_LEFT = 0.2  # of the variance of the bins' powers
 
 
@@ -64,7 +68,7 @@ def _band_of(recording: Recording) -> _Band | None:
         return None
     slots = places.round().astype(int)
     snapshots: list[np.ndarray] = []
-    for step in spread_steps(recording):
+    for step in spread_steps(recording, MOST_STEPS):
         z = recording.z[step]
         z = z.reshape(*z.shape[:2], -1)[..., :: math.ceil(z[0, 0].size / MOST_COLUMNS)]
         heard = np.flatnonzero(np.isfinite(z).all((1, 2)) & z.any((1, 2)))
@@ -92,7 +96,7 @@ def _taps(band: _Band) -> str | None:
     """Paths fill the band and are sparse in delay. Taps that are taken for bins are the other way about.
 
     So is a tone, but without its bins a path remains. Without their peaks, taps leave only a pulse's tails, whose
-    alternating signs look like a path at half the unambiguous range.
+    signs look like a path at zero delay or at half the unambiguous range.
     """
     z = band.z if band.spectrum is None else band.z * np.sign(np.abs(band.spectrum))[:, None]
     _, count, columns = z.shape
@@ -106,14 +110,20 @@ def _taps(band: _Band) -> str | None:
     rest = z * (powers < np.quantile(powers, 1 - TONE_SHARE, axis=1, keepdims=True))
     profiles = (np.abs(np.fft.ifft(rest, axis=1)) ** 2).sum(2)
     has_peak = profiles.max(1) > gamma_peak(columns, CHANCE / count) * profiles.mean(1)
-    has_path = has_peak & (np.abs(profiles.argmax(1) / count - 0.5) > 0.1)
+    has_path = has_peak & (np.abs(wrapped(profiles.argmax(1), count / 2)) > TAILS)
     like_taps = np.mean(is_sparse & ~has_path)
-    if like_taps < max(1 / 4, 2 * np.mean(has_path)):
+    if like_taps < max(1 / 4, 2 * np.mean(has_path)) or _is_one_tone(powers[is_sparse].mean((0, 2))):
         return None
     return (
         "z's power lies in a few bins, and no path stands out in delay. If z holds time-domain taps, use --domain taps"
         " with their sample_rate; if it holds frequency bins, leave --domain taps out, or use --domain fft"
     )
+
+
+def _is_one_tone(powers: np.ndarray) -> bool:
+    """Whether what powers [G] have over their floor is as narrow as a tone. Paths move, and have echoes."""
+    excess = powers - np.median(powers)
+    return bool(np.roll(excess, 1 - excess.argmax())[:3].sum() > IN_ONE_LOBE * excess.sum())
 
 
 def _is_hollow(powers: np.ndarray) -> bool:
@@ -133,7 +143,7 @@ def _order(band: _Band) -> str | None:
         has_hollow_pulse = _is_hollow(pulse)
         has_plain_pulse = _is_hollow(np.fft.ifftshift(pulse))
     if not ((is_hollow and has_plain_pulse) or _ends_join(band, is_hollow)):
-        if has_hollow_pulse and not is_hollow:
+        if has_hollow_pulse and _fits_swapped_pulse(band):
             return (
                 "spectrum is weak in the band's middle, and z is not: spectrum seems to have its halves swapped. It"
                 " must be in the order of frequencies, or in FFT order with --domain taps or fft; see np.fft.fftshift"
@@ -145,6 +155,12 @@ def _order(band: _Band) -> str | None:
     )
     is_pulse_swapped = has_hollow_pulse and len(band.slots) == len(band.powers)
     return message + (". spectrum is swapped too, and must be in the order of frequencies" if is_pulse_swapped else "")
+
+
+def _fits_swapped_pulse(band: _Band) -> bool:
+    """A spectrum may also be weak in the middle to mask interference. Swapped, that is not the shape of z's power."""
+    assert band.spectrum is not None
+    return _left_over(band.powers, np.fft.fftshift(np.abs(band.spectrum / np.abs(band.spectrum).max()) ** 2)) < 1 / 2
 
 
 def _ends_join(band: _Band, is_hollow: bool) -> bool:
@@ -165,14 +181,22 @@ def _ends_join(band: _Band, is_hollow: bool) -> bool:
     def window(first: int) -> np.ndarray:
         return level[:, first : first + width].sum(1)
 
-    def join_at(cut: int) -> float:
-        return _join(window(cut - width), window(cut))
+    def joins_at(cut: int) -> np.ndarray:
+        return _joins(window(cut - width), window(cut))
 
-    usual = np.mean([join_at(cut) for cut in (2 * width, bins // PARTS, bins - bins // PARTS, bins - 2 * width)])
-    next_turn = [np.exp(-1j * turns * (count + nulls))[:, None] for nulls in range(MOST_NULLS + 1)]
-    of_ends = max(_join(window(bins - width), window(0) * turn) for turn in next_turn)
-    of_middle = min(join_at(cut) for cut in range(bins // 2 - 1, bins // 2 + 3))
-    return bool(usual > LEAST_JOIN and of_ends > JOINED * usual and (is_hollow or of_middle < BROKEN * usual))
+    usual = np.mean([joins_at(cut) for cut in (2 * width, bins // PARTS, bins - bins // PARTS, bins - 2 * width)])
+    nulls = range(MOST_NULLS + 1 if bins < count else 1)
+    next_turn = [np.exp(-1j * turns * (count + own))[:, None] for own in nulls]
+    of_ends = max((_joins(window(bins - width), window(0) * turn) for turn in next_turn), key=np.mean)
+    of_middle = min((joins_at(cut) for cut in range(bins // 2 - 1, bins // 2 + 3)), key=np.mean)
+    do_ends_join = usual > LEAST_JOIN and of_ends.mean() > JOINED * usual and _is_clearly_positive(of_ends)
+    is_broken = of_middle.mean() < BROKEN * usual and _is_clearly_positive(of_ends - of_middle)
+    return bool(do_ends_join and (is_hollow or is_broken))
+
+
+def _is_clearly_positive(values: np.ndarray) -> bool:
+    """Whether the mean of values [S] is several standard errors above zero."""
+    return bool(values.mean() > STANDARD_ERRORS * values.std(ddof=1) / math.sqrt(len(values)))
 
 
 def _phase_steps(z: np.ndarray) -> np.ndarray:
@@ -185,10 +209,10 @@ def _phase_steps(z: np.ndarray) -> np.ndarray:
     return 2 * np.pi * np.array(peaks) / cells
 
 
-def _join(before: np.ndarray, after: np.ndarray) -> float:
-    """The mean over snapshots of 2 Re(uᴴv) / (|u|² + |v|²), for u and v [S, M]. It is 1 if they are equal."""
+def _joins(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """[S] 2 Re(uᴴv) / (|u|² + |v|²), for u and v [S, M]. It is 1 if they are equal."""
     energies = (np.abs(before) ** 2 + np.abs(after) ** 2).sum(1)
-    return float(np.mean(2 * (before.conj() * after).real.sum(1) / np.maximum(energies, 1e-300)))
+    return 2 * (before.conj() * after).real.sum(1) / np.maximum(energies, 1e-300)
 
 
 def _spectrum_in_decibels(band: _Band) -> str | None:

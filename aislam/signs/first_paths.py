@@ -80,10 +80,10 @@ class Sightings:
         return np.isfinite(self.lengths)
 
 
-def spread_steps(recording: Recording) -> np.ndarray:
+def spread_steps(recording: Recording, most: int = MOST_STEPS) -> np.ndarray:
     """[N] steps at one stride from the first. Large snapshots get fewer."""
     affordable = MOST_SAMPLES // math.prod(recording.z.shape[1:])
-    count = min(MOST_STEPS, max(FEWEST_STEPS, affordable))
+    count = min(most, max(FEWEST_STEPS, affordable))
     total = len(recording.times)
     return np.arange(0, total, math.ceil(total / count))
 

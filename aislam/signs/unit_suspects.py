@@ -110,7 +110,8 @@ def _mixed_places(given: Reading, most: float) -> Iterator[Suspect]:
             reading = _at_site(given, own)
             if np.linalg.norm(np.ptp(_places(reading), axis=0)) < most:
                 finding = f"only {name} is in {in_words(unit)}, not metres"
-                yield Suspect(fitted(reading), 1.5 * CHOICE, finding, f"--unit {name}={unit}")
+                flags = " ".join(f"--unit {each}={unit if each == name else 'm'}" for each in sites)
+                yield Suspect(fitted(reading), 1.5 * CHOICE, finding, flags)
 
 
 def _places(reading: Reading) -> np.ndarray:

@@ -53,6 +53,10 @@ def test_a_spectrum_in_fft_order_is_not_blamed_on_z():
     assert "spectrum seems to have its halves swapped" in message and "--bin-order" not in message
 
 
+def test_a_spectrum_that_masks_the_bands_middle_is_in_order():
+    assert band_sign(dataclasses.replace(room(), spectrum=1.0 * (np.abs(np.arange(-24, 25)) > 3))) is None
+
+
 def test_two_bands_with_a_gap_between_are_in_order():
     kept = np.r_[:16, 33:49]
     assert band_sign(spoilt(room(), z=lambda z: z[:, :, kept], frequencies=lambda own: own[kept])) is None
