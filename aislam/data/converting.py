@@ -26,6 +26,8 @@ def settle_units(stated: Mapping[str, str | None], layout: Layout) -> dict[str, 
     for name in (name for name in stated if name in UNITS):
         if (unit := _flagged(name, layout) or _stated(name, stated[name])) is not None:
             units[name] = unit
+        elif layout.degrees and name == "true_orientations":  # which may come from a program that says its own unit
+            units[name] = "deg"
     for kin in _KIN:
         other = next((name for name in kin if name in units and units[name] != si_unit(name)), None)
         for name in kin:
@@ -40,7 +42,7 @@ def _flagged(name: str, layout: Layout) -> str | None:
     is_height_of_file = name == "mobile_height" and name not in layout.values
     if ALL_PLACES in layout.units and (name in PLACES or is_height_of_file):
         return unit_named(name, layout.units[ALL_PLACES])
-    return "deg" if layout.degrees and name.endswith("orientations") else None
+    return "deg" if layout.degrees and name == "orientations" else None
 
 
 def _stated(name: str, text: str | None) -> str | None:
@@ -133,7 +135,10 @@ def _latitudes_and_longitudes(name: str, points: np.ndarray, units: Mapping[str,
 def _east_and_north(places: np.ndarray, origin: np.ndarray, name: str) -> np.ndarray:
     """[..., 2] metres in the plane that touches the ellipsoid at `origin`."""
     offsets = _earth_centred(places) - _earth_centred(origin)
-    if (np.linalg.norm(offsets, axis=-1) > FURTHEST).any():
+    is_far = np.linalg.norm(offsets, axis=-1) > FURTHEST
+    if name == "true_positions" and not is_far.all():  # a receiver with no fix logs zeros
+        offsets[is_far] = np.nan
+    elif is_far.any():
         raise ValueError(f"{name} reaches over 100 km from the first station, if it is latitude and longitude")
     latitude, longitude = origin
     east = [-np.sin(longitude), np.cos(longitude), 0]

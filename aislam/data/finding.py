@@ -3,23 +3,22 @@
 import dataclasses
 import difflib
 import warnings
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from .containers import Content, Field, in_memory
-from .containers.content import PART_NAMES, Index, Unreadable
+from .containers.content import Index, Unreadable
 from .layout import NAMES, Layout
 from .names import near_miss
 from .recording import MAY_BE_COMPLEX, REQUIRED, plain_array
+from .variables import Variables
 
-MOST_COMPARED = 2000  # variables that are compared with the name of a field that is missing
 _OF_SIMULATOR = ("true_features", "true_feature_mirrors", "true_features_visible", "true_noise_variance")
 
 
 class Finder:
-    """A field is the variable of its name beside z, or else at the top, or else the only one in any other group.
+    """Raises if a field that is required is missing, and warns of a near miss of any other.
 
     Attributes:
         contents: of the fields that were found or given.
@@ -27,18 +26,14 @@ class Finder:
     """
 
     def __init__(self, fields: Mapping[str, Field], layout: Layout) -> None:
-        self._fields = fields
+        self._file = Variables(fields)
         self._layout = layout
-        self._by_last_part = defaultdict(list)
-        for key in fields:
-            self._by_last_part[key.rpartition("/")[2]].append(key)
-        self._home: str | None = None  # the group of z, as "" or "outer/inner/"
-        self._other_recordings: tuple[str, ...] = ()  # groups with a z of their own
         self.contents: dict[str, Content] = {}
         self.variables: dict[str, list[str]] = {}
         self._find("z")
-        if "z" in self.variables:
-            self._settle_home(self.variables["z"][0])
+        if keys := self.variables.get("z"):
+            are_members = len(keys) == 2 and "/" in keys[0] and "," not in layout.names.get("z", "")
+            self._file.settle_on(keys[0], are_members and "_" not in keys[0].rpartition("/")[2])
         for name in NAMES[1:]:
             if name not in self._unneeded():
                 self._find(name)
@@ -54,46 +49,42 @@ class Finder:
             unneeded.append("true_times")
         return unneeded
 
-    def _settle_home(self, variable: str) -> None:
-        group, slash, last = variable.rpartition("/")
-        self._home = group + slash
-        others = (key.removesuffix(last) for key in self._by_last_part[last])
-        self._other_recordings = tuple(
-            other for other in others if not self._home.startswith(other) and self._is_array(other + last)
-        )
-
-    def _is_array(self, key: str) -> bool:
-        """Whether a variable called as z is could be one, and is no mere coordinate."""
-        try:
-            content = self._fields[key].content
-        except ValueError:
-            return True
-        return content is not None and (content.dtype.kind == "c" or sum(size > 1 for size in content.shape) > 1)
-
     def _find(self, name: str) -> None:
         if name in self._layout.values:
             if self._layout.values[name] is not None:
                 self.contents[name] = in_memory(_given(name, self._layout.values[name]))
             return
-        wanted = self._layout.names.get(name, name)
-        may_be_complex = name == "z" or name in MAY_BE_COMPLEX
-        keys = self._one_or_several(name, wanted) or (self._parts(name, wanted) if may_be_complex else [])
-        if not keys and name in self._layout.names:
-            alike = difflib.get_close_matches(wanted, list(self._fields)[:MOST_COMPARED], 1, 0.7)
-            hint = f"did you mean {alike[0]}? The" if alike else "the"
-            raise ValueError(f"there is no variable {wanted!r} for {name}; {hint} file holds {self._listing()}")
+        keys = self._keys(name)
         contents = [content for key in keys if (content := self._content(name, key)) is not None]
         if not keys or len(contents) < len(keys):
             return
         self.variables[name] = keys
         if len(keys) == 1:
             self.contents[name] = contents[0]
+        elif name in ("z", *MAY_BE_COMPLEX):
+            self.contents[name] = _of_parts(name, keys, contents)
         else:
-            self.contents[name] = _of_parts(name, keys, contents) if may_be_complex else _of_columns(keys, contents)
+            self.contents[name] = _of_columns(keys, contents)
+
+    def _keys(self, name: str) -> list[str]:
+        """The field's variable, or those of a list such as "I,Q", or its real and its imaginary part."""
+        wanted = self._layout.names.get(name, name)
+        how = {"is_chosen": name in self._layout.names, "is_optional": name not in (*REQUIRED, "sample_rate")}
+        for names in ([wanted], wanted.split(",")):
+            keys = [key for own in names if (key := self._file.lookup(name, own.strip(), **how))]
+            if len(keys) == len(names):
+                return keys
+        if name in ("z", *MAY_BE_COMPLEX) and (keys := self._file.parts(name, wanted, **how)):
+            return keys
+        if name not in self._layout.names:
+            return []
+        alike = difflib.get_close_matches(wanted, self._file.spare(()), 1, 0.7)
+        hint = f"did you mean {alike[0]}? The" if alike else "the"
+        raise ValueError(f"there is no variable {wanted!r} for {name}; {hint} file holds {self._file.listing()}")
 
     def _content(self, name: str, key: str) -> Content | None:
         try:
-            content = self._fields[key].content
+            content = self._file.fields[key].content
         except ValueError as error:
             is_truth = name.startswith("true_") or name == "walls"
             if not is_truth or not isinstance(error.__cause__, Unreadable):
@@ -102,53 +93,22 @@ class Finder:
             return None
         if content is None or content.unit is not None:
             return content
-        beside = (self._fields.get(f"{key}_{word}") for word in ("units", "unit"))
-        return dataclasses.replace(content, unit=next((field.text() for field in beside if field), None))
-
-    def _one_or_several(self, name: str, wanted: str) -> list[str]:
-        """The variable that is wanted, or those of a list such as "I,Q" if all are there."""
-        if key := self._lookup(name, wanted):
-            return [key]
-        keys = [self._lookup(name, part.strip()) for part in wanted.split(",")]
-        return [key for key in keys if key] if all(keys) else []
-
-    def _parts(self, name: str, wanted: str) -> list[str]:
-        """The real and the imaginary part, if they are two variables: z_real and z_imag, z/re and z/im, and so on."""
-        for real, imaginary in PART_NAMES:
-            for joint in "_/":
-                for case in (str.lower, str.upper):
-                    keys = [self._lookup(name, wanted + joint + case(part)) for part in (real, imaginary)]
-                    if all(keys):
-                        return [key for key in keys if key]
-        return []
-
-    def _lookup(self, name: str, wanted: str) -> str | None:
-        if name in self._layout.names and wanted in self._fields and ("/" in wanted or not self._home):
-            return wanted
-        wanted = wanted if wanted in self._fields else wanted.replace(".", "/").strip("/")
-        for key in (f"{self._home or ''}{wanted}", wanted):
-            if key in self._fields:
-                return key
-        matches = [key for key in self._by_last_part.get(wanted.rpartition("/")[2], ()) if key.endswith(f"/{wanted}")]
-        if name not in self._layout.names:
-            matches = [key for key in matches if not key.startswith(self._other_recordings)]
-        if name == "z" and len(matches) > 1:
-            matches = [key for key in matches if self._is_array(key)] or matches
-        if len(matches) > 1:
-            listed = ", ".join(matches[:10]) + (", ..." if len(matches) > 10 else "")
-            raise ValueError(f"{name} could be any of {listed}; choose with --name {name}={matches[0]}")
-        return matches[0] if matches else None
-
-    def _listing(self) -> str:
-        keys = list(self._fields)
-        return ", ".join(keys[:30]) + (", ..." if len(keys) > 30 else "") if keys else "no arrays"
+        return dataclasses.replace(content, unit=self._file.unit_beside(name, key))
 
     def _spare(self) -> list[str]:
-        """The variables that no field has, those nearest to the top first."""
-        taken = {key for keys in self.variables.values() for key in keys}
-        spare = [key for key in self._fields if key not in taken and key.rpartition("/")[2] not in NAMES]
-        spare = [key for key in spare if not key.startswith(self._other_recordings)]
-        return sorted(spare, key=lambda key: key.count("/"))[:MOST_COMPARED]
+        return self._file.spare(key for keys in self.variables.values() for key in keys)
+
+    def _near_miss(self, name: str, spare: Sequence[str]) -> str | None:
+        """Neither another field's name nor a note is one. Its own name is, where it was too remote to be taken."""
+        fields = self._file.fields
+        last_parts = {key: key.rpartition("/")[2] for key in spare}
+        keys = [
+            key
+            for key, last in last_parts.items()
+            if last not in NAMES or (last == name and key in fields and fields[key].is_remote)
+        ]
+        key = near_miss(name, keys)
+        return None if key is None or (key in fields and fields[key].text() is not None) else key
 
     def _require(self) -> None:
         found = self.contents
@@ -166,25 +126,25 @@ class Finder:
         name = missing[0]
         supply = "" if name == "z" else f", or give it with --value {name}=..."
         message = (
-            f"{name} is missing; the file holds {self._listing()}. Point to it with --name {name}=VARIABLE{supply}"
+            f"{name} is missing; the file holds {self._file.listing()}. Point to it with --name {name}=VARIABLE{supply}"
         )
         if len(missing) > 1:
             message += f". Missing too: {', '.join(missing[1:])}"
         spare = self._spare()
-        guesses = [f"--name {own}={key}" for own in missing if (key := near_miss(own, spare))]
+        guesses = [f"--name {own}={key}" for own in missing if (key := self._near_miss(own, spare))]
         if guesses:
             message += f". Perhaps {' '.join(guesses)}"
-        elif len(self._fields) == 1:  # as when np.savez was given a dict, or MATLAB's save a table
-            next(iter(self._fields.values())).content  # noqa: B018
+        elif len(self._file.fields) == 1:  # as when np.savez was given a dict, or MATLAB's save a table
+            next(iter(self._file.fields.values())).content  # noqa: B018
         raise ValueError(message)
 
     def _point_out_near_misses(self) -> None:
         spare = self._spare()
         settled = {*self.contents, *self._layout.values, *self._unneeded(), *_OF_SIMULATOR, "frequencies"}
         for name in NAMES:
-            if name not in settled and (key := near_miss(name, spare)):
+            if name not in settled and (key := self._near_miss(name, spare)):
                 warnings.warn(
-                    f"there is no {name}, and {key} is not read. If that is it, say --name {name}={key};"
+                    f"{name} is absent, and {key} is not read. If that is it, say --name {name}={key};"
                     f" if not, --value {name}=null",
                     stacklevel=2,
                 )
@@ -215,6 +175,10 @@ def _of_parts(name: str, keys: Sequence[str], contents: Sequence[Content]) -> Co
     if len(contents) != 2:
         raise ValueError(f"{name} can be made of two variables, its real and its imaginary part, not of {len(keys)}")
     _check_alike(keys, contents)
+    if any(content.dtype.kind == "u" for content in contents):
+        raise ValueError(
+            f"{' and '.join(keys)} are unsigned, so their zero is unknown; subtract it, and save them again"
+        )
     real, imaginary = contents
 
     def fill(out: np.ndarray, index: Index) -> None:

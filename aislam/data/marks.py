@@ -13,6 +13,7 @@ ARRAYS = ("recording", "map", "checkpoint", "result", "trial")
 PICTURES = ("figure", "animation", "delay profile", "study figure")
 REPORT_TITLE = "# aislam check"
 
+_NAMES = {"figure": "figure.png", "animation": "animation.gif", "study figure": "study.png"}
 _PNG = b"\x89PNG"
 _JPEG = b"\xff\xd8"
 _GIF = b"GIF8"
@@ -35,7 +36,7 @@ def kind_of(path: Path) -> str | None:
         return _kind_of_arrays(path, head)
     if head.startswith((_PNG, _JPEG, _GIF, _SVG, _PDF)):
         marked = (kind for kind in PICTURES if picture_mark(kind).encode() in head + tail)
-        return next(marked, None) or _kind_of_unmarked_picture(head + tail)
+        return next(marked, None) or _kind_of_unmarked_picture(path, head + tail)
     if head.startswith(b"{"):
         return _kind_of_summary(path, head)
     lines = head.splitlines()
@@ -66,8 +67,22 @@ def _kind_of_summary(path: Path, head: bytes) -> str | None:
     return None
 
 
-def _kind_of_unmarked_picture(content: bytes) -> str | None:
-    """Pictures had no mark before version 4 of summaries. They are known by their sizes, which no default gives."""
+def _kind_of_unmarked_picture(path: Path, content: bytes) -> str | None:
+    """Pictures had no mark before version 4 of summaries. One is known by its size, its name, and such a summary."""
+    kind = _kind_by_size(content)
+    if kind == "delay profile":
+        return kind if path.name.endswith("-profile.png") else None
+    summary = path.with_name("summary.json")
+    if kind is None or path.name != _NAMES[kind] or not summary.is_file():
+        return None
+    with contextlib.suppress(ValueError, LookupError, TypeError):
+        is_of_its_command = kind_of(summary) == ("study summary" if kind == "study figure" else "run summary")
+        if is_of_its_command and json.loads(summary.read_bytes())["format_version"] < 4:
+            return kind
+    return None
+
+
+def _kind_by_size(content: bytes) -> str | None:
     width, height = _hundredths_of_inches(content)
     if width == 1300 and height in (600, 800, 1000):
         return "figure"
@@ -79,20 +94,13 @@ def _kind_of_unmarked_picture(content: bytes) -> str | None:
 
 
 def _hundredths_of_inches(content: bytes) -> tuple[int, int]:
-    """The width and the height of a picture, if Matplotlib drew it as aislam has it do. Else zeros."""
-    width = height = 0.0
+    """The width and the height of a GIF or a PNG, if Matplotlib drew it as aislam has it do. Else zeros."""
+    width = height = 0
     dots_per_inch = 100
-    points = re.search(rb'<svg [^>]*?width="([\d.]{1,9})pt" height="([\d.]{1,9})pt"', content)
-    points = points or re.search(rb"/MediaBox \[ 0 0 ([\d.]{1,9}) ([\d.]{1,9}) \]", content)
-    with contextlib.suppress(struct.error, ValueError):
+    with contextlib.suppress(struct.error):
         if content.startswith(_GIF):
             width, height = struct.unpack_from("<HH", content, 6)
             dots_per_inch = 70
-        elif content.startswith(_JPEG):
-            height, width = struct.unpack_from(">HH", content, content.index(b"\xff\xc0") + 5)
         elif content.startswith(_PNG) and b"Software\0Matplotlib" in content:
             width, height = struct.unpack_from(">II", content, 16)
-        elif points and b"Matplotlib" in content:
-            width, height = map(float, points.groups())
-            dots_per_inch = 72
     return round(100 * width / dots_per_inch), round(100 * height / dots_per_inch)

@@ -12,9 +12,10 @@ _OTHER_WORDS = {
     "frequencies": ("f", "freqs"),
     "carrier_frequency": ("fc", "f0", "carrier", "centerfrequency", "centrefrequency"),
     "sample_rate": ("fs", "samplingrate"),
+    "spectrum": ("pulse",),
     "times": ("t", "timestamp", "timestamps"),
-    "orientations": ("heading", "headings", "yaw", "yaws"),
-    "initial_position": ("startposition",),
+    "orientations": ("heading", "headings", "yaw", "yaws", "compass"),
+    "initial_position": ("startposition", "startpos"),
     "true_positions": ("truth", "groundtruth"),
 }
 
@@ -42,4 +43,5 @@ def _likeness(field: str, name: str) -> float:
     if letters in _OTHER_WORDS.get(field, ()):
         return LEAST_LIKENESS
     matcher = difflib.SequenceMatcher(None, letters, "".join(wanted))
-    return matcher.ratio() if matcher.real_quick_ratio() >= LEAST_LIKENESS else 0
+    is_possible = letters[:1] == field[0] and matcher.real_quick_ratio() >= LEAST_LIKENESS  # "final" is no "initial"
+    return matcher.ratio() if is_possible else 0

@@ -12,7 +12,7 @@ from ..radio import Radio
 from .containers.field import MOST_BYTES
 from .storage import Pathlike, fresh_file, write_arrays
 from .stream import Stream
-from .truth import at_times
+from .truth import on_steps
 
 Shape = tuple[str | int, ...]
 
@@ -153,11 +153,7 @@ class Recording:
         for name in ("true_positions", "true_orientations"):
             if getattr(self, name) is None or not are_valid:
                 continue
-            rows = _numbers(name, getattr(self, name))
-            if rows.shape[:1] == true_times.shape:
-                object.__setattr__(self, name, at_times(times, true_times, rows, name == "true_orientations"))
-            elif name == "true_positions" or rows.shape[:1] != times.shape:
-                raise ValueError(f"{name} has shape {list(rows.shape)}, but there are {len(true_times)} true_times")
+            object.__setattr__(self, name, on_steps(name, _numbers(name, getattr(self, name)), true_times, times))
         object.__setattr__(self, "true_times", None)
 
     @property

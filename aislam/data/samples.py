@@ -10,6 +10,7 @@ import numpy as np
 
 from .containers.content import Content, whole
 from .containers.field import MOST_BYTES
+from .fills import without_fill_values
 from .layout import Layout
 from .shapes import PARTS, in_file_order
 from .spool import Spool
@@ -89,6 +90,7 @@ class Conversion:
     def of(self, steps: np.ndarray) -> np.ndarray:
         """A converted copy."""
         with np.errstate(all="ignore"):  # infinities become NaN, which is no measurement either
+            steps = without_fill_values(steps)
             if self.layout.domain == "taps":
                 steps = np.fft.fft(steps, axis=2, norm="ortho")
             if self.layout.conjugate:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from .containers import Content
+from .fills import OF_INTEGERS, without_fill_values
 from .layout import Layout
 from .ordering import LISTS
 from .recording import SHAPES, real_or_complex
@@ -15,11 +16,11 @@ from .units import GEODETIC, PLACES
 Arrays = dict[str, np.ndarray]
 
 MOST_NUMBERS = 1 << 27
-FILL_VALUE = 1e20  # NumPy fills masked values with this, and netCDF with 1e37. No field has a real value so large.
 COARSEST_PLACE = 0.02  # metres between two neighbouring floats
 COARSEST_TIME = 0.05  # of a step, likewise
 METRES_PER_DEGREE = 111e3
 _ON_ITS_OWN_CLOCK = ("true_positions", "true_orientations")
+_MEASURED = ("orientations", "odometry", *_ON_ITS_OWN_CLOCK)
 
 
 def read_table(name: str, content: Content) -> np.ndarray:
@@ -27,8 +28,9 @@ def read_table(name: str, content: Content) -> np.ndarray:
     real_or_complex(name, np.empty(0, content.dtype))  # which refuses another type before it is read
     if content.size > MOST_NUMBERS:
         raise ValueError(f"{name} of shape {list(content.shape)} is past the limit of {MOST_NUMBERS} numbers")
-    array = real_or_complex(name, content.read())
-    array[np.isfinite(array) & (np.abs(array) >= FILL_VALUE)] = np.nan
+    array = without_fill_values(real_or_complex(name, content.read()))
+    if content.dtype.kind == "i" and name in _MEASURED:
+        array[array == OF_INTEGERS] = np.nan
     goes_by_step = name == "true_times" or SHAPES.get(name, ((),))[0][:1] == ("K",)
     if goes_by_step or not content.cells or not array.size:
         return array

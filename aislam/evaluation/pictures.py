@@ -1,5 +1,6 @@
 """Saving a picture, with the mark by which aislam knows it for its own."""
 
+import io
 import os
 from pathlib import Path
 from typing import Any
@@ -22,8 +23,11 @@ def save_picture(figure: Figure, path: Path, kind: str) -> None:
         ".pdf": {"metadata": {"Subject": mark}},
         ".jpg": {"pil_kwargs": {"comment": mark}},
     }
+    suffix = path.suffix.lower()
+    picture = io.BytesIO()  # Pillow does not notice when a JPEG is written only in part
+    figure.savefig(picture, format=suffix[1:], dpi=100, **options[suffix])
     with atomic(path) as draft:
-        figure.savefig(draft, dpi=100, **options[path.suffix.lower()])
+        draft.write_bytes(picture.getvalue())
 
 
 def mark_animation(path: Path) -> None:

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import resource
 import shutil
 from pathlib import Path
 from unittest import mock
@@ -137,9 +138,29 @@ def test_a_picture_is_known_in_every_format(tmp_path, suffix):
     for kind in PICTURES:
         save_picture(Figure(), path, kind)
         assert kind_of(path) == kind
-    for size, kind in {(6.4, 4.8): None, (13, 6): "figure", (6.5, 3.6): "delay profile"}.items():
+    for size in (6.4, 4.8), (13, 6), (11, 4), (6.5, 3.6):
         Figure(figsize=size).savefig(path, dpi=100)
-        assert kind_of(path) == kind
+        assert kind_of(path) is None
+
+
+def test_a_users_picture_of_the_same_name_and_size_stays(here):
+    Figure(figsize=(13, 6)).savefig("done/figure.png", dpi=100)
+    refused("plot done", "done/figure.png exists")
+    Figure(figsize=(11, 4)).savefig("study.png", dpi=100)
+    refused("experiment --runs 1 --steps 4 --methods los-only --out .", "study.png exists")
+    Figure(figsize=(6.5, 3.6)).savefig("a-profile.png", dpi=100)
+    assert kind_of(Path("a-profile.png")) == "delay profile"
+
+
+def test_a_jpeg_that_is_written_in_part_is_an_error(tmp_path):
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (3000, before[1]))
+    try:
+        with pytest.raises(OSError, match="a.jpg"):
+            save_picture(Figure(), tmp_path / "a.jpg", "figure")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.slow

@@ -172,6 +172,10 @@ def test_parts_as_integers_or_under_other_names(path):
     assert_clean(load_recording(path, Layout(names={"z": "a,b"})), expected)
     with pytest.raises(ValueError, match="signed integers, and not uint16"):
         load_recording(flat_hdf5(path, CLEAN | {"z": counts.astype("u2")}))
+    unsigned = counts.astype("u2")
+    for z in {"z_i": unsigned[..., 0], "z_q": unsigned[..., 1]}, {"z": unsigned.view([("i", "u2"), ("q", "u2")])}:
+        with pytest.raises(ValueError, match="signed"):
+            load_recording(flat_hdf5(path, without("z") | z))
 
 
 def test_two_antennas_are_never_taken_for_the_parts(path):
@@ -367,10 +371,49 @@ def test_masked_values_are_no_measurements():
         Recording(**CLEAN | {"times": np.ma.masked_less(CLEAN["times"], 0.05)})
 
 
-@pytest.mark.parametrize("kind", ["f4", "f8"])
-def test_numpys_own_fill_value_is_no_measurement(path, kind):
-    npz(path, CLEAN | {"orientations": np.ma.masked_array(CLEAN["orientations"], np.arange(6) == 3, kind).filled()})
-    assert np.flatnonzero(np.isnan(load_recording(path).orientations)).tolist() == [3]
+@pytest.mark.parametrize(("kind", "complex_kind"), [("f4", "c8"), ("f8", "c16"), ("i8", "c8")])
+def test_numpys_own_fill_value_is_no_measurement(path, kind, complex_kind):
+    z = np.ma.masked_array(Z.astype(complex_kind))
+    z[2] = np.ma.masked
+    headings = np.ma.masked_array(CLEAN["orientations"].astype(kind), np.arange(6) == 3)
+    npz(path, CLEAN | {"z": z.filled(), "orientations": headings.filled()})
+    recording = load_recording(path)
+    assert np.flatnonzero(np.isnan(recording.orientations)).tolist() == [3]
+    np.testing.assert_array_equal(recording.z, z.filled(np.nan))
+
+
+def test_an_offset_widens_the_type_and_a_valid_range_masks(path):
+    headings = np.where(np.arange(6) == 1, -99, CLEAN["orientations"])
+    said = {"times": {"add_offset": 1.7e9}, "orientations": {"valid_range": [-4, 4]}}
+    with h5py.File(
+        flat_hdf5(
+            path, without("true_positions") | {"times": CLEAN["times"].astype("f4"), "orientations": headings}, **said
+        ),
+        "a",
+    ) as file:
+        file.create_dataset("true_positions", (6,), ("f8", (2,)))[...] = CLEAN["true_positions"]
+    recording = load_recording(path)
+    np.testing.assert_allclose(recording.times - 1.7e9, CLEAN["times"], atol=1e-6)
+    assert np.flatnonzero(np.isnan(recording.orientations)).tolist() == [1]
+    np.testing.assert_array_equal(recording.true_positions, CLEAN["true_positions"])
+
+
+def test_a_member_that_the_first_cell_lacks_is_found(path):
+    steps = [{"z": Z[k], "orientations": CLEAN["orientations"][k]} for k in range(6)]
+    steps[:2] = np.empty((0, 0)), {"z": Z[1]}
+    matlab6(path, without("z", "orientations") | {"log": cells(steps, (6, 1))})
+    recording = load_recording(path)
+    assert np.isnan(recording.z[0]).all() and np.array_equal(recording.z[1:], Z[1:])
+    np.testing.assert_array_equal(recording.orientations, [np.nan, np.nan, *CLEAN["orientations"][2:]])
+
+
+def test_a_torch_file_may_have_no_checksums(path):
+    torch.serialization.set_crc32_options(False)
+    try:
+        torch_file(path, CLEAN)
+    finally:
+        torch.serialization.set_crc32_options(True)
+    assert_clean(load_recording(path))
 
 
 def test_an_antenna_of_nan_is_dead_and_costs_no_snapshot(path):

@@ -1,3 +1,4 @@
+import h5py
 import numpy as np
 import pytest
 
@@ -5,7 +6,7 @@ from aislam import Layout, load_recording
 from aislam.data.layout import NAMES
 from aislam.data.names import near_miss
 
-from .files import CLEAN, assert_clean, flat_hdf5, npz, without
+from .files import CLEAN, assert_clean, flat_hdf5, matlab6, npz, without
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -36,7 +37,7 @@ def test_a_near_miss_of_an_optional_field_is_pointed_out_until_it_is_settled(pat
 
 
 def test_other_variables_are_no_near_misses():
-    others = ["station_names", "antenna_gains", "true_velocities", "notes", "snr_db", "seed", "initial_time", "x"]
+    others = ["station_names", "antenna_gains", "true_velocities", "notes", "snr_db", "seed", "final_position", "x"]
     assert [name for name in NAMES if near_miss(name, others)] == []
 
 
@@ -69,3 +70,46 @@ def test_an_error_says_where_the_field_was_found(path):
     flat_hdf5(path, without("spectrum") | {"analyser/spectrum": np.ones(1001)})
     with pytest.raises(ValueError, match=r"spectrum must have shape .*\(spectrum was read from analyser/spectrum\)"):
         load_recording(path)
+
+
+@pytest.mark.parametrize("z", ["radio/z", "z/re"])
+def test_another_recording_lends_nothing_however_deep_its_samples_lie(path, z):
+    samples = {"radio/z": CLEAN["z"]} if z == "radio/z" else {"z/re": CLEAN["z"].real, "z/im": CLEAN["z"].imag}
+    runs = {f"run{n}/{name}": value for n in (1, 2) for name, value in (without("z", "orientations") | samples).items()}
+    flat_hdf5(path, runs | {"run1/imu/orientations": CLEAN["orientations"]})
+    with pytest.raises(ValueError, match=f"choose with --name z=run1/{z.removesuffix('/re')}$"):
+        load_recording(path)
+    for run, clean in ("run1", CLEAN), ("run2", without("orientations")):
+        assert_clean(load_recording(path, Layout(names={"z": f"{run}/{z.removesuffix('/re')}"})), clean)
+
+
+def test_two_names_of_one_variable_are_no_ambiguity(path):
+    links = {"latest": h5py.SoftLink("/run"), "plot/z": h5py.SoftLink("/run/z"), "run/up": h5py.SoftLink("/")}
+    with h5py.File(
+        flat_hdf5(path, {f"run/{name}": v for name, v in without("carrier_frequency").items()} | links), "a"
+    ) as file:
+        file["run"].attrs["carrier_frequency"] = 7e9
+    assert_clean(load_recording(path))
+
+
+def test_text_is_no_field(path):
+    with h5py.File(flat_hdf5(path, {f"run/{name}": v for name, v in without("walls").items()}), "a") as file:
+        file.attrs.update({"z": "complex CFR", "walls": "concrete", "heading": "Monday's walk"})
+    assert_clean(load_recording(path), without("walls"))
+
+
+def test_an_optional_field_far_from_z_is_pointed_out_and_not_taken(path, tmp_path):
+    flat_hdf5(tmp_path / "other.h5", {"spectrum": np.ones(81)})
+    flat_hdf5(path, without("spectrum") | {"log": h5py.ExternalLink("other.h5", "/")})
+    ragged = np.array([(np.ones(3),), (np.ones(4),)], [("spectrum", object)])
+    matlab6(tmp_path / "a.mat", without("spectrum") | {"log": ragged})
+    for file in (path, tmp_path / "a.mat"):
+        with pytest.warns(UserWarning, match="--name spectrum=log/spectrum"):
+            assert_clean(load_recording(file), without("spectrum"))
+
+
+def test_parts_under_another_name_are_guessed(path):
+    npz(path, without("z") | {"H_Re": CLEAN["z"].real, "H_Im": CLEAN["z"].imag})
+    with pytest.raises(ValueError, match="Perhaps --name z=H$"):
+        load_recording(path)
+    assert_clean(load_recording(path, Layout(names={"z": "H"})))

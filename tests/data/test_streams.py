@@ -3,11 +3,13 @@ import copy
 import os
 import pickle
 import tracemalloc
+import zipfile
 
 import h5py
 import numpy as np
 import pytest
 import scipy.io
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -109,6 +111,28 @@ def test_a_compressed_struct_is_read_in_any_order(tmp_path, monkeypatch):
     content = long_recording(200)
     scipy.io.savemat(tmp_path / "a.mat", {"s": content, "t": {"u": content["z"]}}, do_compression=True)
     assert_clean(load_recording(tmp_path / "a.mat"), content)
+
+
+@pytest.mark.parametrize("form", ["cells", "views"])
+def test_a_snapshot_to_a_cell_or_a_view_does_not_read_the_file_for_each(tmp_path, monkeypatch, form):
+    content = long_recording(200)
+    if form == "cells":
+        log = np.array([(z, time) for z, time in zip(content["z"], content["times"], strict=True)], "O,O")
+        log.dtype.names = "z", "times"
+        scipy.io.savemat(tmp_path / "a.mat", RADIO | {"log": log}, do_compression=True)
+    else:
+        tensors = {name: torch.tensor(value) for name, value in content.items()}
+        torch.save(tensors | {"z": list(tensors["z"])}, tmp_path / "a.mat")
+    counts = []
+    for reader in (inflating.Plain, zipfile.ZipExtFile):
+
+        def counted(*arguments, read=reader.read):
+            counts.append(len(data := read(*arguments)))
+            return data
+
+        monkeypatch.setattr(reader, "read", counted)
+    assert_clean(load_recording(tmp_path / "a.mat"), content)
+    assert sum(counts) < 10 * content["z"].nbytes
 
 
 def test_a_stream_goes_to_another_process_by_its_file(tmp_path, monkeypatch):

@@ -170,8 +170,32 @@ def test_truth_is_not_made_up_over_a_gap_or_from_another_zero(path):
     own = np.array([0, 0.1, 0.2, 0.3, 4.0, 4.1])
     content = without("true_orientations") | {"times": np.array([0.05, 0.3, 1, 3.9, 4, 4.1]), "true_times": own}
     assert np.isnan(Recording(**content).true_positions[:, 0]).tolist() == [False, False, True, True, False, False]
-    with pytest.raises(ValueError, match="true_times run from 60 to 64.1 s.*one zero"):
-        Recording(**content | {"true_times": own + 60})
+    with pytest.warns(UserWarning, match="true_times run from 60 to 64.1 s.*taken row by row.*one zero"):
+        assert np.array_equal(Recording(**content | {"true_times": own + 60}).true_positions, CLEAN["true_positions"])
+    with pytest.warns(UserWarning, match="true_positions is left out.*--unit true_times"):
+        in_ms = {"true_times": 100.0 * np.arange(42), "true_positions": np.ones((42, 2))}
+        assert Recording(**content | in_ms).true_positions is None
     since = {"times": {"units": "s since 2024-05-01 10:01:00"}, "true_times": {"units": "s since 2024-05-01T10:00Z"}}
     flat_hdf5(path, CLEAN | {"true_times": CLEAN["times"] + 60}, **since)
     assert_clean(load_recording(path))
+
+
+@pytest.mark.parametrize("beside", [{"time_unit": "ms"}, {"units": {"times": "ms", "frequencies": "Hz"}}])
+def test_other_places_for_a_unit(path, beside):
+    matlab6(path, CLEAN | times(1e3, "times", *PLACES) | beside | {"positions_unit": "mm"})
+    assert_clean(load_recording(path))
+
+
+def test_a_unit_for_each_column_and_a_truth_that_says_its_own(path):
+    content = without("walls", "initial_position", "true_positions") | times(100, "station_positions")
+    said = {"station_positions": {"units": ["cm", "cm"]}, "true_orientations": {"units": "rad"}}
+    flat_hdf5(path, content | times(180 / np.pi, "orientations"), **said)
+    assert_clean(load_recording(path, Layout(degrees=True)), without("walls", "initial_position", "true_positions"))
+
+
+def test_a_true_position_with_no_fix_is_a_gap(path):
+    truth = np.full((6, 2), 45.0)
+    truth[3] = 0
+    npz(path, without(*PLACES) | {"station_positions": np.full((3, 2), 45.0), "true_positions": truth})
+    found = load_recording(path, Layout(units={"positions": "latlon"})).true_positions
+    assert np.flatnonzero(np.isnan(found[:, 0])).tolist() == [3]

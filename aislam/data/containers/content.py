@@ -112,8 +112,8 @@ def pour(read: Callable[[int], bytes], stored: np.dtype, out: np.ndarray) -> Non
 
 
 def complex_parts(dtype: np.dtype) -> tuple[str, str] | None:
-    """The names of the real and the imaginary member, if these are all that a compound type has."""
-    if not dtype.names or any(dtype[name].kind not in "iuf" for name in dtype.names):
+    """The names of the real and the imaginary member, if these are all that a compound type has, and are signed."""
+    if not dtype.names or any(dtype[name].kind not in "if" for name in dtype.names):
         return None
     names = {name.lower(): name for name in dtype.names}
     return next(((names[real], names[imag]) for real, imag in PART_NAMES if set(names) == {real, imag}), None)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,8 @@ import numpy as np
 from .content import Content, Index, Shape, Unreadable, in_memory, joined, tile_shape, tiles, value_type
 from .field import text_of
 
-DESCRIPTIVE = ("units", "unit", "scale_factor", "add_offset", "missing_value", "dimension_list", "reference_list")
+MARKERS = ("_fillvalue", "fill_value", "missing_value")
+DESCRIPTIVE = ("units", "unit", "scale_factor", "add_offset", "valid_range", "valid_min", "valid_max", *MARKERS)
 TILE_BYTES = 1 << 20  # that are read at once, unless one chunk is more
 MOST_CHUNKS = 1024  # in one read, since HDF5 keeps some kilobytes for each
 RUN_BYTES = 1 << 16  # that HDF5 reads at least from a dataset with no chunks
@@ -32,48 +34,81 @@ def attribute(item: Any, name: str) -> Any:
 def dataset_content(data: Any) -> Content | None:
     """With its values scaled, and NaN for those that are marked as missing."""
     names = {name.lower(): name for name in data.attrs if isinstance(name, str)}
-    said = {key: attribute(data, names[key]) for key in (*DESCRIPTIVE[:5], "_fillvalue") if key in names}
+    said = {key: attribute(data, names[key]) for key in DESCRIPTIVE if key in names}
     if "_netcdf4dimid" in names and "not a netCDF variable" in (text_of(attribute(data, "NAME")) or ""):
         return None
     if data.dtype.kind in "OS" and data.size == 1 and (text := text_of(data[()])) is not None:
         return in_memory(np.asarray(text))
     _check_filters(data)
     chunks, files = _storage(data)
-    stored = value_type(data.dtype)
-    is_number = stored.kind in "iufc"
-    scale = _number(said, "scale_factor", 1) if is_number else 1
-    offset = _number(said, "add_offset", 0) if is_number else 0
-    missing = _missing_values(data, said, stored) if is_number else []
-    is_decoded = bool(missing) or (scale, offset) != (1, 0)
-    dtype = np.result_type(stored, np.float64) if is_decoded and stored.kind in "iu" else stored
+    element = data.dtype.shape  # of an element that is itself an array
+    shape = data.shape + element
+    chunks += element
+    stored = value_type(data.dtype.base)
+    coding = _Coding.of(data, said, stored) if stored.kind in "iufc" else _Coding()
+    dtype = coding.value_type(stored)
     most = min(TILE_BYTES // max(stored.itemsize, 1), MOST_CHUNKS * math.prod(chunks))
-
-    def decoded(raw: np.ndarray) -> np.ndarray:
-        """value = raw · scale_factor + add_offset, where each part of a complex number has the offset."""
-        values = raw.astype(dtype) * scale + offset * (1 + 1j if dtype.kind == "c" else 1)
-        return np.where(np.isin(raw, missing), np.nan, values)
 
     def fill(out: np.ndarray, index: Index) -> None:
         for tile in tiles(out.shape, tile_shape(out.shape, chunks, most)):
-            parts = zip(index, tile, strict=True)
-            raw = joined(np.asarray(data[tuple(slice(at.start + own.start, at.start + own.stop) for at, own in parts)]))
-            out[tile] = decoded(raw) if is_decoded else raw
+            part = [slice(at.start + own.start, at.start + own.stop) for at, own in zip(index, tile, strict=True)]
+            raw = np.asarray(data[tuple(part[: data.ndim])])
+            out[tile] = coding.decoded(joined(raw))
 
     unit = text_of(said.get("units", said.get("unit")))
-    return Content(data.shape, dtype, fill, chunks, unit, files=files)
+    return Content(shape, dtype, fill, chunks, unit, files=files)
+
+
+@dataclass(frozen=True)
+class _Coding:
+    """value = raw · scale + offset, unless raw is one of `missing`, or lies outside the `valid` range."""
+
+    scale: float = 1
+    offset: float = 0
+    missing: tuple[Any, ...] = ()
+    valid: tuple[float, float] = (-math.inf, math.inf)
+
+    @staticmethod
+    def of(data: Any, said: dict[str, Any], stored: np.dtype) -> "_Coding":
+        ends = np.ravel(said.get("valid_range", ()))
+        limits = dict(zip(("valid_min", "valid_max"), ends, strict=True)) if len(ends) == 2 else said
+        valid = _number(limits, "valid_min", -math.inf), _number(limits, "valid_max", math.inf)
+        missing = tuple(_missing_values(data, said, stored))
+        return _Coding(_number(said, "scale_factor", 1), _number(said, "add_offset", 0), missing, valid)
+
+    def value_type(self, stored: np.dtype) -> np.dtype:
+        """Wide enough for NaN, and for an offset such as a Unix time."""
+        is_widened = self.offset or (stored.kind in "iu" and self != _Coding())
+        return np.result_type(stored, np.float64) if is_widened else stored
+
+    def decoded(self, raw: np.ndarray) -> np.ndarray:
+        """Each part of a complex number has the offset."""
+        if self == _Coding():
+            return raw
+        offset = self.offset * (1 + 1j) if raw.dtype.kind == "c" else self.offset
+        values = raw.astype(self.value_type(raw.dtype)) * self.scale + offset
+        is_missing = np.isin(raw, self.missing) | (raw.real < self.valid[0]) | (raw.real > self.valid[1])
+        return np.where(is_missing, np.nan, values)
+
+
+def _as_numbers(value: Any) -> np.ndarray:
+    """[N] of an attribute, which some programs write as text."""
+    with contextlib.suppress(ValueError):
+        value = float(text_of(value) or "")
+    return joined(np.asarray(value)).ravel()
 
 
 def _number(said: dict[str, Any], key: str, default: float) -> float:
-    value = np.asarray(default if said.get(key) is None else said[key])
-    if value.size != 1 or value.dtype.kind not in "iuf" or not np.isfinite(value).all():
-        raise Unreadable(f"has the attribute {key}, which must be one finite number")
+    value = _as_numbers(default if said.get(key) is None else said[key])
+    if value.size != 1 or value.dtype.kind not in "iuf" or np.isnan(value).any():
+        raise Unreadable(f"has the attribute {key}, which must be one number")
     return float(value.item())
 
 
 def _missing_values(data: Any, said: dict[str, Any], stored: np.dtype) -> list[Any]:
     """In the stored type, to which a marker of more digits was rounded. A complex number is marked in both parts."""
-    markers = [joined(np.asarray(said[key])).ravel() for key in ("_fillvalue", "missing_value") if key in said]
-    if not data.dtype.names and abs(data.fillvalue.item()) >= SENTINEL:
+    markers = [_as_numbers(said[key]) for key in MARKERS if key in said]
+    if data.dtype.kind != "V" and abs(data.fillvalue.item()) >= SENTINEL:
         markers.append(np.ravel(data.fillvalue))
     numbers = [value for marker in markers if marker.dtype.kind in "iufc" for value in marker if np.isfinite(value)]
     if stored.kind == "c":

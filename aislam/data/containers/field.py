@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -29,11 +29,19 @@ def reading(path: Path, name: str) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Field:
-    """One array of a file. `describe` reads its header, and gives None for one that stands for nothing."""
+    """One array of a file.
+
+    Attributes:
+        describe: reads its header, and gives None for one that stands for nothing.
+        identity: what it shares with its other names, if it may have any.
+        is_remote: whether it lies within cells, or in a group of another file.
+    """
 
     path: Path
     name: str
     describe: Callable[[], Content | None]
+    identity: Hashable = None
+    is_remote: bool = False
 
     @cached_property
     def content(self) -> Content | None:
@@ -70,9 +78,9 @@ class Field:
 
 
 def text_of(value: object) -> str | None:
-    """One string, be it bytes or text, and alone or in an array."""
+    """A string, be it bytes or text. Of an array of strings, those that differ, with commas between."""
     array = np.asarray(value)
-    item = array.item() if array.size == 1 else None
-    if isinstance(item, bytes):
-        return item.decode(errors="replace")
-    return item if isinstance(item, str) else None
+    if array.dtype.kind not in "OSU" or not array.size:
+        return None
+    items = [item.decode(errors="replace") if isinstance(item, bytes) else item for item in array.ravel().tolist()]
+    return ", ".join(dict.fromkeys(items)) if all(isinstance(item, str) for item in items) else None

@@ -1,6 +1,7 @@
 """The groups, links and attributes of an HDF5 file. netCDF-4 and MATLAB v7.3 are such files."""
 
 import contextlib
+import dataclasses
 import errno
 import os
 import warnings
@@ -37,7 +38,6 @@ def is_hdf5(file: BinaryIO) -> bool:
 
 def hdf5_fields(path: Path, files: contextlib.ExitStack) -> Iterator[Field]:
     """Every dataset and attribute, under each of its names."""
-    import h5py
 
     root = files.enter_context(_opened(path))
     has_cells = "#refs#" in root  # MATLAB keeps them there
@@ -46,27 +46,40 @@ def hdf5_fields(path: Path, files: contextlib.ExitStack) -> Iterator[Field]:
     for prefix, group in groups:
         if "OCTAVE_NEW_FORMAT" in group.attrs:
             raise Unreadable("is in Octave's own layout; save it with `save -v7`")
-        yield from _attributes(path, prefix, group)
-        for key in group:
-            if isinstance(key, bytes):  # a name that is not UTF-8
-                yield Field(path, prefix + key.decode(errors="replace"), partial(_content, group, key))
+        is_remote = group.id.fileno != root.id.fileno
+        for field in _fields_of(path, prefix, group, has_cells):
+            if isinstance(field, Field):
+                yield dataclasses.replace(field, is_remote=True) if is_remote else field
                 continue
-            if key.startswith("#"):
-                continue
-            name = prefix + key
-            header = _header(path, name, group, key)
-            is_group = header is not None and header.type == h5py.h5o.TYPE_GROUP
-            if is_group and _matlab_class(group[key]) in (None, "struct"):
-                listed[header.fileno, header.addr] += 1
-                if listed[header.fileno, header.addr] <= MOST_ALIASES:
-                    groups.append((f"{name}/", group[key]))
-                continue
-            if has_cells:
-                yield from fields_under(path, name, cache(partial(_linked, group, key)))
-            else:
-                yield Field(path, name, partial(_content, group, key))
-            if header is not None and header.num_attrs:
-                yield from _attributes(path, f"{name}/", group, key)
+            name, identity = field
+            listed[identity] += 1
+            if listed[identity] <= MOST_ALIASES:
+                groups.append((f"{prefix}{name}/", group[name]))
+
+
+def _fields_of(path: Path, prefix: str, group: Any, has_cells: bool) -> Iterator[Field | tuple[str, Any]]:
+    """A group's own fields, and the name and the identity of each group in it."""
+    import h5py
+
+    yield from _attributes(path, prefix, group, ".")
+    for key in group:
+        if isinstance(key, bytes):  # a name that is not UTF-8
+            yield Field(path, prefix + key.decode(errors="replace"), partial(_content, group, key))
+            continue
+        if key.startswith("#"):
+            continue
+        name = prefix + key
+        header = _header(path, name, group, key)
+        identity = header and (header.fileno, header.addr)
+        if header and header.type == h5py.h5o.TYPE_GROUP and _matlab_class(group[key]) in (None, "struct"):
+            yield key, identity
+            continue
+        if has_cells:
+            yield from fields_under(path, name, cache(partial(_linked, group, key)))
+        else:
+            yield Field(path, name, partial(_content, group, key), identity)
+        if header and header.num_attrs:
+            yield from _attributes(path, f"{name}/", group, key)
 
 
 def _opened(path: Path) -> Any:
@@ -94,24 +107,20 @@ def _header(path: Path, name: str, group: Any, key: str) -> Any:
         return None
 
 
-def _attributes(path: Path, prefix: str, group: Any, key: str = ".") -> Iterator[Field]:
-    """Those of the group's member `key`."""
+def _attributes(path: Path, prefix: str, group: Any, key: str) -> Iterator[Field]:
+    """Those of the group's member `key`, or with "." its own."""
+    import h5py
 
     def describe(name: str) -> Content | None:
         value = attribute(group[key], name)
         return None if value is None else in_memory(np.asarray(text_of(value) or value))
 
-    for name in _attribute_names(group, key):
-        if not name.startswith(("MATLAB_", "_")) and name.lower() not in DESCRIPTIVE:
-            yield Field(path, prefix + name, partial(describe, name))
-
-
-def _attribute_names(group: Any, key: str) -> list[str]:
-    import h5py
-
+    owner = h5py.h5o.open(group.id, key.encode())
     names: list[bytes] = []
-    h5py.h5a.iterate(h5py.h5o.open(group.id, key.encode()), names.append)
-    return [name.decode(errors="replace") for name in names]
+    h5py.h5a.iterate(owner, names.append)
+    for name in (name.decode(errors="replace") for name in names):
+        if not name.startswith(("MATLAB_", "_")) and name.lower() not in DESCRIPTIVE:
+            yield Field(path, prefix + name, partial(describe, name), (hash(owner), name))
 
 
 def _content(group: Any, key: str | bytes) -> Content | None:

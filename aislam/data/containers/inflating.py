@@ -68,7 +68,8 @@ class Inflated:
 
     def verify(self) -> None:
         """Inflates to the end, where zlib compares its checksum."""
-        self._go_near(self._bookmarks[-1].given)
+        if not self._is_verified:
+            self._go_near(max(self._bookmarks[-1].given, self._place.given))
         while not self._is_verified:
             self._advance()
 

@@ -2,15 +2,15 @@
 
 import math
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .content import PIECE_BYTES, Content, Index, Unreadable, in_memory, pour
+from .content import Content, Index, Unreadable, in_memory, pour
 from .field import Field
 from .pickles import Call, described
 from .trees import Cells, Node, Struct, fields_under
@@ -35,8 +35,11 @@ def torch_fields(path: Path, archive: zipfile.ZipFile, folder: str) -> Iterator[
     """The tensors and numbers of an archive that holds `folder` + "data.pkl"."""
     if archive.getinfo(f"{folder}data.pkl").file_size > LONGEST_PICKLE:
         raise Unreadable("is a pickle of more than 256 MiB; give torch.save tensors, and not arrays or lists")
+    if not archive.getinfo(f"{folder}data.pkl").CRC:  # torch can be told to write none
+        for member in archive.infolist():
+            del member.CRC  # and zipfile then checks none
     is_big_endian = f"{folder}byteorder" in archive.namelist() and archive.read(f"{folder}byteorder") == b"big"
-    saved = _Saved(archive, folder, ">" if is_big_endian else "<")
+    saved = _Saved(archive, folder, ">" if is_big_endian else "<", lru_cache(1)(archive.read))
     root = described(archive.read(f"{folder}data.pkl"))
     if not isinstance(root, list) and not _items(root):
         raise Unreadable("is no dict; give torch.save a dict from the fields' names to tensors")
@@ -54,6 +57,7 @@ class _Saved:
     archive: zipfile.ZipFile
     folder: str
     byte_order: str
+    storage: Callable[[str], bytes]  # by its name. It keeps the last, since a list of tensors may all be views of one.
 
     def node(self, value: Any) -> Node:
         if items := _items(value):
@@ -88,14 +92,12 @@ class _Saved:
         def fill(out: np.ndarray, index: Index) -> None:
             if member.file_size != count * stored.itemsize:
                 raise ValueError("its storage has another length")
-            with self.archive.open(member) as file:
-                if is_packed and not offset:
+            if is_packed and out.size == count:
+                with self.archive.open(member) as file:
                     pour(file.read, stored, out.transpose(slowest_first))
-                else:
-                    steps = [stride * stored.itemsize for stride in strides]
-                    out[...] = np.ndarray(shape, stored, file.read(), offset * stored.itemsize, steps)
-                while file.read(PIECE_BYTES):  # the CRC is checked at the end
-                    pass
+            else:
+                steps = [stride * stored.itemsize for stride in strides]
+                out[...] = np.ndarray(shape, stored, self.storage(member.filename), offset * stored.itemsize, steps)
             if marks.get("conj"):
                 np.conjugate(out, out=out)
             if marks.get("neg"):

@@ -18,6 +18,7 @@ from .content import Content, Index, Shape, Unreadable, view
 from .field import Field
 
 DEEPEST = 16  # levels of structs and cells
+FIRST_CELLS = 32  # whose structs show which members there are. Deep within others, only the first does.
 MOST_NAMES = 100_000  # that one variable may unfold into
 
 
@@ -41,16 +42,19 @@ Node = Content | Struct | Cells | None
 
 def fields_under(path: Path, name: str, describe: Callable[[], Node]) -> Iterator[Field]:
     """The arrays of a variable. One that cannot be read is listed too, and says why if it is ever needed."""
-    waiting = [(name, describe, 0)]
-    for own_name, own_describe, depth in waiting:
+    waiting = [(name, describe, 0, False)]
+    for own_name, own_describe, depth, is_in_cells in waiting:
         try:
-            members = _members(own_describe(), depth)
+            node = own_describe()
+            is_in_cells |= isinstance(node, Cells)
+            members = _members(node, depth)
         except Exception:  # the field raises it again, under its name
             members = None
         if members is None or len(waiting) > MOST_NAMES:
-            yield Field(path, own_name, partial(_described, own_describe))
-        else:
-            waiting += [(f"{own_name}/{key}".lstrip("/"), member, depth + 1) for key, member in members.items()]
+            yield Field(path, own_name, partial(_described, own_describe), is_remote=is_in_cells)
+            continue
+        for key, member in members.items():
+            waiting.append((f"{own_name}/{key}".lstrip("/"), member, depth + 1, is_in_cells))
 
 
 def _described(describe: Callable[[], Node]) -> Content | None:
@@ -58,14 +62,19 @@ def _described(describe: Callable[[], Node]) -> Content | None:
 
 
 def _members(node: Node, depth: int) -> Mapping[str, Callable[[], Node]] | None:
-    """Those of a struct, or of cells whose first is one."""
-    if depth >= DEEPEST:
+    """Those of a struct, or those that the first few cells have, if they hold structs."""
+    if depth >= DEEPEST or not isinstance(node, Struct | Cells):
         return None
     if isinstance(node, Struct):
         return node.members
-    if isinstance(node, Cells) and 0 not in node.shape and (of_first := _members(node.cell(0), depth + 1)):
-        return {key: partial(Cells, node.shape, partial(_member_of_cell, node, key, depth)) for key in of_first}
-    return None
+    keys: dict[str, object] = {}
+    for number in range(min(math.prod(node.shape), 1 if depth > 2 else FIRST_CELLS)):
+        if (cell := node.cell(number)) is None:
+            continue
+        if (own := _members(cell, depth + 1)) is None:
+            break
+        keys |= own
+    return {key: partial(Cells, node.shape, partial(_member_of_cell, node, key, depth)) for key in keys} or None
 
 
 def _member_of_cell(cells: Cells, key: str, depth: int, number: int) -> Node:

@@ -1,0 +1,128 @@
+"""A file's variables, and which of them a name stands for."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from itertools import accumulate
+
+from .containers import Field
+from .containers.content import PART_NAMES
+from .units import PLACES
+
+MOST_COMPARED = 2000  # variables that are compared with the name of a field that is missing
+
+
+def _last_part(key: str) -> str:
+    return key.rpartition("/")[2]
+
+
+class Variables:
+    """A name stands for the variable beside z, or else at the top, or else for the only one in any other group."""
+
+    def __init__(self, fields: Mapping[str, Field]) -> None:
+        self.fields = fields
+        self._by_last_part = defaultdict(list)
+        for key in fields:
+            self._by_last_part[_last_part(key)].append(key)
+        self._home = ""  # the group of z, as "outer/inner/"
+        self._other_recordings: tuple[str, ...] = ()  # the groups that lead to another z
+
+    def settle_on(self, z: str, is_member: bool) -> None:
+        """Takes this variable for z, or if `is_member` for a part that is a member of z."""
+        path = z.split("/")
+        own = path[-2:] if is_member else path[-1:]
+        self._home = "".join(f"{group}/" for group in path[: -len(own)])
+        others = []
+        for key in self._distinct([z, *self._ending_in("/".join(own))])[1:]:
+            if self._may_be_samples(key):
+                starts = accumulate(f"{part}/" for part in key.split("/"))
+                others.append(next((start for start in starts if not z.startswith(start)), f"{key}/"))
+        self._other_recordings = tuple(others)
+
+    def lookup(self, name: str, wanted: str, *, is_chosen: bool, is_optional: bool) -> str | None:
+        """The variable for the field `name`.
+
+        Args:
+            wanted: its name, or the end of its path.
+            is_chosen: whether the user gave that. If not, it is not sought in another recording. Nor is an optional
+                field taken from text, or from within cells or another file, unless it stands beside z.
+        """
+        if wanted not in self.fields:
+            wanted = wanted.replace(".", "/").strip("/")
+        places = [wanted, self._home + wanted] if "/" in wanted else [self._home + wanted, wanted]
+        near = [key for key in dict.fromkeys(places) if key in self.fields]
+        far = [key for key in self._ending_in(wanted) if key not in near]
+        if not is_chosen:
+            far = [key for key in far if not key.startswith(self._other_recordings)]
+            far = [key for key in far if not (is_optional and self.fields[key].is_remote)]
+        for tier in (*([key] for key in near), far):
+            if matches := self._distinct(key for key in tier if self.fields[key].text() is None):
+                return self._only(name, matches)
+        return next(iter(near + far), None) if is_chosen or not is_optional else None  # whose text is then refused
+
+    def parts(self, name: str, wanted: str, *, is_chosen: bool, is_optional: bool) -> list[str]:
+        """The real and the imaginary part, if they are two variables: z_real and z_imag, z/re and z/im, and so on."""
+        for suffixes in _part_suffixes():
+            keys = [self.lookup(name, wanted + own, is_chosen=is_chosen, is_optional=is_optional) for own in suffixes]
+            if all(keys):
+                return [key for key in keys if key]
+        return []
+
+    def unit_beside(self, name: str, key: str) -> str | None:
+        """What a string such as times_unit, time_unit, positions_unit or units/times says of this field's variable."""
+        group = key.removesuffix(_last_part(key))
+        stems = [key, key.removesuffix("s"), *([f"{group}positions", f"{group}position"] if name in PLACES else [])]
+        candidates = [f"{stem}_{word}" for stem in stems for word in ("units", "unit")]
+        for candidate in [*candidates, f"{group}units/{_last_part(key)}"]:
+            if candidate in self.fields:
+                return self.fields[candidate].text() or f"what {candidate} holds"
+        return None
+
+    def spare(self, taken: Iterable[str]) -> list[str]:
+        """The others that may be of this recording, those nearest to the top first. A pair of parts has its stem."""
+        known = {self._identity(key) for key in taken}
+        keys = [key for key in self.fields if self._identity(key) not in known]
+        keys = [key for key in keys if not key.startswith(self._other_recordings)]
+        keys = sorted(keys, key=lambda key: key.count("/"))[:MOST_COMPARED]
+        return keys + [key.removesuffix(real) for real, _ in _part_suffixes() for key in keys if key.endswith(real)]
+
+    def listing(self) -> str:
+        """The first few names, for a message."""
+        keys = list(self.fields)
+        return ", ".join(keys[:30]) + (", ..." if len(keys) > 30 else "") if keys else "no arrays"
+
+    def _ending_in(self, wanted: str) -> list[str]:
+        return [key for key in self._by_last_part.get(_last_part(wanted), ()) if f"/{key}".endswith(f"/{wanted}")]
+
+    def _identity(self, key: str) -> object:
+        return self.fields[key].identity or key
+
+    def _distinct(self, keys: Iterable[str]) -> list[str]:
+        """Each variable once, under the first of its names."""
+        names: dict[object, str] = {}
+        for key in keys:
+            names.setdefault(self._identity(key), key)
+        return list(names.values())
+
+    def _only(self, name: str, matches: list[str]) -> str:
+        if name == "z":
+            matches = [key for key in matches if self._may_be_samples(key)] or matches
+        if len(matches) > 1:
+            listed = ", ".join(matches[:10]) + (", ..." if len(matches) > 10 else "")
+            choice = matches[0]
+            for real, _ in _part_suffixes():
+                choice = choice.removesuffix(real)
+            raise ValueError(f"{name} could be any of {listed}; choose with --name {name}={choice}")
+        return matches[0]
+
+    def _may_be_samples(self, key: str) -> bool:
+        """Whether a variable that is called as z is could be one, and is no mere coordinate."""
+        try:
+            content = self.fields[key].content
+        except ValueError:
+            return True
+        return content is not None and (content.dtype.kind == "c" or sum(size > 1 for size in content.shape) > 1)
+
+
+def _part_suffixes() -> list[tuple[str, str]]:
+    cases = (str.lower, str.upper, str.capitalize)
+    return [(j + case(real), j + case(imag)) for real, imag in PART_NAMES for j in "_/" for case in cases]
