@@ -10,7 +10,7 @@ import numpy as np
 
 from ..radio import SPEED_OF_LIGHT
 from .layout import Layout
-from .units import ALL_PLACES, GEODETIC, PLACES, UNITS, si_unit, unit_named
+from .units import ALL_PLACES, GEODETIC, PLACES, UNITS, factor_in, si_unit, unit_named
 
 Arrays = dict[str, np.ndarray]
 
@@ -21,7 +21,7 @@ _KIN = (PLACES, ("times", "true_times"), ("orientations", "true_orientations")) 
 
 
 def settle_units(stated: Mapping[str, str | None], layout: Layout) -> dict[str, str]:
-    """The key in `UNITS` for each field of which something says the unit. `stated` is what the file says of each."""
+    """A key of `UNITS`, or a factor, for each field whose unit is said. `stated` is what the file says of each."""
     units = {}
     for name in (name for name in stated if name in UNITS):
         if (unit := _flagged(name, layout) or _stated(name, stated[name])) is not None:
@@ -37,11 +37,10 @@ def settle_units(stated: Mapping[str, str | None], layout: Layout) -> dict[str, 
 
 
 def _flagged(name: str, layout: Layout) -> str | None:
-    if name in layout.units:
-        return unit_named(name, layout.units[name])
-    is_height_of_file = name == "mobile_height" and name not in layout.values
-    if ALL_PLACES in layout.units and (name in PLACES or is_height_of_file):
-        return unit_named(name, layout.units[ALL_PLACES])
+    is_place = name in PLACES or (name == "mobile_height" and name not in layout.values)
+    given = layout.units.get(name, layout.units.get(ALL_PLACES) if is_place else None)
+    if given is not None:
+        return unit_named(name, str(given)) if factor_in(given) is None else str(float(given))
     return "deg" if layout.degrees and name == "orientations" else None
 
 
@@ -77,7 +76,7 @@ def scale(arrays: Arrays, units: Mapping[str, str]) -> None:
             arrays[name] = 10 ** (arrays[name].real / 20)
         elif unit == "deg":
             arrays[name] = np.radians(arrays[name])
-        elif np.isfinite(factor := UNITS[name][unit]):
+        elif np.isfinite(factor := factor_in(unit) or UNITS[name][unit]):
             arrays[name] = np.asarray(arrays[name] * factor)
 
 

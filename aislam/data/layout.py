@@ -10,7 +10,7 @@ import numpy as np
 
 from .recording import SHAPES
 from .shapes import AXES, PARTS
-from .units import UNITS, unit_named
+from .units import UNITS, factor_in, unit_named
 
 NAMES = (*SHAPES, "true_times", "sample_rate")
 CHOICES = {
@@ -29,6 +29,7 @@ class Layout:
             of a complex field, or the columns of any other.
         values: fields that the file lacks or has wrong, as {"carrier_frequency": 7e9}. None leaves a field out.
         units: of fields that are not in SI units, as {"times": "ms"}. "positions" stands for all places in the world.
+            A number is the unit's size in SI units.
         z_axes: the order of z's axes as letters of "KJFAB", and C for the parts of a real z. Axes of length one may be
             left out.
         domain: "frequency" for bins that follow `frequencies`; "fft" for bins in FFT order, or "taps" for time-domain
@@ -50,7 +51,7 @@ class Layout:
 
     names: Mapping[str, str] = field(default_factory=dict)
     values: Mapping[str, Any] = field(default_factory=dict)
-    units: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str | float] = field(default_factory=dict)
     z_axes: str | None = None
     domain: str | None = None
     bin_order: str | None = None
@@ -105,8 +106,8 @@ def _check_units(units: Any) -> None:
     for name, unit in units.items():
         if name not in UNITS:
             raise ValueError(f"units has the unknown field {name!r}; those with a unit are {', '.join(UNITS)}")
-        if not isinstance(unit, str) or unit_named(name, unit) is None:
-            raise ValueError(f"the unit of {name} must be one of {', '.join(UNITS[name])}, not {unit!r}")
+        if factor_in(unit) is None and unit_named(name, str(unit)) is None:
+            raise ValueError(f"the unit of {name} must be one of {', '.join(UNITS[name])}, or a factor, not {unit!r}")
 
 
 def _entries(value: Any) -> list[Any]:

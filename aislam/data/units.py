@@ -1,5 +1,6 @@
 """The units that each field may be in, by the names that people and files give them."""
 
+import contextlib
 import math
 import re
 from collections.abc import Mapping
@@ -9,18 +10,18 @@ ALL_PLACES = "positions"  # stands for these and mobile_height
 GEODETIC = ("latlon", "lonlat")
 
 # Each unit, and how many of the SI unit it is. NaN where no factor converts it.
-_LENGTHS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "km": 1e3, "ft": 0.3048, "in": 0.0254}
-_DURATIONS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "min": 60.0, "h": 3600.0, "days": 86400.0}
-_SPEEDS = {f"{length}/s": metres for length, metres in _LENGTHS.items()} | {"km/h": 1 / 3.6}
+LENGTHS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "km": 1e3, "ft": 0.3048, "in": 0.0254}
+DURATIONS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "min": 60.0, "h": 3600.0, "days": 86400.0}
+SPEEDS = {f"{length}/s": metres for length, metres in LENGTHS.items()} | {"km/h": 1 / 3.6}
 _FREQUENCIES = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
 _ANGLES = {"rad": 1.0, "deg": math.pi / 180}
 
 UNITS: dict[str, Mapping[str, float]] = {
-    **dict.fromkeys((ALL_PLACES, *PLACES), _LENGTHS | dict.fromkeys(GEODETIC, math.nan)),
-    **dict.fromkeys(("antenna_positions", "station_antenna_positions"), _LENGTHS | {"wavelengths": math.nan}),
-    "mobile_height": _LENGTHS,
-    **dict.fromkeys(("times", "true_times", "delay_offsets", "true_clock_offsets"), _DURATIONS),
-    **dict.fromkeys(("odometry", "initial_velocity"), _SPEEDS),
+    **dict.fromkeys((ALL_PLACES, *PLACES), LENGTHS | dict.fromkeys(GEODETIC, math.nan)),
+    **dict.fromkeys(("antenna_positions", "station_antenna_positions"), LENGTHS | {"wavelengths": math.nan}),
+    "mobile_height": LENGTHS,
+    **dict.fromkeys(("times", "true_times", "delay_offsets", "true_clock_offsets"), DURATIONS),
+    **dict.fromkeys(("odometry", "initial_velocity"), SPEEDS),
     **dict.fromkeys(("frequencies", "carrier_frequency", "sample_rate"), _FREQUENCIES),
     **dict.fromkeys(("orientations", "true_orientations"), _ANGLES),
     **dict.fromkeys(("spectrum", "antenna_patterns"), {"linear": 1.0, "dB": math.nan}),  # noqa: RUF024
@@ -57,3 +58,12 @@ def unit_named(field: str, name: str) -> str | None:
 def si_unit(field: str) -> str:
     """The unit of the documented form."""
     return next(iter(UNITS[field]))
+
+
+def factor_in(given: object) -> float | None:
+    """The number in a unit that is given as a multiple of the SI unit, such as 0.1 or "0.1"."""
+    with contextlib.suppress(TypeError, ValueError):
+        factor = float(given)  # type: ignore[arg-type]
+        if 0 < factor < math.inf and not isinstance(given, bool):
+            return factor
+    return None

@@ -99,8 +99,8 @@ def _of_times_or_places(fit: Reading, recording: Recording, wrong: dict[str, flo
         return f"{_fact(wrong)}; if times are in {in_words(unit)}, use --unit times={unit}"
     if interval == 1 and (intervals == intervals.round()).all() and ratio * speed < FASTEST:
         return (
-            f"{_fact(wrong)}; if times count steps, which would be some {1 / ratio:.2g} s apart, give them in seconds,"
-            " in the file or with --value times=[...]"
+            f"{_fact(wrong)}; if times count steps, which would be some {1 / ratio:.2g} s apart, give their interval"
+            " with --unit times=SECONDS"
         )
     if speed > FASTEST:
         return _too_fast(fit, recording, speed, ratio * speed)

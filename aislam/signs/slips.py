@@ -150,7 +150,7 @@ def _arrays(recording: Recording) -> Iterator[str]:
         fact = f"{name} are {spacing / wavelength:.0f} wavelengths apart; they must be in metres"
         if units and spacing >= WIDEST_SPACING * wavelength:
             unit = likeliest(units, spacing, USUAL_SPACING * wavelength)
-            yield f"{fact}, and for {in_words(unit)} use {array_flag(name, arrays, unit, units[unit])}"
+            yield f"{fact}, and for {in_words(unit)} use {array_flag(name, unit, units[unit])}"
         elif spacing >= 10 * WIDEST_SPACING * wavelength:
             yield f"{fact}, and --unit {name}=UNIT names any other unit"
 

@@ -46,7 +46,7 @@ def array_unit_suspects(given: Reading, recording: Recording) -> Iterator[Suspec
                 fitted(_with_scaled_arrays(given, names, size)),
                 CHOICE * (1 + 3 * oddness(spacing * size, USUAL_SPACING)),
                 f"{' and '.join(names)} are in {in_words(unit)}, not metres",
-                " ".join(array_flag(name, getattr(recording, name), unit, size) for name in names),
+                " ".join(array_flag(name, unit, size) for name in names),
                 is_presumed=all(spacings[name] > MOST_SPACING for name in names),
             )
 

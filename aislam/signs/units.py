@@ -1,17 +1,17 @@
 """The units that people write in place of SI, and which of them would make a number a usual one."""
 
-import json
 import math
 from collections.abc import Mapping
 
 import numpy as np
 
+from ..data import units as known
 from .first_paths import central
 
 # One of each unit in metres, seconds and m/s, under its name for `--unit`
-LENGTHS = {"mm": 1e-3, "cm": 1e-2, "in": 0.0254, "ft": 0.3048, "km": 1e3}
-TIMES = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "min": 60.0, "h": 3600.0, "days": 86400.0}
-SPEEDS = {"mm/s": 1e-3, "cm/s": 1e-2, "km/h": 1 / 3.6}
+LENGTHS = {unit: known.LENGTHS[unit] for unit in ("mm", "cm", "in", "ft", "km")}
+TIMES = {unit: known.DURATIONS[unit] for unit in ("ns", "us", "ms", "min", "h", "days")}
+SPEEDS = {unit: known.SPEEDS[unit] for unit in ("mm/s", "cm/s", "km/h")}
 WORDS = {
     "mm": "millimetres",
     "cm": "centimetres",
@@ -28,7 +28,6 @@ WORDS = {
 }
 
 HALF_WAVELENGTHS = "half wavelengths"  # which `--unit` has no name for
-MOST_SPELT = 36  # numbers in a flag
 USUAL_SPACING = 0.5  # wavelengths between neighbouring antennas
 LEAST_SPACING = 0.1
 MOST_SPACING = 1.5
@@ -68,13 +67,9 @@ def array_units(spacing: float, wavelength: float) -> dict[str, float]:
     return {unit: size for unit, size in units.items() if LEAST_SPACING <= spacing * size / wavelength <= MOST_SPACING}
 
 
-def array_flag(name: str, arrays: np.ndarray, unit: str, size: float) -> str:
+def array_flag(name: str, unit: str, size: float) -> str:
     """What makes a run read the field's arrays in a unit of `size` metres."""
-    if unit != HALF_WAVELENGTHS:
-        return f"--unit {name}={unit}"
-    if arrays.size > MOST_SPELT:
-        return f"--value {name}=[...], with {size:.6g} times the file's numbers"
-    return f"--value {name}={json.dumps((size * arrays).round(7).tolist(), separators=(',', ':'))}"
+    return f"--unit {name}={size:.6g}" if unit == HALF_WAVELENGTHS else f"--unit {name}={unit}"
 
 
 def orders_of_degrees(places: np.ndarray) -> list[str]:

@@ -48,6 +48,14 @@ def test_a_unit_from_a_flag_an_attribute_or_a_variable(path, changes, unit, spel
     assert_clean(load_recording(path, Layout(units=dict.fromkeys(changes, unit), degrees=unit == "deg")))
 
 
+@pytest.mark.parametrize("factor", [0.1, "1e-1"])
+def test_a_unit_may_be_a_factor(path, factor):
+    npz(path, CLEAN | {"times": np.arange(6)})
+    assert_clean(load_recording(path, Layout(units={"times": factor})))
+    with pytest.raises(ValueError, match="or a factor, not -1"):
+        Layout(units={"times": -1})
+
+
 def test_every_unit_goes_by_its_own_name():
     assert all(unit_named(field, unit) == unit for field, units in UNITS.items() for unit in units)
 
