@@ -135,7 +135,7 @@ def _track(job: Job, a: Namespace, path: Path, facts: dict[str, Any]) -> None:
     print(f"Results are in {a.out}; see {a.out / 'figure.png'}")
     if np.isnan(tracker.track.positions).all():
         raise ValueError(f"{path}: no snapshot fixed the position; give it with --value initial_position=[X,Y]")
-    for warning in losses(tracker.track, bool(facts["warnings"])):
+    for warning in losses(tracker.track):
         say(f"warning: {warning}")
 
 

@@ -168,7 +168,7 @@ class Job:
 
     def _facts(self, given: dict[str, Any]) -> dict[str, Any]:
         tracker = self.tracker
-        said = [*self.warnings, *losses(tracker.track, bool(given.get("warnings"))), *given.get("warnings", ())]
+        said = [*self.warnings, *losses(tracker.track), *given.get("warnings", ())]
         return given | {
             "input": dataclasses.asdict(self.layout),
             "warnings": list(dict.fromkeys(said)),

@@ -142,12 +142,12 @@ def summary_of(tracker: Tracker, facts: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def losses(track: Track, is_explained: bool) -> list[str]:
-    """The warnings of a track that was lost. If it mostly was, they say what to look at, unless another has."""
+def losses(track: Track) -> list[str]:
+    """The warnings of a track that was lost. If it mostly was, they say what to look at."""
     if not track.lost.any():
         return []
     count = f"the track was lost in {track.lost.sum()} steps; see the column `lost` of track.csv"
-    return [count, _why_lost(track)] if track.lost.mean() > 1 / 2 and not is_explained else [count]
+    return [count, _why_lost(track)] if track.lost.mean() > 1 / 2 else [count]
 
 
 def _why_lost(track: Track) -> str:

@@ -55,6 +55,8 @@ class Finder:
                 self.contents[name] = in_memory(_given(name, self._layout.values[name]))
             return
         keys = self._keys(name)
+        for key in keys:
+            self._file.use(key)
         contents = [content for key in keys if (content := self._content(name, key)) is not None]
         if not keys or len(contents) < len(keys):
             return
@@ -103,9 +105,7 @@ class Finder:
         fields = self._file.fields
         last_parts = {key: key.rpartition("/")[2] for key in spare}
         keys = [
-            key
-            for key, last in last_parts.items()
-            if last not in NAMES or (last == name and key in fields and fields[key].is_remote)
+            key for key, last in last_parts.items() if last not in NAMES or (last == name and self._file.is_remote(key))
         ]
         key = near_miss(name, keys)
         return None if key is None or (key in fields and fields[key].text() is not None) else key

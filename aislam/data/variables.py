@@ -25,6 +25,15 @@ class Variables:
             self._by_last_part[_last_part(key)].append(key)
         self._home = ""  # the group of z, as "outer/inner/"
         self._other_recordings: tuple[str, ...] = ()  # the groups that lead to another z
+        self._used_groups: set[str] = set()
+
+    def use(self, key: str) -> None:
+        """Notes that this variable's group belongs to the recording."""
+        self._used_groups.add(key.rpartition("/")[0])
+
+    def is_remote(self, key: str) -> bool:
+        """Whether it lies within cells or another file, in a group from which no field has come."""
+        return key in self.fields and self.fields[key].is_remote and key.rpartition("/")[0] not in self._used_groups
 
     def settle_on(self, z: str, is_member: bool) -> None:
         """Takes this variable for z, or if `is_member` for a part that is a member of z."""
@@ -44,7 +53,7 @@ class Variables:
         Args:
             wanted: its name, or the end of its path.
             is_chosen: whether the user gave that. If not, it is not sought in another recording. Nor is an optional
-                field taken from text, or from within cells or another file, unless it stands beside z.
+                field taken from text, or from a variable that `is_remote`.
         """
         if wanted not in self.fields:
             wanted = wanted.replace(".", "/").strip("/")
@@ -53,7 +62,7 @@ class Variables:
         far = [key for key in self._ending_in(wanted) if key not in near]
         if not is_chosen:
             far = [key for key in far if not key.startswith(self._other_recordings)]
-            far = [key for key in far if not (is_optional and self.fields[key].is_remote)]
+            far = [key for key in far if not (is_optional and self.is_remote(key))]
         for tier in (*([key] for key in near), far):
             if matches := self._distinct(key for key in tier if self.fields[key].text() is None):
                 return self._only(name, matches)
