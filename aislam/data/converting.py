@@ -98,7 +98,8 @@ def _epoch(unit: str | None) -> str | None:
 def _date(text: str) -> datetime.datetime | None:
     """One with no zone is in UTC."""
     with contextlib.suppress(ValueError):
-        date = datetime.datetime.fromisoformat(re.sub(r"\s*(UTC|GMT)$", "", text))
+        padded = re.sub(r"(?<![\d.])(\d)(?!\d)", r"0\1", text)  # CF allows "2024-5-1 9:00"
+        date = datetime.datetime.fromisoformat(re.sub(r"\s*(UTC|GMT)$", "", padded))
         return date if date.tzinfo else date.replace(tzinfo=datetime.UTC)
     return None
 

@@ -32,8 +32,10 @@ class Finder:
         self.variables: dict[str, list[str]] = {}
         self._find("z")
         if keys := self.variables.get("z"):
-            are_members = len(keys) == 2 and "/" in keys[0] and "," not in layout.names.get("z", "")
-            self._file.settle_on(keys[0], are_members and "_" not in keys[0].rpartition("/")[2])
+            is_member = len(keys) == 2 and keys[0].rpartition("/")[0].endswith(
+                layout.names.get("z", "z").replace(".", "/")
+            )
+            self._file.settle_on(keys[0], is_member)
         for name in NAMES[1:]:
             if name not in self._unneeded():
                 self._find(name)
@@ -124,7 +126,9 @@ class Finder:
         if not missing:
             return
         name = missing[0]
-        supply = "" if name == "z" else f", or give it with --value {name}=..."
+        supply = (
+            ", or to its parts with --name z=REAL,IMAGINARY" if name == "z" else f", or give it with --value {name}=..."
+        )
         message = (
             f"{name} is missing; the file holds {self._file.listing()}. Point to it with --name {name}=VARIABLE{supply}"
         )

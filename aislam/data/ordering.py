@@ -23,6 +23,8 @@ def settle_axes(z: Content, arrays: Arrays, layout: Layout, bins: int | None) ->
     shape = z.shape
     if z.dtype.kind not in "cfi":
         raise ValueError(f"z must be complex, or its parts floats or signed integers, and not {z.dtype}")
+    if arrays["times"].squeeze().ndim > 1:
+        raise ValueError(f"times must be a vector of seconds, not {list(arrays['times'].shape)}, as rows of dates are")
     parts: Sizes = {} if z.dtype.kind == "c" else {PARTS: 2}
     z_axes = layout.z_axes
     if parts and z_axes and PARTS not in z_axes.upper():

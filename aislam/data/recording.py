@@ -12,7 +12,7 @@ from ..radio import Radio
 from .containers.field import MOST_BYTES
 from .storage import Pathlike, fresh_file, write_arrays
 from .stream import Stream
-from .truth import on_steps
+from .truth import ON_ITS_OWN_CLOCK, on_steps
 
 Shape = tuple[str | int, ...]
 
@@ -150,10 +150,11 @@ class Recording:
         if true_times.ndim != 1:
             raise ValueError(f"true_times must have shape [N], not {list(true_times.shape)}")
         are_valid = times.ndim == 1 and len(times) and (np.diff(times) > 0).all()  # or else they are refused later
-        for name in ("true_positions", "true_orientations"):
+        for name in ON_ITS_OWN_CLOCK:
             if getattr(self, name) is None or not are_valid:
                 continue
-            object.__setattr__(self, name, on_steps(name, _numbers(name, getattr(self, name)), true_times, times))
+            rows = real_or_complex(name, plain_array(getattr(self, name)))
+            object.__setattr__(self, name, on_steps(name, rows, true_times, times))
         object.__setattr__(self, "true_times", None)
 
     @property
@@ -272,6 +273,8 @@ def plain_array(given: Any) -> np.ndarray:
 
 def real_or_complex(name: str, array: np.ndarray) -> np.ndarray:
     """A field's values in double precision. Dates become seconds since 1970, and durations seconds."""
+    if [member.lower() for member in array.dtype.names or ()] in (["x", "y"], ["x", "y", "z"]):
+        array = np.stack([array[member] for member in array.dtype.names or ()], -1)
     if array.dtype.kind in "mM" and name.endswith(("times", "offsets")):
         durations = array - np.datetime64(0, "s") if array.dtype.kind == "M" else array
         return np.asarray(durations.astype("m8[ns]") / np.timedelta64(1, "s"))

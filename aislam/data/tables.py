@@ -11,6 +11,7 @@ from .layout import Layout
 from .ordering import LISTS
 from .recording import SHAPES, real_or_complex
 from .shapes import fit_any
+from .truth import ON_ITS_OWN_CLOCK
 from .units import GEODETIC, PLACES
 
 Arrays = dict[str, np.ndarray]
@@ -19,8 +20,7 @@ MOST_NUMBERS = 1 << 27
 COARSEST_PLACE = 0.02  # metres between two neighbouring floats
 COARSEST_TIME = 0.05  # of a step, likewise
 METRES_PER_DEGREE = 111e3
-_ON_ITS_OWN_CLOCK = ("true_positions", "true_orientations")
-_MEASURED = ("orientations", "odometry", *_ON_ITS_OWN_CLOCK)
+_MEASURED = ("orientations", "odometry", "true_positions", "true_orientations")
 
 
 def read_table(name: str, content: Content) -> np.ndarray:
@@ -73,7 +73,7 @@ def reshape(arrays: Arrays, sizes: Mapping[str, int], layout: Layout) -> None:
         if name in (*LISTS, "true_times"):
             continue
         clocks = [sizes]
-        if name in _ON_ITS_OWN_CLOCK and "true_times" in arrays:
+        if name in ON_ITS_OWN_CLOCK and "true_times" in arrays:
             clocks.insert(0, {"K": arrays["true_times"].size})
         allowed = SHAPES.get(name, ((),))
         shapes = [tuple(own.get(a) if isinstance(a, str) else a for a in axes) for own in clocks for axes in allowed]

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 
+ON_ITS_OWN_CLOCK = ("true_positions", "true_orientations", "true_visible")
 LONGEST_GAP = 5.0  # times the truth's usual interval, and a second at least. Nothing is interpolated over a longer one.
 SAME_TIME = 1e-6  # seconds
 SLIP = 100  # A truth so many times as long as the recording, with a row in ten steps or fewer, has another unit
@@ -12,15 +13,16 @@ _ADVICE = "They must have one zero, and --unit true_times=UNIT gives them a unit
 
 def on_steps(name: str, rows: np.ndarray, true_times: np.ndarray, times: np.ndarray) -> np.ndarray | None:
     """[K, ...] a field of the truth that may go by `true_times`. The track does not need it, so nothing here raises."""
-    if rows.shape[:1] != true_times.shape:
+    is_by_step = rows.shape[:1] == times.shape
+    if rows.shape[:1] != true_times.shape or (is_by_step and name == "true_visible"):  # which is of snapshots as a rule
         return rows
     logged = true_times[np.isfinite(true_times)]
     span = f"run from {logged.min():.10g} to {logged.max():.10g} s" if len(logged) else "are all NaN"
     spans = f"true_times {span}, and times from {times[0]:.10g} to {times[-1]:.10g} s"
     overlap = len(logged) and logged.min() <= times[-1] + SAME_TIME and logged.max() >= times[0] - SAME_TIME
     if overlap and not _is_in_another_unit(logged, times):
-        return _at_times(times, true_times, rows, are_angles=name == "true_orientations")
-    is_by_step = len(rows) == len(times)
+        resampled = _at_times(times, true_times, rows, are_angles=name == "true_orientations")
+        return resampled.round() if name == "true_visible" else resampled
     warnings.warn(f"{spans}, so {name} is {'taken row by row' if is_by_step else 'left out'}. {_ADVICE}", stacklevel=2)
     return rows if is_by_step else None
 

@@ -31,7 +31,7 @@ _PREFIXES = {"kilo": "k", "mega": "m", "giga": "g", "centi": "c", "milli": "m", 
 _WORDS = {
     r"met(re|er)s?": "m",
     r"sec(ond)?s?": "s",
-    r"hertz|sps|s/s|samples/s": "hz",
+    r"hertz|sps|s/s|samples/s|^1/s$": "hz",
     r"^(feet|foot)": "ft",
     r"^inch(es)?$": "in",
     r"^min(ute)?s?$": "min",
@@ -40,7 +40,7 @@ _WORDS = {
     r"^rad(ian)?s?$": "rad",
     r"^(deg(ree)?s?|°)$": "deg",
     r"^(wavelength|lambda|λ)s?$": "wavelengths",
-    r"^(dbi|decibels?)$": "db",
+    r"^(db[a-z]*|decibels?)$": "db",
     r"per": "/",
     r"s(\^|\*\*)?-1$": "/s",
     r"[µμ]": "u",
@@ -49,7 +49,8 @@ _WORDS = {
 
 def unit_named(field: str, name: str) -> str | None:
     """The key in `UNITS[field]` that a name such as "Millimetres", "m s-1" or "[MHz]" stands for, if there is one."""
-    short = re.sub(r"[\s\[\]()]", "", name.lower())
+    without_remark = re.sub(r"(?<=\w)\s+\(.*\)$", "", name.lower())  # as in "metres (ENU)"
+    short = re.sub(r"[\s\[\]()]", "", without_remark)
     for word, symbol in (_PREFIXES | _WORDS).items():
         short = re.sub(word, symbol, short)
     return next((unit for unit in UNITS[field] if unit.lower() == short), None)

@@ -134,4 +134,6 @@ class Variables:
 
 def _part_suffixes() -> list[tuple[str, str]]:
     cases = (str.lower, str.upper, str.capitalize)
-    return [(j + case(real), j + case(imag)) for real, imag in PART_NAMES for j in "_/" for case in cases]
+    return [
+        (j + case(real), j + case(imag)) for real, imag in PART_NAMES for j in ("_", "/", ".", "") for case in cases
+    ]

@@ -155,8 +155,9 @@ def test_truth_that_is_no_array_is_left_out_with_a_warning(path):
         {"z": np.stack([Z.real, Z.imag])},
         {"z_real": Z.real, "z_imag": Z.imag},
         {"z_I": Z.real, "z_Q": Z.imag},
+        {"zr": Z.real, "zi": Z.imag},
     ],
-    ids=["last", "first", "real", "IQ"],
+    ids=["last", "first", "real", "IQ", "short"],
 )
 def test_real_and_imaginary_parts_apart(path, write, parts):
     write(path, without("z") | parts)

@@ -34,7 +34,7 @@ def times(factor, *names):
         (times(180 / np.pi, "orientations", "true_orientations"), "deg", "degrees"),
         (times(3.6, "initial_velocity"), "km/h", "kilometres per hour"),
         (times(100, "initial_velocity"), "cm/s", "cm s-1"),
-        ({"spectrum": 20 * np.log10(np.abs(CLEAN["spectrum"]).clip(1e-12))}, "dB", "decibel"),
+        ({"spectrum": 20 * np.log10(np.abs(CLEAN["spectrum"]).clip(1e-12))}, "dB", "dBm (normalised)"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -166,11 +166,13 @@ def test_truth_on_its_own_clock(path):
     own = np.arange(-0.02, 0.45, 0.03)
     truth = {"true_times": own, "true_positions": np.outer(own, [1, -2]), "true_orientations": (3 + own) % (2 * np.pi)}
     truth["true_orientations"] = np.angle(np.exp(1j * truth["true_orientations"]))  # which wraps at 0.14 s
+    truth["true_visible"] = np.tile(own[:, None] < 0.25, 3)
     steps = np.append(CLEAN["times"][:5], np.nan)
     matlab6(path, CLEAN | {name: rows[::-1].T for name, rows in truth.items()})
     for recording in (load_recording(path), Recording(**CLEAN | truth)):
         np.testing.assert_allclose(recording.true_positions, np.outer(steps, [1, -2]), atol=1e-12)
         np.testing.assert_allclose(np.sin(recording.true_orientations), np.sin(3 + steps), atol=1e-12)
+        assert recording.true_visible[:5, 0].tolist() == [True, True, True, False, False]
         assert recording[1:].true_positions.shape == (5, 2)
 
 
@@ -183,7 +185,7 @@ def test_truth_is_not_made_up_over_a_gap_or_from_another_zero(path):
     with pytest.warns(UserWarning, match="true_positions is left out.*--unit true_times"):
         in_ms = {"true_times": 100.0 * np.arange(42), "true_positions": np.ones((42, 2))}
         assert Recording(**content | in_ms).true_positions is None
-    since = {"times": {"units": "s since 2024-05-01 10:01:00"}, "true_times": {"units": "s since 2024-05-01T10:00Z"}}
+    since = {"times": {"units": "s since 2024-05-01 10:01:00"}, "true_times": {"units": "s since 2024-5-1 10:00:0 UTC"}}
     flat_hdf5(path, CLEAN | {"true_times": CLEAN["times"] + 60}, **since)
     assert_clean(load_recording(path))
 
@@ -207,3 +209,18 @@ def test_a_true_position_with_no_fix_is_a_gap(path):
     npz(path, without(*PLACES) | {"station_positions": np.full((3, 2), 45.0), "true_positions": truth})
     found = load_recording(path, Layout(units={"positions": "latlon"})).true_positions
     assert np.flatnonzero(np.isnan(found[:, 0])).tolist() == [3]
+
+
+def test_a_scale_of_no_convention_is_pointed_out(path):
+    flat_hdf5(path, CLEAN | {"times": np.arange(6)}, times={"scale": 10}, z={"scale": 3})
+    with pytest.warns(UserWarning, match="times is in 'units scaled by its attribute scale'.*--unit times="):
+        load_recording(path)
+    assert_clean(load_recording(path, Layout(units={"times": 0.1})))
+
+
+def test_points_as_a_compound_and_times_as_rows_of_dates(path):
+    npz(path, CLEAN | {"true_positions": np.rec.fromarrays(CLEAN["true_positions"].T, names="X,Y")})
+    assert_clean(load_recording(path))
+    npz(path, CLEAN | {"times": np.ones((6, 6))})
+    with pytest.raises(ValueError, match="times must be a vector of seconds"):
+        load_recording(path)

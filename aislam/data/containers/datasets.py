@@ -14,10 +14,11 @@ from .field import text_of
 
 MARKERS = ("_fillvalue", "fill_value", "missing_value")
 DESCRIPTIVE = ("units", "unit", "scale_factor", "add_offset", "valid_range", "valid_min", "valid_max", *MARKERS)
+OTHER_SCALES = ("scale", "scaling", "scaling_factor", "scalefactor")  # which may multiply or divide
 TILE_BYTES = 1 << 20  # that are read at once, unless one chunk is more
 MOST_CHUNKS = 1024  # in one read, since HDF5 keeps some kilobytes for each
 RUN_BYTES = 1 << 16  # that HDF5 reads at least from a dataset with no chunks
-SENTINEL = 999  # HDF5's own fill value means "missing" from this size on. A smaller one may be a real value.
+SENTINEL = 99  # HDF5's own fill value means "missing" from this size on. A smaller one may be a real value.
 
 
 def attribute(item: Any, name: str) -> Any:
@@ -56,6 +57,8 @@ def dataset_content(data: Any) -> Content | None:
             out[tile] = coding.decoded(joined(raw))
 
     unit = text_of(said.get("units", said.get("unit")))
+    if unsure := next((names[key] for key in OTHER_SCALES if key in names), None):
+        unit = f"{unit or 'units'} scaled by its attribute {unsure}"  # which no one knows, so the user is asked
     return Content(shape, dtype, fill, chunks, unit, files=files)
 
 
