@@ -14,15 +14,19 @@ MOST_STATION_FEATURES = 1 << 15  # J·D
 MOST_WINDOW_SAMPLES = 1 << 25  # of the snapshots that a round learns from
 
 
+class PastLimit(ValueError):
+    """A size that no run takes. A study stops at it, where it would count another refusal as a lost run."""
+
+
 def check_run(radio: Radio, stations: int, settings: Settings) -> None:
     """Refuses a radio, or a count of stations, particles or features, that is past a limit."""
     if radio.symbol_times is None:  # or else the model refuses it
         check_sizes((1, stations, *radio.snapshot_shape))
     if radio.antenna_patterns is not None and (azimuths := radio.antenna_patterns.shape[1]) > MOST_AZIMUTHS:
-        raise ValueError(f"antenna_patterns has N = {azimuths}, past the limit of {MOST_AZIMUTHS}")
+        raise PastLimit(f"antenna_patterns has N = {azimuths}, past the limit of {MOST_AZIMUTHS}")
     for name, most in (("particles", MOST_STATION_PARTICLES), ("features", MOST_STATION_FEATURES)):
         if stations * (count := getattr(settings, name)) > most:
-            raise ValueError(
+            raise PastLimit(
                 f"{count:,} {name} for each of {stations} stations are past the limit of {most:,} in all;"
                 f" set {name} to {most // stations:,} or fewer"
             )
@@ -35,7 +39,7 @@ def check_profiles(radio: Radio, stations: int, grid: DelayGrid) -> None:
     most = min(MOST_STATION_BINS, MOST_SAMPLES // math.prod(antennas)) // stations
     if counted > most:
         with_gaps = "" if counted == bins else f", which count as {counted:,} with the band's gaps"
-        raise ValueError(
+        raise PastLimit(
             f"there are {bins:,} frequencies{with_gaps}, past the limit of {most:,} for {stations} stations with"
             f" {math.prod(antennas)} pairs of antennas; use fewer stations, or a part of the band"
         )

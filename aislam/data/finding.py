@@ -74,12 +74,15 @@ class Finder:
         """The field's variable, or those of a list such as "I,Q", or its real and its imaginary part."""
         wanted = self._layout.names.get(name, name)
         how = {"is_chosen": name in self._layout.names, "is_optional": name not in (*REQUIRED, "sample_rate")}
-        for names in ([wanted], wanted.split(",")):
-            keys = [key for own in names if (key := self._file.lookup(name, own.strip(), **how))]
-            if len(keys) == len(names):
-                return keys
-        if name in ("z", *MAY_BE_COMPLEX) and (keys := self._file.parts(name, wanted, **how)):
-            return keys
+        key = self._file.lookup(name, wanted, **how)
+        if key and (name != "z" or self._file.may_be_samples(key)):
+            return [key]
+        listed = [self._file.lookup(name, own.strip(), **how) for own in wanted.split(",")]
+        if len(listed) > 1 and all(listed):
+            return [own for own in listed if own]
+        parts = self._file.parts(name, wanted, **how) if name in ("z", *MAY_BE_COMPLEX) else []
+        if parts or key:
+            return parts or [str(key)]
         if name not in self._layout.names:
             return []
         alike = difflib.get_close_matches(wanted, self._file.spare(()), 1, 0.7)

@@ -110,7 +110,7 @@ def _assemble(path: Path, contents: Mapping[str, Content], layout: Layout, watch
     check_sizes(tuple(sizes.values()))
     reshape(arrays, sizes, layout)
     repeat_what_is_shared(arrays, sizes)
-    bins = settle_band(arrays, sizes["F"], layout)
+    bins = settle_band(arrays, sizes["F"], layout, units)
     to_metres(arrays, units)
     mirror(arrays, layout.mirror or "")
 

@@ -1,5 +1,6 @@
 """A file's variables, and which of them a name stands for."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from itertools import accumulate
@@ -25,6 +26,7 @@ class Variables:
             self._by_last_part[_last_part(key)].append(key)
         self._home = ""  # the group of z, as "outer/inner/"
         self._other_recordings: tuple[str, ...] = ()  # the groups that lead to another z
+        self._is_top_anothers = False  # whether the top has a z of its own, which is not this one
         self._used_groups: set[str] = set()
 
     def use(self, key: str) -> None:
@@ -32,7 +34,9 @@ class Variables:
         self._used_groups.add(key.rpartition("/")[0])
 
     def is_remote(self, key: str) -> bool:
-        """Whether it lies within cells or another file, in a group from which no field has come."""
+        """Whether it stands beside another z at the top, or in cells or another file that have given no field."""
+        if "/" not in key:
+            return self._is_top_anothers
         return key in self.fields and self.fields[key].is_remote and key.rpartition("/")[0] not in self._used_groups
 
     def settle_on(self, z: str, is_member: bool) -> None:
@@ -42,7 +46,8 @@ class Variables:
         self._home = "".join(f"{group}/" for group in path[: -len(own)])
         others = []
         for key in self._distinct([z, *self._ending_in("/".join(own))])[1:]:
-            if self._may_be_samples(key):
+            if self.may_be_samples(key):
+                self._is_top_anothers |= bool(self._home) and key == "/".join(own)
                 starts = accumulate(f"{part}/" for part in key.split("/"))
                 others.append(next((start for start in starts if not z.startswith(start)), f"{key}/"))
         self._other_recordings = tuple(others)
@@ -62,10 +67,13 @@ class Variables:
         far = [key for key in self._ending_in(wanted) if key not in near]
         if not is_chosen:
             far = [key for key in far if not key.startswith(self._other_recordings)]
-            far = [key for key in far if not (is_optional and self.is_remote(key))]
+        if is_optional and not is_chosen:
+            near, far = ([key for key in keys if not self.is_remote(key)] for keys in (near, far))
+        if name == "z" and any(map(self.may_be_samples, near + far)):
+            near, far = (list(filter(self.may_be_samples, keys)) for keys in (near, far))
         for tier in (*([key] for key in near), far):
             if matches := self._distinct(key for key in tier if self.fields[key].text() is None):
-                return self._only(name, matches)
+                return _only(name, matches)
         return next(iter(near + far), None) if is_chosen or not is_optional else None  # whose text is then refused
 
     def parts(self, name: str, wanted: str, *, is_chosen: bool, is_optional: bool) -> list[str]:
@@ -78,10 +86,12 @@ class Variables:
 
     def unit_beside(self, name: str, key: str) -> str | None:
         """What a string such as times_unit, time_unit, positions_unit or units/times says of this field's variable."""
-        group = key.removesuffix(_last_part(key))
-        stems = [key, key.removesuffix("s"), *([f"{group}positions", f"{group}position"] if name in PLACES else [])]
-        candidates = [f"{stem}_{word}" for stem in stems for word in ("units", "unit")]
-        for candidate in [*candidates, f"{group}units/{_last_part(key)}"]:
+        last = _last_part(key)
+        singular = re.sub("ies$", "y", name).removesuffix("s")
+        stems = [last, name, singular, *(["positions", "position"] if name in PLACES else [])]
+        forms = [form.format(stem) for stem in stems for form in ("{}_units", "{}_unit", "units/{}")]
+        groups = [key.removesuffix(last), *([] if self._is_top_anothers else [""])]
+        for candidate in (group + form for group in groups for form in forms):
             if candidate in self.fields:
                 return self.fields[candidate].text() or f"what {candidate} holds"
         return None
@@ -112,24 +122,24 @@ class Variables:
             names.setdefault(self._identity(key), key)
         return list(names.values())
 
-    def _only(self, name: str, matches: list[str]) -> str:
-        if name == "z":
-            matches = [key for key in matches if self._may_be_samples(key)] or matches
-        if len(matches) > 1:
-            listed = ", ".join(matches[:10]) + (", ..." if len(matches) > 10 else "")
-            choice = matches[0]
-            for real, _ in _part_suffixes():
-                choice = choice.removesuffix(real)
-            raise ValueError(f"{name} could be any of {listed}; choose with --name {name}={choice}")
-        return matches[0]
-
-    def _may_be_samples(self, key: str) -> bool:
+    def may_be_samples(self, key: str) -> bool:
         """Whether a variable that is called as z is could be one, and is no mere coordinate."""
         try:
             content = self.fields[key].content
         except ValueError:
             return True
-        return content is not None and (content.dtype.kind == "c" or sum(size > 1 for size in content.shape) > 1)
+        least_axes = 3 if _last_part(key) == "z" else 2  # a real z has one for its parts
+        return content is not None and (content.dtype.kind == "c" or sum(n > 1 for n in content.shape) >= least_axes)
+
+
+def _only(name: str, matches: list[str]) -> str:
+    if len(matches) == 1:
+        return matches[0]
+    listed = ", ".join(matches[:10]) + (", ..." if len(matches) > 10 else "")
+    choice = matches[0]
+    if name == "z" and _last_part(choice) != "z":
+        choice = next((choice.removesuffix(real) for real, _ in _part_suffixes() if choice.endswith(real)), choice)
+    raise ValueError(f"{name} could be any of {listed}; choose with --name {name}={choice}")
 
 
 def _part_suffixes() -> list[tuple[str, str]]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..assembly.limits import PastLimit
 from ..data import Recording
 from ..model.features import Features
 from ..settings import PRESETS, Settings
@@ -112,6 +113,8 @@ def _tracked(recording: Recording, settings: Settings) -> Outcome:
         tracker = Tracker(recording, settings)
         while tracker.done < len(recording.times):
             tracker.advance()
+    except PastLimit:
+        raise
     except ValueError as error:
         return Outcome(
             empty_track(recording.times, len(recording.station_positions)), refusal=str(error) or repr(error)

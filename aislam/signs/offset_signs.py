@@ -57,10 +57,11 @@ def offset_sign(given: Reading, fit: Reading, recording: Recording) -> str | Non
     remedy = f"use --value delay_offsets={seconds}"
     if recording.delay_offsets is not None:
         remedy = f"add {seconds} s to delay_offsets"
+    taps = early_taps(given, offset, doubt=2 * given.settings.position_spread)
     doubts = "a start that is blocked or wrong" if offset > 0 else "a wrong start"
     return (
         f"the first path comes {abs(offset) * NANOSECONDS:.1f} ns ({abs(offset):.1f} m)"
         f" {'later' if offset > 0 else 'earlier'} than initial_position says. For a constant delay, as of a cable,"
-        f" {remedy}.{early_taps(given, offset)} These numbers are only as good as initial_position, and {doubts}"
+        f" {remedy}.{taps} These numbers are only as good as initial_position, and {doubts}"
         " looks the same"
     )

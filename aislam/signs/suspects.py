@@ -85,10 +85,13 @@ def _common_clocks(given: Reading) -> Iterator[Suspect]:
         yield Suspect(free, EVERY_STEP, finding, "--clock packet" if _jumps(given, offsets) else "--clock common")
 
 
-def early_taps(reading: Reading, offset: float) -> str:
-    """A further sentence, if paths that are late by so many metres may be so by whole taps."""
-    taps = round(offset / reading.sightings.tap)
-    return f" If z holds taps that start before zero delay, use --first-tap {-taps}." if taps > 0 else ""
+def early_taps(reading: Reading, offset: float, doubt: float = 0.0) -> str:
+    """A further sentence, if paths that are late by so many metres, give or take `doubt`, may be so by whole taps."""
+    fewest, most = (round(metres / reading.sightings.tap) for metres in (offset - doubt, offset + doubt))
+    if offset < reading.sightings.tap / 2:
+        return ""
+    flag = f"--first-tap {-most}" if fewest == most else f"--first-tap with their count, some {-fewest} to {-most}"
+    return f" If z holds taps that start before zero delay, use {flag}."
 
 
 def _station_clocks(given: Reading) -> Iterator[Suspect]:

@@ -113,3 +113,16 @@ def test_parts_under_another_name_are_guessed(path):
     with pytest.raises(ValueError, match="Perhaps --name z=H$"):
         load_recording(path)
     assert_clean(load_recording(path, Layout(names={"z": "H"})))
+
+
+def test_a_recording_at_the_top_lends_no_compass(path):
+    flat_hdf5(path, CLEAN | {f"second/{name}": value for name, value in without("orientations").items()})
+    with pytest.warns(UserWarning, match="--name orientations=orientations"):
+        assert_clean(load_recording(path, Layout(names={"z": "second/z"})), without("orientations"))
+
+
+@pytest.mark.parametrize("z", [{"meas/z": CLEAN["z"]}, {"z_re": CLEAN["z"].real, "z_im": CLEAN["z"].imag}])
+def test_heights_called_z_are_no_samples(path, z):
+    site = {f"site/{name}": value for name, value in without("z").items()}
+    flat_hdf5(path, site | z | {"z": np.zeros(6), "site/floor/z": np.zeros((5, 5))})
+    assert_clean(load_recording(path))

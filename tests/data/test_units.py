@@ -113,7 +113,10 @@ def test_numpy_dates_and_durations_become_seconds(path):
     ("changes", "message"),
     [
         ({"carrier_frequency": 28e3}, "--unit carrier_frequency=MHz"),
-        ({"carrier_frequency": 7.0}, "--unit carrier_frequency=MHz"),
+        ({"carrier_frequency": 7.0}, "--unit carrier_frequency=GHz$"),
+        (times(1e-9, "frequencies"), "--unit frequencies=GHz$"),
+        ({"frequencies": 7 + CLEAN["frequencies"] / 1e9}, "--unit frequencies=GHz$"),
+        (times(1e-6, "frequencies") | {"carrier_frequency": 7}, "--unit frequencies=MHz --unit carrier_frequency=GHz$"),
         ({"frequencies": CLEAN["frequencies"] + 28e9, "carrier_frequency": 28e6 * 20}, "--unit carrier_frequency"),
         (times(1e-6, "frequencies"), "--unit frequencies=MHz"),
         ({"delay_offsets": 12.0}, "--unit delay_offsets=ns"),
@@ -190,10 +193,15 @@ def test_truth_is_not_made_up_over_a_gap_or_from_another_zero(path):
     assert_clean(load_recording(path))
 
 
-@pytest.mark.parametrize("beside", [{"time_unit": "ms"}, {"units": {"times": "ms", "frequencies": "Hz"}}])
+@pytest.mark.parametrize(
+    "beside",
+    [{"time_unit": "ms", "positions_unit": "mm"}, {"units": {"times": "ms", "positions": "mm", "frequency": "Hz"}}],
+)
 def test_other_places_for_a_unit(path, beside):
-    matlab6(path, CLEAN | times(1e3, "times", *PLACES) | beside | {"positions_unit": "mm"})
-    assert_clean(load_recording(path))
+    content = CLEAN | times(1e3, "times", *PLACES)
+    for variables in content, {"meas": content}:
+        matlab6(path, variables | beside)
+        assert_clean(load_recording(path))
 
 
 def test_a_unit_for_each_column_and_a_truth_that_says_its_own(path):

@@ -116,7 +116,7 @@ def test_a_long_recording_is_looked_at_closely_at_its_start():
 def test_taps_before_zero_delay_show_against_the_start(tmp_path):
     exact = spoilt(room(1), initial_position=lambda start: start - 0.2)
     (message,) = said(later(exact, 4 / 0.49))  # four taps at 490 MHz
-    assert "--first-tap -4" in message
+    assert "--first-tap with their count, some -3 to -6" in message
 
     early = later(exact, -7)
     (message,) = said(early)

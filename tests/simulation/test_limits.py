@@ -127,3 +127,8 @@ def test_a_study_past_a_limit_is_refused_before_it_writes(asked, tmp_path):
     with pytest.raises(ValueError, match="limit"):
         compare(["los-only"], folder=tmp_path / "study", **asked)
     assert not (tmp_path / "study").exists()
+
+
+def test_a_study_stops_at_a_run_that_is_too_large():
+    with pytest.raises(ValueError, match="set particles to"):
+        compare(["los-only"], "tags", runs=2, steps=4, settings={"particles": 9_000_000}, bound=False)
