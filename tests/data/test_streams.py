@@ -1,5 +1,6 @@
 import collections
 import copy
+import itertools
 import os
 import pickle
 import tracemalloc
@@ -54,10 +55,8 @@ def test_any_chunks_are_each_read_once_and_give_the_same_steps(folder, axes, dat
 
     def counted(dataset, index):
         if dataset.name == "/z":
-            reads.update(
-                tuple(part.start // size for part, size in zip(own, chunks, strict=True))
-                for own in dataset.iter_chunks(index)
-            )
+            spans = [range(at.start // size, -(-at.stop // size)) for at, size in zip(index, chunks, strict=True)]
+            reads.update(itertools.product(*spans))
         return read(dataset, index)
 
     with pytest.MonkeyPatch.context() as patch:

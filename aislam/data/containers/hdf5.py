@@ -78,7 +78,7 @@ def _fields_of(path: Path, prefix: str, group: Any, has_cells: bool) -> Iterator
             yield from fields_under(path, name, cache(partial(_linked, group, key)))
         else:
             yield Field(path, name, partial(_content, group, key), identity)
-        if header and header.num_attrs:
+        if header and getattr(header, "num_attrs", True):  # which an older h5py does not tell
             yield from _attributes(path, f"{name}/", group, key)
 
 
