@@ -32,7 +32,7 @@ from .ops.threads import one_thread
 from .settings import Settings
 from .signs.causes import likely_cause
 from .simulation.deployments import clock_of
-from .tracking import Tracker
+from .tracking import Tracker, signs_and_cause
 
 SAMPLE = Path(__file__).parent / "data" / "sample.npz"
 SHARED_BY_RANKS = ("experiment", "learn")
@@ -106,10 +106,7 @@ def _run(a: Namespace) -> None:
 
 def _track_and_warn(job: Job, a: Namespace, path: Path, said: list[str]) -> None:
     """Gives the signs of a misread file before the run, and their likely cause after it."""
-    recording = job.tracker.recording
-    settings = job.tracker.slam.settings
-    cause = likely_cause(recording, settings)
-    signs = survey(recording, 30, settings.space, settings.clock).warnings_beside(cause)
+    signs, cause = signs_and_cause(job.tracker.recording, job.tracker.slam.settings)
     for sign in signs:
         say(f"warning: {path}: {sign}")
     last = [] if cause is None else [cause]

@@ -24,9 +24,11 @@ def pattern_gains(table: Tensor, directions: Tensor) -> Tensor:
     index = cell.long().flatten() % count
 
     # The cubics are those of all cells, or of the directions' own if they are fewer.
-    cells = torch.arange(count, device=index.device)
     if index.shape[0] < count:
-        cells, index = index, torch.arange(index.shape[0], device=index.device)
+        cells = index
+        index = torch.arange(len(cells), device=cells.device)
+    else:
+        cells = torch.arange(count, device=index.device)
     about = (cells + torch.arange(-1, 3, device=index.device)[:, None]) % count
     before, start, end, after = table.T[about].to(complex_type(directions.dtype)).resolve_conj().contiguous()
     start_slope = (end - before) / 2

@@ -147,12 +147,10 @@ def true_features(recording: Recording, step: int) -> Features:
 
 
 @one_thread()
-def _warnings_about(recording: Recording, settings: Settings) -> list[str]:
-    """Those of `aislam run`, but for any that rest on the truth."""
-    blind = replace(recording, true_positions=None, true_visible=None)
-    cause = likely_cause(blind, settings)
-    signs = survey(blind, SURVEYED_STEPS, settings.space, settings.clock).warnings_beside(cause)
-    return signs if cause is None else [*signs, cause]
+def signs_and_cause(recording: Recording, settings: Settings) -> tuple[list[str], str | None]:
+    """What is said before a run: the likely cause of a misfit, if there is one, and the signs that it leaves to say."""
+    cause = likely_cause(recording, settings)
+    return survey(recording, SURVEYED_STEPS, settings.space, settings.clock).warnings_beside(cause), cause
 
 
 def run(
@@ -181,7 +179,9 @@ def run(
     """
     with torch.inference_mode(False):  # learning takes gradients
         tracker = Tracker(recording, settings or Settings(), supervised_steps, map, motion, factors, aiding, optimiser)
-    for message in _warnings_about(recording, tracker.slam.settings):
+    blind = replace(recording, true_positions=None, true_visible=None)
+    signs, cause = signs_and_cause(blind, tracker.slam.settings)
+    for message in filter(None, [*signs, cause]):
         warnings.warn(message, stacklevel=2)
     while tracker.done < len(recording.times):
         tracker.advance()

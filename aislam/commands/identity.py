@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..data import Layout
-from ..data.recording import SHAPES
+from ..data.recording import SHAPES, TRUTH
 from ..data.storage import Stored
 from ..tracking import Tracker
 
 FIELDS = tuple(name for name in SHAPES if name != "z")
-TRUTH = tuple(name for name in FIELDS if name.startswith("true_") or name == "walls")
 GENIE = ("true_features", "true_feature_mirrors", "true_features_visible")  # the truth that it is given
 SUPERVISION = "true_positions of the supervised steps"
 STARTING_MAP = "the starting map"

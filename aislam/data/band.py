@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .layout import Layout
-from .units import UNITS, factor_in
+from .units import UNITS, factor_in, likeliest
 
 LEAST_BAND = 1e4  # Hz. A narrower band, or a lower carrier, is taken for a slip of units.
 USUAL_BAND = 1.2e8  # Hz, by which a unit is guessed
@@ -54,8 +54,8 @@ def _unit_flag(name: str, hertz: float, usual: float, units: Mapping[str, str]) 
     """With the unit in which the file's own number is nearest to what is usual, by their ratio."""
     unit = units.get(name, "Hz")
     number = hertz / (factor_in(unit) or UNITS[name][unit])
-    likeliest = min(("kHz", "MHz", "GHz"), key=lambda own: abs(math.log(number * UNITS[name][own] / usual)))
-    return f"--unit {name}={likeliest}"
+    choices = {own: UNITS[name][own] for own in ("kHz", "MHz", "GHz")}
+    return f"--unit {name}={likeliest(choices, number, usual)}"
 
 
 def _check_is_in_hertz(

@@ -11,7 +11,7 @@ from .containers import Content, Field, in_memory
 from .containers.content import Index, Unreadable
 from .layout import NAMES, Layout
 from .names import near_miss
-from .recording import MAY_BE_COMPLEX, REQUIRED, plain_array
+from .recording import MAY_BE_COMPLEX, REQUIRED, TRUTH, plain_array
 from .variables import Variables
 
 _OF_SIMULATOR = ("true_features", "true_feature_mirrors", "true_features_visible", "true_noise_variance")
@@ -93,7 +93,7 @@ class Finder:
         try:
             content = self._file.fields[key].content
         except ValueError as error:
-            is_truth = name.startswith("true_") or name == "walls"
+            is_truth = name in (*TRUTH, "true_times")
             if not is_truth or not isinstance(error.__cause__, Unreadable):
                 raise ValueError(str(error) + _way_round(name)) from error
             warnings.warn(f"{error}. It is left out, as the track does not need it", stacklevel=2)

@@ -49,6 +49,7 @@ SHAPES: dict[str, tuple[Shape, ...]] = {
     "true_noise_variance": ((),),
 }
 REQUIRED = tuple(SHAPES)[:6]
+TRUTH = tuple(name for name in SHAPES if name.startswith("true_") or name == "walls")
 LIMITS = {"K": 10**7, "J": 256, "F": 65536, "A": 1024, "B": 1024}
 MOST_ANTENNA_PAIRS = 4096  # A·B
 MOST_AZIMUTHS = 4096  # N

@@ -68,3 +68,13 @@ def factor_in(given: object) -> float | None:
         if 0 < factor < math.inf and not isinstance(given, bool):
             return factor
     return None
+
+
+def oddness(value: float, usual: float) -> float:
+    """|ln(value / usual)|."""
+    return abs(math.log(value / usual))
+
+
+def likeliest(units: Mapping[str, float], value: float, usual: float) -> str:
+    """The unit in which a positive value comes nearest to the usual one, by their ratio."""
+    return min(units, key=lambda unit: oddness(value * units[unit], usual))

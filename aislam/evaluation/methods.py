@@ -12,6 +12,7 @@ import torch
 
 from ..assembly.limits import PastLimit
 from ..data import Recording
+from ..data.recording import TRUTH
 from ..model.features import Features
 from ..settings import PRESETS, Settings
 from ..slam import Slam
@@ -128,9 +129,8 @@ def _with_map(track: Track | np.ndarray, slam: Slam) -> Outcome:
 
 def _without_truth(recording: Recording) -> Recording:
     """A copy, so that a method which writes to it harms no other."""
-    truth = [name for name in vars(recording) if name.startswith("true_") or name == "walls"]
     samples = recording.z.copy() if isinstance(recording.z, np.ndarray) else recording.z
-    return dataclasses.replace(recording, z=samples, **dict.fromkeys(truth))
+    return dataclasses.replace(recording, z=samples, **dict.fromkeys(TRUTH))
 
 
 @contextlib.contextmanager

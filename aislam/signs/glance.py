@@ -30,7 +30,7 @@ SUDDEN = 2.0  # times the usual change from step to step
 SUDDEN_DECIBELS = 3.0
 ROUGH_TRUTH = 0.3  # metres by which true_positions may be wrong
 SPACING = 0.25  # of the profiles' lengths, in pulse widths
-MOST_CELLS = 1 << 23  # of all profiles together, and of the taps that are held at once
+MOST_CELLS = 1 << 23  # of all profiles together
 
 Reread = Callable[[Tensor], Tensor]  # of a step's samples [J, F, A·B]
 
@@ -74,9 +74,9 @@ class Glance:
         for row, step in enumerate(steps):
             z = _samples(recording, radio, step, stations, reread)
             energy = power(z).sum((1, 2))
-            floor = floor_of(_profile(grid, z, taper(radio)).numpy(), z.shape[2])
+            floor = floor_of(grid.profile(z, taper(radio)).numpy(), z.shape[2])
             floors[row] = torch.from_numpy(floor).maximum(1e-12 * energy)
-            profiles[row] = _profile(grid, z, radio.spectrum) / floors[row, :, None]
+            profiles[row] = grid.profile(z, radio.spectrum) / floors[row, :, None]
             snr[row] = (energy / floors[row] - z[0].numel()).clamp(min=1)
         least = (STRONG * profiles.amax(2, keepdim=True)).clamp(min=1 + CLEAR * noise_deviation(radio))
         strong = peaks(profiles) & (profiles >= least)
@@ -173,15 +173,6 @@ def _samples(recording: Recording, radio: Radio, step: int, stations: np.ndarray
     if recording.delay_offsets is not None:
         z = delayed(z, radio.frequencies, torch.tensor(recording.delay_offsets[step, stations]))
     return z
-
-
-def _profile(grid: DelayGrid, z: Tensor, spectrum: Tensor) -> Tensor:
-    """[J, T] `grid.profile` of z [J, F, A·B], from a few antennas at a time."""
-    parts = z.split(max(1, MOST_CELLS // (len(z) * len(grid.lengths))), 2)
-    total = torch.zeros(len(z), len(grid.lengths), dtype=torch.double)
-    for part in parts:
-        total += grid.profile(part, spectrum) * part.shape[2]
-    return total / z.shape[2]
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,11 @@
 import numpy as np
 
 from ..data import Recording
+from ..data.units import likeliest, oddness
 from .course import CLEAR_MOVE, Course, courses
 from .readings import Reading
 from .slips import USUAL_SPEED, kilohertz_flags, may_be_in_kilohertz
-from .units import LENGTHS, SPEEDS, TIMES, in_words, likeliest, oddness
+from .units import LENGTHS, SPEEDS, TIMES, in_words
 
 MOST_ODOMETRY = 2.0  # times the first paths' speed, or its inverse
 MOST_INITIAL = 2.4  # times that speed. A mobile may well speed up from rest.

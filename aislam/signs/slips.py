@@ -8,6 +8,7 @@ import numpy as np
 
 from ..data import Recording
 from ..data.recording import three_angles
+from ..data.units import likeliest
 from ..radio import SPEED_OF_LIGHT
 from .units import (
     LENGTHS,
@@ -17,7 +18,6 @@ from .units import (
     array_flag,
     array_units,
     in_words,
-    likeliest,
     orders_of_degrees,
     spacing_of,
 )

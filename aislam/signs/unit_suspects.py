@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..data import Recording
+from ..data.units import oddness
 from ..heights import Site
 from .reading_fit import fitted
 from .readings import Reading
@@ -20,7 +21,6 @@ from .units import (
     array_units,
     east_and_north,
     in_words,
-    oddness,
     orders_of_degrees,
     spacing_of,
 )

@@ -1,7 +1,6 @@
 """The units that people write in place of SI, and which of them would make a number a usual one."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
@@ -38,16 +37,6 @@ EARTH_RADIUS = 6.371e6  # metres
 def in_words(unit: str) -> str:
     """As a sentence has it."""
     return WORDS.get(unit, unit)
-
-
-def oddness(value: float, usual: float) -> float:
-    """|ln(value / usual)|."""
-    return abs(math.log(value / usual))
-
-
-def likeliest(units: Mapping[str, float], value: float, usual: float) -> str:
-    """The unit in which a positive value comes nearest to the usual one, by their ratio."""
-    return min(units, key=lambda unit: oddness(value * units[unit], usual))
 
 
 def spacing_of(arrays: np.ndarray) -> float:

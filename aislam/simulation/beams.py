@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..pieces import pieces
-from .lines import cross, crossings, mirror
+from .lines import crossings, meeting, mirror
 
 NO_WALL = -1
 NARROWEST = 1e-10  # radians. A narrower gap between two corners is rounding.
@@ -96,8 +96,4 @@ class Tracer:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Where rays meet the lines of segments, which broadcast: in metres along the ray, and from 0 to 1 along it."""
         rays = np.stack([np.cos(azimuths), np.sin(azimuths)], -1)
-        sides = self._sides[segments]
-        gaps = self._starts[segments] - source
-        area = cross(rays, sides)
-        area = np.where(area == 0, 1e-30, area)
-        return cross(gaps, sides) / area, cross(gaps, rays) / area
+        return meeting(rays, self._sides[segments], self._starts[segments] - source)

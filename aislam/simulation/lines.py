@@ -16,12 +16,19 @@ def cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 
-def crossings(starts: np.ndarray, ends: np.ndarray, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each ray [..., 2] crosses each of N segments, and how far along the ray: both [..., N]."""
-    ray, side, gap = (ends - starts)[..., None, :], lines[:, 2:] - lines[:, :2], lines[:, :2] - starts[..., None, :]
+def meeting(ray: np.ndarray, side: np.ndarray, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """s and t [...] for which s · ray = gap + t · side, of vectors [..., 2]. Parallel lines meet very far away."""
     area = cross(ray, side)
     area = np.where(area == 0, 1e-30, area)
-    along, across = cross(gap, side) / area, cross(gap, ray) / area
+    return cross(gap, side) / area, cross(gap, ray) / area
+
+
+def crossings(starts: np.ndarray, ends: np.ndarray, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each ray [..., 2] crosses each of N segments, and how far along the ray: both [..., N]."""
+    ray = (ends - starts)[..., None, :]
+    side = lines[:, 2:] - lines[:, :2]
+    gap = lines[:, :2] - starts[..., None, :]
+    along, across = meeting(ray, side, gap)
     return (along > EDGE) & (along < 1 - EDGE) & (across >= 0) & (across <= 1), along
 
 
