@@ -18,11 +18,10 @@ from .commands.inspection import describe, sizes
 from .commands.job import Job, resumed_settings
 from .commands.outputs import losses, picture_path, redraw
 from .data import Layout, Recording, load_recording
-from .data.claims import fresh_file, locked, unchanged
+from .data.claims import fresh_file, fresh_simulation, locked, unchanged
 from .data.loader import read_recording
 from .distributed import join_ranks, launched_rank, ranks
 from .evaluation.cases import SENSOR_NOISES, names_of
-from .evaluation.diagnosis import survey
 from .evaluation.experiment import simulated_with_faults
 from .evaluation.report import Comparison
 from .evaluation.study import compare
@@ -31,6 +30,7 @@ from .mapping import learn_map
 from .ops.threads import one_thread
 from .settings import Settings
 from .signs.causes import likely_cause
+from .signs.survey import survey
 from .simulation.deployments import clock_of
 from .tracking import Tracker, signs_and_cause
 
@@ -158,9 +158,9 @@ def _inspect(a: Namespace) -> None:
 
 @one_thread()
 def _simulate(a: Namespace) -> None:
-    fresh_file(a.out, a.overwrite, "recording")
+    fresh_simulation(a.out, a.overwrite)
     recording, faults = simulated_with_faults(a.scenario, a.seed, a.steps, group(a, "conditions"))
-    recording.save(a.out, a.overwrite)
+    recording.save(fresh_simulation(a.out, a.overwrite), a.overwrite)  # a user may have added a file meanwhile
     print(f"Wrote {len(recording.times)} steps to {a.out}")
     for fault in faults:
         print(f"Fault: {fault}")

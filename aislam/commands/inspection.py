@@ -7,10 +7,10 @@ import numpy as np
 
 from ..assembly import Setup, make_model
 from ..data import Recording
-from ..evaluation.diagnosis import Survey
 from ..model.observability import untrackable
 from ..radio import pulse_width, unambiguous_range
 from ..settings import Settings
+from ..signs.survey import Survey
 
 AXES = ("K = {} steps", "J = {} stations", "F = {} bins", "A = {} antennas", "B = {} antennas at each station")
 CLOCK_MEANINGS = {

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from .drafts import Pathlike, target_of, writable_folder
-from .marks import kind_of
+from .marks import is_simulated, kind_of
 
 _held: set[int] = set()  # the descriptors of the folders that this process has locked
 
@@ -51,6 +51,13 @@ def fresh_file(path: Pathlike, overwrite: bool, kind: str, inputs: Iterable[Path
         raise FileExistsError(f"{path} exists; use --overwrite (overwrite=True in Python) to replace it")
     writable_folder(target_of(path).parent if path.is_symlink() else path.parent)
     return path
+
+
+def fresh_simulation(path: Path, overwrite: bool) -> Path:
+    """`fresh_file` for a simulated recording. A measured one that was saved through aislam is the user's own."""
+    if check_replaceable(path, "recording"):
+        check_replaceable(path, "simulated recording", is_own=is_simulated)
+    return fresh_file(path, overwrite, "recording")
 
 
 @contextlib.contextmanager

@@ -48,6 +48,14 @@ def kind_of(path: Path) -> str | None:
     return None
 
 
+def is_simulated(path: Path) -> bool:
+    """Whether a recording of aislam's has the noise's true variance, which only the simulator knows."""
+    # zipfile raises many kinds on a damaged file.
+    with contextlib.suppress(Exception), zipfile.ZipFile(path) as archive:
+        return "true_noise_variance.npy" in archive.namelist()
+    return False
+
+
 def _kind_of_arrays(path: Path, head: bytes) -> str | None:
     """The member `format` holds the kind in UTF-32. It is written first, so a file with no directory still shows it."""
     member = head[:512] if head[30:].startswith(b"format.npy") else b""

@@ -1,4 +1,4 @@
-"""A first look at a recording, and the signs that the model does not fit it."""
+"""The place from which programs written for the first release import `survey`."""
 
 from ..signs.survey import Survey, survey
 

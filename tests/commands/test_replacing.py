@@ -1,5 +1,6 @@
 """A command replaces only what its kind wrote, and a write that fails loses nothing."""
 
+import dataclasses
 import errno
 import json
 import os
@@ -63,6 +64,8 @@ def test_a_study_keeps_a_users_file_of_any_of_its_names(here, name):
         ("learn a.npz --out data/result.npz --overwrite", "aislam's recording, not its map"),
         ("simulate --out soft.npz --overwrite", "aislam's map, not its recording"),
         ("simulate --out mine.npz --overwrite", "mine.npz exists, and is no recording"),
+        ("simulate --out measured.npz --overwrite", "measured.npz exists, and is no simulated recording"),
+        ("simulate --out measured.npz", "Not even --overwrite"),
         ("simulate --out pipe --overwrite", "pipe is a pipe"),
         ("simulate --out done --overwrite", "done is a folder"),
         ("inspect a.npz", "a-profile.png exists"),
@@ -80,6 +83,7 @@ def test_what_is_in_the_way_is_named_before_any_work(here, line, words):
     for source, copy in (("a.npz", "data/result.npz"), ("done/map.npz", "maps/map.npz")):
         Path(copy).parent.mkdir()
         shutil.copy(source, copy)
+    dataclasses.replace(aislam.load_recording("a.npz"), true_noise_variance=None).save("measured.npz")
     make_own("mine.npz")
     make_own("a-profile.png")
     refused(line, words)
