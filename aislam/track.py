@@ -47,13 +47,18 @@ class Track:
     fit: Any = None
 
 
-def empty_track(times: np.ndarray, stations: int) -> Track:
-    """A track whose steps are all still to come."""
-    if len(times) * stations > MOST_STATION_STEPS:
+def check_track_size(steps: int, stations: int) -> None:
+    """Refuses a track that is too large to hold."""
+    if steps * stations > MOST_STATION_STEPS:
         raise ValueError(
-            f"a track of {len(times):,} steps and {stations} stations is past the limit of {MOST_STATION_STEPS:,} for"
+            f"a track of {steps:,} steps and {stations} stations is past the limit of {MOST_STATION_STEPS:,} for"
             " their product; run the recording in parts, or call Slam.step yourself"
         )
+
+
+def empty_track(times: np.ndarray, stations: int) -> Track:
+    """A track whose steps are all still to come."""
+    check_track_size(len(times), stations)
 
     def rows(*shape: int) -> np.ndarray:
         return np.full((len(times), *shape), np.nan)

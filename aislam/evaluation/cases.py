@@ -5,18 +5,21 @@ import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ..data import Recording, load_recording
 from ..data.storage import Pathlike
+from ..radio import Radio
 from ..scalars import whole_number
 from ..simulation import Fault, Scenario
 from ..simulation.deployments import clock_of
 from ..simulation.limits import MOST_RANDOM_STEPS
-from .experiment import SCENARIOS, checked_extent, simulated_with_faults
+from ..simulation.signals import checked_counts
+from .experiment import SCENARIOS, checked_extent, scenario_of, simulated_with_faults, under
 from .fingerprints import fingerprint
 from .names import check_names, unknown
 
@@ -34,6 +37,15 @@ SENSOR_NOISES = ("heading_noise", "odometry_noise")  # which a scenario has, and
 
 
 @dataclass(frozen=True, eq=False)
+class Sizes:
+    """What decides whether a recording can be run: its radio, K and J."""
+
+    radio: Radio
+    steps: int
+    stations: int
+
+
+@dataclass(frozen=True, eq=False)
 class Case:
     """One run's input, before any conditions.
 
@@ -44,7 +56,7 @@ class Case:
         origin: gives the scenario or the recording, when it is needed.
         usual: the settings that it calls for, unless others were chosen.
         recording: the name of a recording that was given, or None.
-        simulated: whether it can take conditions.
+        recorded: the sizes of its recording, or None if it has a scenario.
     """
 
     seed: int
@@ -53,7 +65,24 @@ class Case:
     origin: Callable[[], str | Scenario | Recording]
     usual: Mapping[str, Any]
     recording: str | None = None
-    simulated: bool = True
+    recorded: Sizes | None = None
+
+    @property
+    def simulated(self) -> bool:
+        """Whether it can take conditions."""
+        return self.recorded is None
+
+    def sizes(self, of_points: Sequence[Mapping[str, Any]]) -> list[Sizes]:
+        """Of what `made` would give under each point's conditions. Refuses what the simulator's limits do."""
+        if self.recorded is not None:
+            return [self.recorded] * len(of_points)
+        usual = scenario_of(cast(str | Scenario, self.origin()), self.seed, self.steps)
+        sizes = []
+        for conditions in of_points:
+            scenario = under(conditions, usual)
+            steps, stations = checked_counts(scenario)
+            sizes.append(Sizes(scenario.radio, min(steps, self.steps or steps), stations))
+        return sizes
 
     def made(self, conditions: Mapping[str, Any]) -> tuple[Recording, tuple[Fault, ...]]:
         """The recording under these conditions, and the faults that were drawn for it."""
@@ -113,10 +142,11 @@ def _case(make: Callable[[int], Any], seed: int, steps: int | None, name: str | 
         raise TypeError(f"the function of the seed must return a Scenario or a Recording, not {type(made).__name__}")
     if isinstance(made, Recording) and made.true_positions is None:
         raise ValueError(f"the recording {name or f'of seed {seed}'} has no true_positions, which a study scores by")
-    is_scenario = isinstance(made, Scenario)
-    identity = f"{'scenario' if is_scenario else 'recording'}-{fingerprint(made)}"
-    usual = _usual_settings(made) if isinstance(made, Scenario) else {}
-    return Case(seed, steps, identity, lambda: make(seed), usual, name, is_scenario)
+    origin = partial(make, seed)
+    if isinstance(made, Scenario):
+        return Case(seed, steps, f"scenario-{fingerprint(made)}", origin, _usual_settings(made), name)
+    sizes = Sizes(made.radio(), len(made.times[:steps]), len(made.station_positions))
+    return Case(seed, steps, f"recording-{fingerprint(made)}", origin, {}, name, sizes)
 
 
 def _usual_settings(scenario: Scenario) -> dict[str, Any]:

@@ -35,15 +35,18 @@ def simulated_with_faults(
     """What `simulated` gives, and the faults that were drawn for it."""
     seed, steps = checked_extent(seed, steps)
     check_conditions(conditions)
-    changes = dict(conditions)
-    fault = changes.pop("fault", None)
-    scene = dataclasses.replace(_named(scenario, seed, steps) if isinstance(scenario, str) else scenario, **changes)
+    scene = under(conditions, scenario_of(scenario, seed, steps))
     length = len(np.asarray(scene.track))
     if steps is not None and steps > length:
         raise ValueError(f"steps is {steps}, but the {'corner' if scenario == 'corner' else 'scenario'} has {length}")
-    if fault is None:
+    if (fault := conditions.get("fault")) is None:
         return simulate(scene, seed)[:steps], ()
     return disturbed(scene, fault, seed, steps)
+
+
+def under(conditions: Mapping[str, Any], scenario: Scenario) -> Scenario:
+    """The scenario with all of the conditions but "fault"."""
+    return dataclasses.replace(scenario, **{name: value for name, value in conditions.items() if name != "fault"})
 
 
 def checked_extent(seed: int, steps: int | None) -> tuple[int, int | None]:
@@ -67,8 +70,10 @@ def check_conditions(conditions: Mapping[str, Any]) -> None:
             whole_number(name, value, 0, MOST_BOUNCES)
 
 
-def _named(scenario: str, seed: int, steps: int | None) -> Scenario:
-    """The named scenario of this seed. A random one has at least `steps` steps."""
+def scenario_of(scenario: str | Scenario, seed: int, steps: int | None) -> Scenario:
+    """The one given, or the named scenario of this seed. A random one has at least `steps` steps."""
+    if isinstance(scenario, Scenario):
+        return scenario
     length = max(150, steps or 0)
     if scenario in KINDS:
         return random_deployment(scenario, seed, length)

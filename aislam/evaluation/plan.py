@@ -8,11 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ..assembly.limits import check_profiles, check_run
 from ..data.claims import check_replaceable
 from ..data.marks import kind_of
 from ..data.storage import Stored
 from ..formats import stored_settings
 from ..settings import Settings
+from ..spectra import DelayGrid
+from ..track import check_track_size
 from .cases import SENSOR_NOISES, Case
 from .fingerprints import plain
 from .methods import Method
@@ -145,6 +148,24 @@ class Plan:
         kept = [path for path in finished if not any(_is_of(path, name) for name in self.renewed)]
         kept = [path for path in kept if path.is_file() and kind_of(path) == "trial"]
         return sorted(kept, key=lambda path: (path not in used, path))
+
+
+def check_limits(tasks: Sequence[Task]) -> None:
+    """Refuses a scenario that is too large to simulate, and a trial that is too large for the built-in estimator.
+
+    A random scene can take seconds to draw, so one seed stands for all of its name.
+    """
+    by_source: dict[str, dict[tuple[Point, Method], Task]] = {}
+    for task in tasks:
+        by_source.setdefault(task.case.identity, {}).setdefault((task.point, task.method), task)
+    for of_source in by_source.values():
+        distinct = list(of_source.values())
+        all_sizes = distinct[0].case.sizes([task.conditions for task in distinct])
+        for task, sizes in zip(distinct, all_sizes, strict=True):
+            if task.method.estimator is None:
+                check_run(sizes.radio, sizes.stations, task.settings)
+                check_profiles(sizes.radio, sizes.stations, DelayGrid(sizes.radio))
+                check_track_size(sizes.steps, sizes.stations)
 
 
 def _is_of(path: Path, method: str) -> bool:

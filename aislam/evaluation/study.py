@@ -22,7 +22,7 @@ from .cases import Source, cases_of, check_trials
 from .fingerprints import plain
 from .methods import Method, Methods, changes_of, methods_of
 from .names import unknown
-from .plan import Plan, Task
+from .plan import Plan, Task, check_limits
 from .report import Comparison, Done, comparison, points_in
 from .sweeps import check_scenario_values, points_of
 from .trial_files import read_trial
@@ -70,7 +70,7 @@ def compare(
         overwrite: replace the stored trials of all methods, or of those named.
 
     Raises:
-        ValueError: before any work, for an unknown name, or a stored trial that another input made.
+        ValueError: before any work, for an unknown name, a size past a limit, or a stored trial of another input.
         OSError: before any work, if the folder is in use, or a file that no study wrote is in the way.
     """
     chosen = methods_of(methods)
@@ -103,6 +103,7 @@ def _completed(plan: Plan, bound: bool, is_kept: bool) -> Comparison:
     tasks = plan.tasks()  # with what any study that had the lock before has left
     _check_replaceable(root)
     missing = plan.missing(tasks)
+    check_limits(missing)
     writable_folder(plan.folder)
     if rank == 0:
         plan.warn_of_inheritance(tasks)

@@ -41,6 +41,22 @@ class Link:
     departures: Tensor  # [K, R, 3] from the station out along each path, in the world's frame
 
 
+def checked_counts(scenario: Scenario) -> tuple[int, int]:
+    """K and J. Refuses a scenario that is past a limit, as far as that shows before its paths are traced."""
+    check_scenario(scenario)
+    steps = len(np.atleast_1d(scenario.track))
+    stations = len(_stations_of(scenario))
+    check_samples(steps, stations, scenario.radio)
+    check_scatterers(scenario, most_paths(steps, stations))
+    return steps, stations
+
+
+def _stations_of(scenario: Scenario) -> np.ndarray:
+    """[J, 2], or [J, 3] with heights."""
+    stations = np.atleast_2d(np.asarray(scenario.stations, float))
+    return stations if stations.shape[1] == 3 else stations.reshape(-1, 2)
+
+
 def simulate(scenario: Scenario, seed: int) -> Recording:
     """z[k, j] = Σₙ αₙ hₙ + noise, with αₙ = sqrt(γₙ) exp(-j2π dₙ/λ) / dₙ for each visible path of length dₙ.
 
@@ -50,14 +66,9 @@ def simulate(scenario: Scenario, seed: int) -> Recording:
     The recording holds the true track, angles, visibility, clock offsets, walls and specular features. Its initial
     velocity is off by 0.1 m/s along each axis, as a standard deviation. docs/simulator.md has the limits on its size.
     """
-    check_scenario(scenario)
+    most = most_paths(*checked_counts(scenario))
     radio = scenario.radio
-    given_stations = np.atleast_2d(np.asarray(scenario.stations, float))
-    given_stations = given_stations if given_stations.shape[1] == 3 else given_stations.reshape(-1, 2)
-    steps = len(np.atleast_1d(scenario.track))
-    check_samples(steps, len(given_stations), radio)
-    most = most_paths(steps, len(given_stations))
-    check_scatterers(scenario, most)
+    given_stations = _stations_of(scenario)
 
     rng = np.random.default_rng(whole_number("seed", seed, 0) if np.isscalar(seed) else seed)
     (clock_rng,) = rng.spawn(1)  # so that the choice of clock changes no other draw

@@ -8,7 +8,7 @@ import pytest
 
 import aislam
 from aislam import pieces
-from aislam.evaluation import compare
+from aislam.evaluation import compare, study
 from aislam.simulation import FloorPlan, corner, random_deployment, random_room, scenarios, simulate
 from aislam.simulation.floorplan import clear, images_of
 from aislam.simulation.lines import crossings, mirror, segments
@@ -129,6 +129,38 @@ def test_a_study_past_a_limit_is_refused_before_it_writes(asked, tmp_path):
     assert not (tmp_path / "study").exists()
 
 
-def test_a_study_stops_at_a_run_that_is_too_large():
+SMALL = dataclasses.replace(corner(), track=corner().track[:4])
+CROWDED = dataclasses.replace(SMALL, stations=[(4, 6 + j / 10) for j in range(4)])
+TOO_MANY = 9_000_000  # particles for four stations
+
+
+@pytest.mark.parametrize(
+    ("asked", "cause"),
+    [
+        ({"source": CROWDED, "sweep": {"particles": [64, TOO_MANY]}}, "set particles to"),
+        ({"source": CROWDED, "methods": {"a": {"particles": 64}, "b": {"particles": TOO_MANY}}}, "set particles to"),
+        ({"source": lambda seed: [SMALL, CROWDED][seed], "settings": {"particles": TOO_MANY}}, "set particles to"),
+        ({"sweep": {"stations": {"one": [(4, 6)], "many": np.ones((257, 2))}}}, "J = 257"),
+        ({"sweep": {"plan": {"box": BOX, "maze": FloorPlan(walls=np.ones((1001, 4)))}}}, "limit of 1,000"),
+    ],
+)
+def test_a_study_is_refused_before_its_first_trial_if_a_later_one_is_too_large(asked, cause, monkeypatch):
+    monkeypatch.setattr(study, "_conduct", lambda *_, **__: pytest.fail("a trial began"))
+    with pytest.raises(ValueError, match=cause):
+        compare(**{"methods": ["los-only"], "source": SMALL, "runs": 2} | asked)
+
+
+def test_a_study_holds_each_recording_against_the_limits_but_no_callable(monkeypatch):
+    recordings = [simulate(scenario, 0) for scenario in (SMALL, CROWDED)]
+    monkeypatch.setattr(aislam.track, "MOST_STATION_STEPS", 15)
+    assert "mine" in str(compare({"mine": lambda *_: np.zeros((4, 2))}, recordings, settings={"particles": TOO_MANY}))
+    assert "los-only" in str(compare(["los-only"], recordings, steps=3, settings={"particles": 64}))
+    monkeypatch.setattr(study, "_conduct", lambda *_, **__: pytest.fail("a trial began"))
+    with pytest.raises(ValueError, match="4 steps and 4 stations"):
+        compare(["los-only"], recordings)
+
+
+def test_a_size_that_shows_only_in_its_trial_ends_the_study(monkeypatch):
+    monkeypatch.setattr(study, "check_limits", lambda _: None)
     with pytest.raises(ValueError, match="set particles to"):
-        compare(["los-only"], "tags", runs=2, steps=4, settings={"particles": 9_000_000}, bound=False)
+        compare(["los-only"], CROWDED, runs=1, settings={"particles": TOO_MANY}, bound=False)
