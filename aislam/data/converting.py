@@ -18,6 +18,7 @@ EQUATORIAL_RADIUS = 6_378_137.0  # metres, of WGS 84
 FLATTENING = 1 / 298.257223563
 FURTHEST = 1e5  # metres from the first station, past which degrees of latitude and longitude are taken for a slip
 _KIN = (PLACES, ("times", "true_times"), ("orientations", "true_orientations"))  # which people save in one unit
+_PLAIN_REMARKS = ("", "enu", "si", "utc", "normalised", "normalized")  # on a unit, which leave its meaning as it is
 
 
 def settle_units(stated: Mapping[str, str | None], layout: Layout) -> dict[str, str]:
@@ -29,7 +30,7 @@ def settle_units(stated: Mapping[str, str | None], layout: Layout) -> dict[str, 
         elif layout.degrees and name == "true_orientations":  # which may come from a program that says its own unit
             units[name] = "deg"
     for kin in _KIN:
-        other = next((name for name in kin if name in units and units[name] != si_unit(name)), None)
+        other = next((name for name in kin if name in units and units[name] not in (si_unit(name), "1.0")), None)
         for name in kin:
             if other is not None and name in stated and name not in units:
                 _warn_of_bare_field(name, other, units[other])
@@ -47,7 +48,8 @@ def _flagged(name: str, layout: Layout) -> str | None:
 def _stated(name: str, text: str | None) -> str | None:
     if not text or not text.strip():
         return None
-    unit = unit_named(name, text.partition(" since ")[0])
+    plain, remark = _without_remark(text)
+    unit = unit_named(name, plain.partition(" since ")[0])
     if unit is None and name in PLACES and text.lower().startswith(("deg", "°")):
         raise ValueError(f"{name} is in {text}; say which column is which with --unit positions=latlon or lonlat")
     if unit is None and si_unit(name) != "linear":  # a gain's own scale does not matter
@@ -56,7 +58,28 @@ def _stated(name: str, text: str | None) -> str | None:
             f" --unit {name}=UNIT, for one of {', '.join(UNITS[name])}",
             stacklevel=2,
         )
+    if unit is not None and remark.lower() not in _PLAIN_REMARKS and unit_named(name, remark) != unit:
+        _warn_of_remark(name, text, unit)
     return unit
+
+
+def _without_remark(text: str) -> tuple[str, str]:
+    """The unit and what follows it in brackets, as in "metres (ENU)"."""
+    found = re.fullmatch(r"(.*?\S)\s+\((.*)\)\s*", text)
+    return (found[1], found[2]) if found else (text, "")
+
+
+def _warn_of_remark(name: str, text: str, unit: str) -> None:
+    otherwise = f"give its size in {si_unit(name)} with --unit {name}=FACTOR"
+    if unit in UNITS["orientations"]:
+        otherwise = "add --clockwise or --heading-offset, for headings that do not run counter-clockwise from +x"
+    elif unit in UNITS["spectrum"]:
+        otherwise = "save it again as amplitudes or as plain dB"
+    warnings.warn(
+        f"{name} is in {text!r}, which aislam takes as plain {unit}. If that is right, say --unit {name}={unit};"
+        f" if not, {otherwise}",
+        stacklevel=2,
+    )
 
 
 def _warn_of_bare_field(name: str, other: str, unit: str) -> None:
@@ -92,7 +115,8 @@ def share_epoch(arrays: Arrays, stated: Mapping[str, str | None]) -> None:
 
 
 def _epoch(unit: str | None) -> str | None:
-    return (unit or "").partition(" since ")[2].strip() or None
+    plain, _ = _without_remark(unit or "")
+    return plain.partition(" since ")[2].strip() or None
 
 
 def _date(text: str) -> datetime.datetime | None:

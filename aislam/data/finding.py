@@ -12,6 +12,7 @@ from .containers.content import Index, Unreadable
 from .layout import NAMES, Layout
 from .names import near_miss
 from .recording import MAY_BE_COMPLEX, REQUIRED, TRUTH, plain_array
+from .truth import ON_ITS_OWN_CLOCK
 from .variables import Variables
 
 _OF_SIMULATOR = ("true_features", "true_feature_mirrors", "true_features_visible", "true_noise_variance")
@@ -32,10 +33,7 @@ class Finder:
         self.variables: dict[str, list[str]] = {}
         self._find("z")
         if keys := self.variables.get("z"):
-            is_member = len(keys) == 2 and keys[0].rpartition("/")[0].endswith(
-                layout.names.get("z", "z").replace(".", "/")
-            )
-            self._file.settle_on(keys[0], is_member)
+            self._file.settle_on(keys, layout.names.get("z", "z"))
         for name in NAMES[1:]:
             if name not in self._unneeded():
                 self._find(name)
@@ -47,7 +45,7 @@ class Finder:
         unneeded = []
         if "frequencies" in self.contents and self._layout.domain not in ("fft", "taps"):
             unneeded.append("sample_rate")
-        if not {"true_positions", "true_orientations"} & set(self.contents):
+        if self.contents.keys().isdisjoint(ON_ITS_OWN_CLOCK):
             unneeded.append("true_times")
         return unneeded
 
@@ -150,11 +148,9 @@ class Finder:
         settled = {*self.contents, *self._layout.values, *self._unneeded(), *_OF_SIMULATOR, "frequencies"}
         for name in NAMES:
             if name not in settled and (key := self._near_miss(name, spare)):
-                warnings.warn(
-                    f"{name} is absent, and {key} is not read. If that is it, say --name {name}={key};"
-                    f" if not, --value {name}=null",
-                    stacklevel=2,
-                )
+                fact = "stands beside another z, so is not read" if key == name else f"is absent, and {key} is not read"
+                advice = f"If that is it, say --name {name}={key}; if not, --value {name}=null"
+                warnings.warn(f"{name} {fact}. {advice}", stacklevel=2)
 
 
 def _way_round(name: str) -> str:

@@ -22,7 +22,9 @@ def on_steps(name: str, rows: np.ndarray, true_times: np.ndarray, times: np.ndar
     overlap = len(logged) and logged.min() <= times[-1] + SAME_TIME and logged.max() >= times[0] - SAME_TIME
     if overlap and not _is_in_another_unit(logged, times):
         resampled = _at_times(times, true_times, rows, are_angles=name == "true_orientations")
-        return resampled.round() if name == "true_visible" else resampled
+        if name == "true_visible":  # a step is scored as blocked only where the log says so
+            return np.nan_to_num(resampled, nan=1).round()
+        return resampled
     warnings.warn(f"{spans}, so {name} is {'taken row by row' if is_by_step else 'left out'}. {_ADVICE}", stacklevel=2)
     return rows if is_by_step else None
 

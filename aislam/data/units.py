@@ -49,8 +49,7 @@ _WORDS = {
 
 def unit_named(field: str, name: str) -> str | None:
     """The key in `UNITS[field]` that a name such as "Millimetres", "m s-1" or "[MHz]" stands for, if there is one."""
-    without_remark = re.sub(r"(?<=\w)\s+\(.*\)$", "", name.lower())  # as in "metres (ENU)"
-    short = re.sub(r"[\s\[\]()]", "", without_remark)
+    short = re.sub(r"[\s\[\]()]", "", name.lower())
     for word, symbol in (_PREFIXES | _WORDS).items():
         short = re.sub(word, symbol, short)
     return next((unit for unit in UNITS[field] if unit.lower() == short), None)

@@ -2,8 +2,8 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from itertools import accumulate
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import accumulate, product
 
 from .containers import Field
 from .containers.content import PART_NAMES
@@ -16,15 +16,20 @@ def _last_part(key: str) -> str:
     return key.rpartition("/")[2]
 
 
+def _as_path(name: str) -> str:
+    """Of a name as MATLAB or HDF5 would write it: "run.z" and "/run/z" are "run/z"."""
+    return name.replace(".", "/").strip("/")
+
+
 class Variables:
-    """A name stands for the variable beside z, or else at the top, or else for the only one in any other group."""
+    """A name stands for the variable in the nearest group around z, or else for the only one in any other group."""
 
     def __init__(self, fields: Mapping[str, Field]) -> None:
         self.fields = fields
         self._by_last_part = defaultdict(list)
         for key in fields:
             self._by_last_part[_last_part(key)].append(key)
-        self._home = ""  # the group of z, as "outer/inner/"
+        self._homes = [""]  # the groups around z, from its own to the top: "outer/inner/", "outer/" and ""
         self._other_recordings: tuple[str, ...] = ()  # the groups that lead to another z
         self._is_top_anothers = False  # whether the top has a z of its own, which is not this one
         self._used_groups: set[str] = set()
@@ -39,15 +44,18 @@ class Variables:
             return self._is_top_anothers
         return key in self.fields and self.fields[key].is_remote and key.rpartition("/")[0] not in self._used_groups
 
-    def settle_on(self, z: str, is_member: bool) -> None:
-        """Takes this variable for z, or if `is_member` for a part that is a member of z."""
+    def settle_on(self, keys: Sequence[str], wanted: str) -> None:
+        """Takes this variable, or these two parts, for the z that was sought as `wanted`."""
+        z = keys[0]
         path = z.split("/")
-        own = path[-2:] if is_member else path[-1:]
-        self._home = "".join(f"{group}/" for group in path[: -len(own)])
+        are_members = len(keys) == 2 and path[-2:-1] in (["z"], [_last_part(_as_path(wanted))])  # as z/re and z/im
+        own = path[-2:] if are_members else path[-1:]
+        groups = path[: -len(own)]
+        self._homes = list(accumulate((f"{group}/" for group in groups), initial=""))[::-1]
         others = []
         for key in self._distinct([z, *self._ending_in("/".join(own))])[1:]:
             if self.may_be_samples(key):
-                self._is_top_anothers |= bool(self._home) and key == "/".join(own)
+                self._is_top_anothers |= bool(groups) and key == "/".join(own)
                 starts = accumulate(f"{part}/" for part in key.split("/"))
                 others.append(next((start for start in starts if not z.startswith(start)), f"{key}/"))
         self._other_recordings = tuple(others)
@@ -61,8 +69,10 @@ class Variables:
                 field taken from text, or from a variable that `is_remote`.
         """
         if wanted not in self.fields:
-            wanted = wanted.replace(".", "/").strip("/")
-        places = [wanted, self._home + wanted] if "/" in wanted else [self._home + wanted, wanted]
+            wanted = _as_path(wanted)
+        places = [home + wanted for home in self._homes]
+        if is_chosen and "/" in wanted:  # a path counts from the top first
+            places.insert(0, wanted)
         near = [key for key in dict.fromkeys(places) if key in self.fields]
         far = [key for key in self._ending_in(wanted) if key not in near]
         if not is_chosen:
@@ -89,12 +99,17 @@ class Variables:
         last = _last_part(key)
         singular = re.sub("ies$", "y", name).removesuffix("s")
         stems = [last, name, singular, *(["positions", "position"] if name in PLACES else [])]
-        forms = [form.format(stem) for stem in stems for form in ("{}_units", "{}_unit", "units/{}")]
         groups = [key.removesuffix(last), *([] if self._is_top_anothers else [""])]
-        for candidate in (group + form for group in groups for form in forms):
-            if candidate in self.fields:
+        for group, stem, form in product(groups, stems, ("{}_units", "{}_unit", "units/{}")):
+            candidate = group + form.format(stem)
+            if candidate in self.fields and not self._is_other_than(key, group + stem):
                 return self.fields[candidate].text() or f"what {candidate} holds"
         return None
+
+    def _is_other_than(self, key: str, path: str) -> bool:
+        """Whether there is a variable or a group at this path, which neither is this variable nor holds it."""
+        held = [own for own in self.fields if f"{own}/".startswith(f"{path}/")]
+        return bool(held) and self._identity(key) not in map(self._identity, held)
 
     def spare(self, taken: Iterable[str]) -> list[str]:
         """The others that may be of this recording, those nearest to the top first. A pair of parts has its stem."""

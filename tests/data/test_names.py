@@ -83,6 +83,23 @@ def test_another_recording_lends_nothing_however_deep_its_samples_lie(path, z):
         assert_clean(load_recording(path, Layout(names={"z": f"{run}/{z.removesuffix('/re')}"})), clean)
 
 
+@pytest.mark.parametrize("name", ["run/z", "/run/z", "run.z", "run/z/re,run/z/im"])
+def test_parts_that_are_members_go_with_their_own_group_however_they_are_named(path, name):
+    own = without("z") | {"z/re": CLEAN["z"].real, "z/im": CLEAN["z"].imag}
+    flat_hdf5(path, {key: 2 * value for key, value in own.items()} | {f"run/{key}": own[key] for key in own})
+    assert_clean(load_recording(path, Layout(names={"z": name})))
+
+
+@pytest.mark.parametrize(
+    "z", [{"z_real": CLEAN["z"].real, "z_imag": CLEAN["z"].imag}, {"radio/z": CLEAN["z"]}], ids=["parts", "deep"]
+)
+def test_the_nearest_group_around_z_wins_over_the_top(path, z):
+    own = without("z", "spectrum") | z | {"spectrum/re": CLEAN["spectrum"].real, "spectrum/im": CLEAN["spectrum"].imag}
+    others = {"times": 2 * CLEAN["times"], "spectrum/re": np.ones(3), "spectrum/im": np.ones(3)}
+    flat_hdf5(path, {f"7GHz/{name}": value for name, value in own.items()} | others)
+    assert_clean(load_recording(path))
+
+
 def test_two_names_of_one_variable_are_no_ambiguity(path):
     links = {"latest": h5py.SoftLink("/run"), "plot/z": h5py.SoftLink("/run/z"), "run/up": h5py.SoftLink("/")}
     with h5py.File(
@@ -117,7 +134,7 @@ def test_parts_under_another_name_are_guessed(path):
 
 def test_a_recording_at_the_top_lends_no_compass(path):
     flat_hdf5(path, CLEAN | {f"second/{name}": value for name, value in without("orientations").items()})
-    with pytest.warns(UserWarning, match="--name orientations=orientations"):
+    with pytest.warns(UserWarning, match="beside another z.*--name orientations=orientations"):
         assert_clean(load_recording(path, Layout(names={"z": "second/z"})), without("orientations"))
 
 

@@ -219,11 +219,47 @@ def test_a_true_position_with_no_fix_is_a_gap(path):
     assert np.flatnonzero(np.isnan(found[:, 0])).tolist() == [3]
 
 
-def test_a_scale_of_no_convention_is_pointed_out(path):
-    flat_hdf5(path, CLEAN | {"times": np.arange(6)}, times={"scale": 10}, z={"scale": 3})
-    with pytest.warns(UserWarning, match="times is in 'units scaled by its attribute scale'.*--unit times="):
+@pytest.mark.parametrize(
+    ("name", "said"),
+    [
+        ("times", {"scale": 10}),
+        ("times", {"scale": 2, "units": "ms since 2024-05-01"}),
+        ("spectrum", {"scale": 0.01, "units": "dB"}),
+        ("times", {"units": "s (x 0.1)"}),
+        ("orientations", {"units": "rad (clockwise from north)"}),
+    ],
+)
+def test_a_scale_of_no_convention_or_a_remark_is_pointed_out_until_it_is_settled(path, name, said):
+    flat_hdf5(path, CLEAN | {"spectrum": np.abs(CLEAN["spectrum"])}, **{name: said}, z={"scale": 3})
+    with pytest.warns(UserWarning, match=rf"{name} is in '.* \(.*\)'.*--unit {name}="):
         load_recording(path)
-    assert_clean(load_recording(path, Layout(units={"times": 0.1})))
+    recording = load_recording(path, Layout(units={name: 1}))
+    np.testing.assert_allclose(np.abs(getattr(recording, name)), np.abs(CLEAN[name]))
+
+
+@pytest.mark.parametrize("said", [{"units": "ms", "scale": 1}, {"units": "milliseconds (ms)"}, {"units": "ms (UTC)"}])
+def test_a_scale_or_a_remark_that_changes_nothing_is_passed_over(path, said):
+    flat_hdf5(path, CLEAN | times(1e3, "times"), times=said)
+    assert_clean(load_recording(path))
+
+
+@pytest.mark.parametrize(
+    ("variables", "names"),
+    [
+        (CLEAN | times(1e3, "times") | {"times_unit": "ms", "t_sec": CLEAN["times"]}, {"times": "t_sec"}),
+        ({"meas": CLEAN, "time": np.arange(9.0), "time_unit": "min"}, {}),
+        ({"meas": CLEAN, "position": {"x": np.ones(4)}, "position_unit": "ft"}, {}),
+    ],
+)
+def test_the_unit_of_another_variable_is_not_taken(path, variables, names):
+    matlab6(path, variables)
+    assert_clean(load_recording(path, Layout(names=names)))
+
+
+def test_visibility_alone_on_its_own_clock_is_blocked_only_where_it_says_so(path):
+    log = {"true_times": np.linspace(0.05, 0.35, 31), "true_visible": np.zeros((31, 3), bool)}
+    npz(path, without("true_positions", "true_orientations") | log)
+    assert load_recording(path).true_visible.all(1).tolist() == [True, False, False, False, True, True]
 
 
 def test_points_as_a_compound_and_times_as_rows_of_dates(path):

@@ -57,9 +57,16 @@ def dataset_content(data: Any) -> Content | None:
             out[tile] = coding.decoded(joined(raw))
 
     unit = text_of(said.get("units", said.get("unit")))
-    if unsure := next((names[key] for key in OTHER_SCALES if key in names), None):
-        unit = f"{unit or 'units'} scaled by its attribute {unsure}"  # which no one knows, so the user is asked
+    for other in (names[key] for key in OTHER_SCALES if key in names):
+        if not _is_one(data, other):
+            unit = f"{unit or 'units'} (scaled by its attribute {other})"  # a remark, about which the user is asked
     return Content(shape, dtype, fill, chunks, unit, files=files)
+
+
+def _is_one(data: Any, name: str) -> bool:
+    with contextlib.suppress(Unreadable):
+        return np.ravel(attribute(data, name)).tolist() == [1]
+    return False
 
 
 @dataclass(frozen=True)
