@@ -49,10 +49,10 @@ def kind_of(path: Path) -> str | None:
 
 
 def is_simulated(path: Path) -> bool:
-    """Whether a recording of aislam's has the noise's true variance, which only the simulator knows."""
+    """Whether a recording of aislam's has the true features and noise, which only the simulator knows."""
     # zipfile raises many kinds on a damaged file.
     with contextlib.suppress(Exception), zipfile.ZipFile(path) as archive:
-        return "true_noise_variance.npy" in archive.namelist()
+        return {"true_features.npy", "true_noise_variance.npy"} <= set(archive.namelist())
     return False
 
 

@@ -83,7 +83,7 @@ def test_what_is_in_the_way_is_named_before_any_work(here, line, words):
     for source, copy in (("a.npz", "data/result.npz"), ("done/map.npz", "maps/map.npz")):
         Path(copy).parent.mkdir()
         shutil.copy(source, copy)
-    dataclasses.replace(aislam.load_recording("a.npz"), true_noise_variance=None).save("measured.npz")
+    dataclasses.replace(aislam.load_recording("a.npz"), true_features=None).save("measured.npz")
     make_own("mine.npz")
     make_own("a-profile.png")
     refused(line, words)
