@@ -11,6 +11,7 @@ MOST_STATION_BINS = 1 << 22  # J·F. Each station keeps several delay profiles.
 MOST_CELLS_PER_BIN = 5  # of a profile, over a band with no gaps
 MOST_STATION_PARTICLES = 1 << 25  # J·P
 MOST_STATION_FEATURES = 1 << 15  # J·D
+MOST_CLOCKS = 32  # the smoother has up to two variables for each, in every step of its window
 MOST_WINDOW_SAMPLES = 1 << 25  # of the snapshots that a round learns from
 
 
@@ -19,11 +20,13 @@ class PastLimit(ValueError):
 
 
 def check_run(radio: Radio, stations: int, settings: Settings) -> None:
-    """Refuses a radio, or a count of stations, particles or features, that is past a limit."""
+    """Refuses a radio, or a count of stations, clocks, particles or features, that is past a limit."""
     if radio.symbol_times is None:  # or else the model refuses it
         check_sizes((1, stations, *radio.snapshot_shape))
     if radio.antenna_patterns is not None and (azimuths := radio.antenna_patterns.shape[1]) > MOST_AZIMUTHS:
         raise PastLimit(f"antenna_patterns has N = {azimuths}, past the limit of {MOST_AZIMUTHS}")
+    if settings.clock not in ("synchronised", "common") and stations > MOST_CLOCKS:
+        raise PastLimit(f"the clock {settings.clock!r} takes up to {MOST_CLOCKS} stations, not {stations}")
     for name, most in (("particles", MOST_STATION_PARTICLES), ("features", MOST_STATION_FEATURES)):
         if stations * (count := getattr(settings, name)) > most:
             raise PastLimit(

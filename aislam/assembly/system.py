@@ -30,7 +30,6 @@ from .limits import check_profiles, check_run
 from .setup import Setup
 
 LARGE_BIAS = math.radians(20)  # of a compass, as a standard deviation
-MOST_CLOCKS = 32  # the smoother has up to two variables for each, in every step of its window
 
 
 def make_model(setup: Setup, site: Site) -> Model:
@@ -125,8 +124,6 @@ def _clock(settings: Settings, stations: int) -> Clock | None:
     if settings.clock == "synchronised":
         return None
     count = 1 if settings.clock == "common" else stations
-    if count > MOST_CLOCKS:
-        raise ValueError(f"the clock {settings.clock!r} takes up to {MOST_CLOCKS} stations, not {stations}")
     walks = SPEED_OF_LIGHT * settings.clock_walk, SPEED_OF_LIGHT * settings.drift_walk
     return Clock(count, settings.clock != "packet", *walks)
 

@@ -19,7 +19,7 @@ from ..simulation import Fault, Scenario
 from ..simulation.deployments import clock_of
 from ..simulation.limits import MOST_RANDOM_STEPS
 from ..simulation.signals import checked_counts
-from .experiment import SCENARIOS, checked_extent, scenario_of, simulated_with_faults, under
+from .experiment import SCENARIOS, check_length, checked_extent, scenario_of, simulated_with_faults, under
 from .fingerprints import fingerprint
 from .names import check_names, unknown
 
@@ -76,12 +76,14 @@ class Case:
         """Of what `made` would give under each point's conditions. Refuses what the simulator's limits do."""
         if self.recorded is not None:
             return [self.recorded] * len(of_points)
-        usual = scenario_of(cast(str | Scenario, self.origin()), self.seed, self.steps)
+        origin = cast(str | Scenario, self.origin())
+        usual = scenario_of(origin, self.seed, self.steps)
         sizes = []
         for conditions in of_points:
             scenario = under(conditions, usual)
-            steps, stations = checked_counts(scenario)
-            sizes.append(Sizes(scenario.radio, min(steps, self.steps or steps), stations))
+            length, stations = checked_counts(scenario)
+            check_length(origin, length, self.steps)
+            sizes.append(Sizes(scenario.radio, self.steps or length, stations))
         return sizes
 
     def made(self, conditions: Mapping[str, Any]) -> tuple[Recording, tuple[Fault, ...]]:

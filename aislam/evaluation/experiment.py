@@ -36,9 +36,7 @@ def simulated_with_faults(
     seed, steps = checked_extent(seed, steps)
     check_conditions(conditions)
     scene = under(conditions, scenario_of(scenario, seed, steps))
-    length = len(np.asarray(scene.track))
-    if steps is not None and steps > length:
-        raise ValueError(f"steps is {steps}, but the {'corner' if scenario == 'corner' else 'scenario'} has {length}")
+    check_length(scenario, len(np.asarray(scene.track)), steps)
     if (fault := conditions.get("fault")) is None:
         return simulate(scene, seed)[:steps], ()
     return disturbed(scene, fault, seed, steps)
@@ -47,6 +45,12 @@ def simulated_with_faults(
 def under(conditions: Mapping[str, Any], scenario: Scenario) -> Scenario:
     """The scenario with all of the conditions but "fault"."""
     return dataclasses.replace(scenario, **{name: value for name, value in conditions.items() if name != "fault"})
+
+
+def check_length(scenario: str | Scenario, length: int, steps: int | None) -> None:
+    """Refuses more steps than the scenario's track has."""
+    if steps is not None and steps > length:
+        raise ValueError(f"steps is {steps}, but the {'corner' if scenario == 'corner' else 'scenario'} has {length}")
 
 
 def checked_extent(seed: int, steps: int | None) -> tuple[int, int | None]:

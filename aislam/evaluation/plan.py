@@ -3,7 +3,7 @@
 import itertools
 import json
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -91,11 +91,15 @@ class Plan:
             for method in self.methods
         ]
 
+    def is_due(self, task: Task) -> bool:
+        """Whether its trial is not stored, or is to be replaced."""
+        return task.method.name in self.renewed or not task.path.is_file()
+
     def missing(self, tasks: Sequence[Task]) -> list[Task]:
         """The tasks that have no trial yet. A trial that another input made is an error, as is any other file."""
         missing = []
         for task in tasks:
-            if task.method.name in self.renewed or not task.path.is_file():
+            if self.is_due(task):
                 check_replaceable(task.path, "trial")
                 missing.append(task)
             else:
@@ -150,7 +154,7 @@ class Plan:
         return sorted(kept, key=lambda path: (path not in used, path))
 
 
-def check_limits(tasks: Sequence[Task]) -> None:
+def check_limits(tasks: Iterable[Task]) -> None:
     """Refuses a scenario that is too large to simulate, and a trial that is too large for the built-in estimator.
 
     A random scene can take seconds to draw, so one seed stands for all of its name.

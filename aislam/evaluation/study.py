@@ -86,7 +86,9 @@ def compare(
 
     with _kept_or_temporary(folder) as root:
         plan = Plan(root / "runs", chosen, cases, points, common, conditions, renewed)
-        devices = [task.settings.device for task in plan.tasks()]
+        tasks = plan.tasks()
+        check_limits(filter(plan.is_due, tasks))
+        devices = [task.settings.device for task in tasks]
         for device in set(devices):
             take_device(device)
         join_ranks(devices[0])
@@ -103,7 +105,6 @@ def _completed(plan: Plan, bound: bool, is_kept: bool) -> Comparison:
     tasks = plan.tasks()  # with what any study that had the lock before has left
     _check_replaceable(root)
     missing = plan.missing(tasks)
-    check_limits(missing)
     writable_folder(plan.folder)
     if rank == 0:
         plan.warn_of_inheritance(tasks)

@@ -142,12 +142,14 @@ TOO_MANY = 9_000_000  # particles for four stations
         ({"source": lambda seed: [SMALL, CROWDED][seed], "settings": {"particles": TOO_MANY}}, "set particles to"),
         ({"sweep": {"stations": {"one": [(4, 6)], "many": np.ones((257, 2))}}}, "J = 257"),
         ({"sweep": {"plan": {"box": BOX, "maze": FloorPlan(walls=np.ones((1001, 4)))}}}, "limit of 1,000"),
+        ({"conditions": {"stations": np.ones((33, 2))}, "sweep": {"clock": ["common", "station"]}}, "up to 32"),
+        ({"steps": 4, "sweep": {"track": {"long": SMALL.track, "short": SMALL.track[:3]}}}, "the scenario has 3"),
     ],
 )
-def test_a_study_is_refused_before_its_first_trial_if_a_later_one_is_too_large(asked, cause, monkeypatch):
-    monkeypatch.setattr(study, "_conduct", lambda *_, **__: pytest.fail("a trial began"))
+def test_a_study_is_refused_before_its_first_trial_if_a_later_one_is_too_large(asked, cause, tmp_path):
     with pytest.raises(ValueError, match=cause):
-        compare(**{"methods": ["los-only"], "source": SMALL, "runs": 2} | asked)
+        compare(**{"methods": ["los-only"], "source": SMALL, "runs": 2, "folder": tmp_path / "study"} | asked)
+    assert not (tmp_path / "study").exists()
 
 
 def test_a_study_holds_each_recording_against_the_limits_but_no_callable(monkeypatch):
