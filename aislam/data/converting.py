@@ -18,14 +18,17 @@ EQUATORIAL_RADIUS = 6_378_137.0  # metres, of WGS 84
 FLATTENING = 1 / 298.257223563
 FURTHEST = 1e5  # metres from the first station, past which degrees of latitude and longitude are taken for a slip
 _KIN = (PLACES, ("times", "true_times"), ("orientations", "true_orientations"))  # which people save in one unit
-_PLAIN_REMARKS = ("", "enu", "si", "utc", "normalised", "normalized")  # on a unit, which leave its meaning as it is
+_PLAIN_REMARKS = (  # on a unit, which leave its meaning as it is
+    r"si|enu|x, ?y(, ?z)?|(local|world|body)( frame)?|(ccw|counter-?clockwise) from \+?x"
+    r"|utc|(unix|posix)( time)?|since [a-z ]+|baseband|complex|amplitude|normali[sz]ed"
+)
 
 
 def settle_units(stated: Mapping[str, str | None], layout: Layout) -> dict[str, str]:
     """A key of `UNITS`, or a factor, for each field whose unit is said. `stated` is what the file says of each."""
     units = {}
     for name in (name for name in stated if name in UNITS):
-        if (unit := _flagged(name, layout) or _stated(name, stated[name])) is not None:
+        if (unit := flagged_unit(name, layout) or _stated(name, stated[name], layout)) is not None:
             units[name] = unit
         elif layout.degrees and name == "true_orientations":  # which may come from a program that says its own unit
             units[name] = "deg"
@@ -37,7 +40,8 @@ def settle_units(stated: Mapping[str, str | None], layout: Layout) -> dict[str, 
     return units
 
 
-def _flagged(name: str, layout: Layout) -> str | None:
+def flagged_unit(name: str, layout: Layout) -> str | None:
+    """The key of `UNITS`, or the factor, that the user gave for a field."""
     is_place = name in PLACES or (name == "mobile_height" and name not in layout.values)
     given = layout.units.get(name, layout.units.get(ALL_PLACES) if is_place else None)
     if given is not None:
@@ -45,11 +49,16 @@ def _flagged(name: str, layout: Layout) -> str | None:
     return "deg" if layout.degrees and name == "orientations" else None
 
 
-def _stated(name: str, text: str | None) -> str | None:
+def unit_in(name: str, text: str) -> str | None:
+    """The key of `UNITS` that a file's text stands for, less any remark or epoch."""
+    plain, _ = _without_remark(text)
+    return unit_named(name, plain.partition(" since ")[0])
+
+
+def _stated(name: str, text: str | None, layout: Layout) -> str | None:
     if not text or not text.strip():
         return None
-    plain, remark = _without_remark(text)
-    unit = unit_named(name, plain.partition(" since ")[0])
+    unit = unit_in(name, text)
     if unit is None and name in PLACES and text.lower().startswith(("deg", "°")):
         raise ValueError(f"{name} is in {text}; say which column is which with --unit positions=latlon or lonlat")
     if unit is None and si_unit(name) != "linear":  # a gain's own scale does not matter
@@ -58,7 +67,7 @@ def _stated(name: str, text: str | None) -> str | None:
             f" --unit {name}=UNIT, for one of {', '.join(UNITS[name])}",
             stacklevel=2,
         )
-    if unit is not None and remark.lower() not in _PLAIN_REMARKS and unit_named(name, remark) != unit:
+    if unit is not None and _is_remark_open(name, text, unit, layout):
         _warn_of_remark(name, text, unit)
     return unit
 
@@ -67,6 +76,16 @@ def _without_remark(text: str) -> tuple[str, str]:
     """The unit and what follows it in brackets, as in "metres (ENU)"."""
     found = re.fullmatch(r"(.*?\S)\s+\((.*)\)\s*", text)
     return (found[1], found[2]) if found else (text, "")
+
+
+def _is_remark_open(name: str, text: str, unit: str, layout: Layout) -> bool:
+    """Whether the text has a remark that may change what its unit means, and that no flag has answered."""
+    remark = _without_remark(text)[1].lower()
+    if not remark or re.fullmatch(_PLAIN_REMARKS, remark) or unit_named(name, remark) == unit:
+        return False
+    if remark.startswith("scaled"):
+        return unit != "linear"
+    return not (unit in UNITS["orientations"] and (layout.clockwise or layout.heading_offset))
 
 
 def _warn_of_remark(name: str, text: str, unit: str) -> None:

@@ -9,10 +9,11 @@ import numpy as np
 
 from .containers import Content, Field, in_memory
 from .containers.content import Index, Unreadable
+from .converting import flagged_unit, unit_in
 from .layout import NAMES, Layout
 from .names import near_miss
 from .recording import MAY_BE_COMPLEX, REQUIRED, TRUTH, plain_array
-from .truth import ON_ITS_OWN_CLOCK
+from .units import UNITS, si_unit
 from .variables import Variables
 
 _OF_SIMULATOR = ("true_features", "true_feature_mirrors", "true_features_visible", "true_noise_variance")
@@ -45,9 +46,14 @@ class Finder:
         unneeded = []
         if "frequencies" in self.contents and self._layout.domain not in ("fft", "taps"):
             unneeded.append("sample_rate")
-        if self.contents.keys().isdisjoint(ON_ITS_OWN_CLOCK):
+        if not {"true_positions", "true_orientations"} & set(self.contents) and self._is_visibility_by_step():
             unneeded.append("true_times")
         return unneeded
+
+    def _is_visibility_by_step(self) -> bool:
+        """Also if there is none."""
+        found = self.contents
+        return not {"true_visible", "times"} <= set(found) or found["times"].size in found["true_visible"].shape
 
     def _find(self, name: str) -> None:
         if name in self._layout.values:
@@ -98,7 +104,24 @@ class Finder:
             return None
         if content is None or content.unit is not None:
             return content
-        return dataclasses.replace(content, unit=self._file.unit_beside(name, key))
+        return dataclasses.replace(content, unit=self._unit_beside(name, key))
+
+    def _unit_beside(self, name: str, key: str) -> str | None:
+        """A string that goes with another variable may be meant for both, so it is pointed out and not taken."""
+        strings = list(self._file.unit_strings(name, key))
+        for string, rival in strings:
+            if rival is None:
+                return self._file.fields[string].text() or f"what {string} holds"
+        if strings and name in UNITS and flagged_unit(name, self._layout) is None:
+            string, rival = strings[0]
+            unit = unit_in(name, self._file.fields[string].text() or "")
+            if unit not in (None, si_unit(name)):
+                warnings.warn(
+                    f"{string} may be meant for {rival} alone, so {key} is taken as {si_unit(name)}; settle it with"
+                    f" --unit {name}={unit} or --unit {name}={si_unit(name)}",
+                    stacklevel=2,
+                )
+        return None
 
     def _spare(self) -> list[str]:
         return self._file.spare(key for keys in self.variables.values() for key in keys)

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import accumulate, product
 
 from .containers import Field
@@ -21,6 +21,11 @@ def _as_path(name: str) -> str:
     return name.replace(".", "/").strip("/")
 
 
+def _groups_around(key: str) -> list[str]:
+    """From its own to the top: "outer/inner/", "outer/" and ""."""
+    return list(accumulate((f"{group}/" for group in key.split("/")[:-1]), initial=""))[::-1]
+
+
 class Variables:
     """A name stands for the variable in the nearest group around z, or else for the only one in any other group."""
 
@@ -29,7 +34,8 @@ class Variables:
         self._by_last_part = defaultdict(list)
         for key in fields:
             self._by_last_part[_last_part(key)].append(key)
-        self._homes = [""]  # the groups around z, from its own to the top: "outer/inner/", "outer/" and ""
+        self._home = ""  # the group of z, as "outer/inner/"
+        self._outer_groups: list[str] = []  # those between it and the top that have no z, the nearest first
         self._other_recordings: tuple[str, ...] = ()  # the groups that lead to another z
         self._is_top_anothers = False  # whether the top has a z of its own, which is not this one
         self._used_groups: set[str] = set()
@@ -50,12 +56,14 @@ class Variables:
         path = z.split("/")
         are_members = len(keys) == 2 and path[-2:-1] in (["z"], [_last_part(_as_path(wanted))])  # as z/re and z/im
         own = path[-2:] if are_members else path[-1:]
-        groups = path[: -len(own)]
-        self._homes = list(accumulate((f"{group}/" for group in groups), initial=""))[::-1]
+        ending = "/".join(own)
+        self._home = z.removesuffix(ending)
+        self._outer_groups = _groups_around(self._home)[1:-1]
         others = []
-        for key in self._distinct([z, *self._ending_in("/".join(own))])[1:]:
+        for key in self._distinct([z, *self._ending_in(ending)])[1:]:
             if self.may_be_samples(key):
-                self._is_top_anothers |= bool(groups) and key == "/".join(own)
+                self._is_top_anothers |= bool(self._home) and key == ending
+                self._outer_groups = [group for group in self._outer_groups if key != group + ending]
                 starts = accumulate(f"{part}/" for part in key.split("/"))
                 others.append(next((start for start in starts if not z.startswith(start)), f"{key}/"))
         self._other_recordings = tuple(others)
@@ -70,7 +78,7 @@ class Variables:
         """
         if wanted not in self.fields:
             wanted = _as_path(wanted)
-        places = [home + wanted for home in self._homes]
+        places = [group + wanted for group in (self._home, *self._outer_groups, "")]
         if is_chosen and "/" in wanted:  # a path counts from the top first
             places.insert(0, wanted)
         near = [key for key in dict.fromkeys(places) if key in self.fields]
@@ -81,7 +89,10 @@ class Variables:
             near, far = ([key for key in keys if not self.is_remote(key)] for keys in (near, far))
         if name == "z" and any(map(self.may_be_samples, near + far)):
             near, far = (list(filter(self.may_be_samples, keys)) for keys in (near, far))
-        for tier in (*([key] for key in near), far):
+        outer = [group + wanted for group in self._outer_groups]
+        within_home = [key for key in far if key.startswith(self._home)]  # as likely as one in an outer group
+        tiers = [[key, *within_home] if key in outer else [key] for key in near]
+        for tier in (*tiers, far):
             if matches := self._distinct(key for key in tier if self.fields[key].text() is None):
                 return _only(name, matches)
         return next(iter(near + far), None) if is_chosen or not is_optional else None  # whose text is then refused
@@ -94,22 +105,28 @@ class Variables:
                 return [key for key in keys if key]
         return []
 
-    def unit_beside(self, name: str, key: str) -> str | None:
-        """What a string such as times_unit, time_unit, positions_unit or units/times says of this field's variable."""
-        last = _last_part(key)
+    def unit_strings(self, name: str, key: str) -> Iterator[tuple[str, str | None]]:
+        """Strings such as times_unit, time_unit, positions_unit or units/times that may go with this field's variable.
+
+        Yields:
+            The key of each, the nearest first, and whatever else it may be meant for.
+        """
         singular = re.sub("ies$", "y", name).removesuffix("s")
-        stems = [last, name, singular, *(["positions", "position"] if name in PLACES else [])]
-        groups = [key.removesuffix(last), *([] if self._is_top_anothers else [""])]
-        for group, stem, form in product(groups, stems, ("{}_units", "{}_unit", "units/{}")):
-            candidate = group + form.format(stem)
-            if candidate in self.fields and not self._is_other_than(key, group + stem):
-                return self.fields[candidate].text() or f"what {candidate} holds"
-        return None
+        stems = [_last_part(key), name, singular, *(["positions", "position"] if name in PLACES else [])]
+        for group, stem, form in product(_groups_around(key), stems, ("{}_units", "{}_unit", "units/{}")):
+            if (candidate := group + form.format(stem)) not in self.fields:
+                continue
+            if self._is_top_anothers and not group and "/" in key:
+                yield candidate, "the recording at the top"
+            else:
+                yield candidate, group + stem if self._is_other_than(key, group + stem) else None
 
     def _is_other_than(self, key: str, path: str) -> bool:
-        """Whether there is a variable or a group at this path, which neither is this variable nor holds it."""
+        """Whether this path leads to a variable or a group that is no text, and neither is nor holds this variable."""
         held = [own for own in self.fields if f"{own}/".startswith(f"{path}/")]
-        return bool(held) and self._identity(key) not in map(self._identity, held)
+        if self._identity(key) in map(self._identity, held):
+            return False
+        return any(self.fields[own].text() is None for own in held)
 
     def spare(self, taken: Iterable[str]) -> list[str]:
         """The others that may be of this recording, those nearest to the top first. A pair of parts has its stem."""

@@ -100,6 +100,16 @@ def test_the_nearest_group_around_z_wins_over_the_top(path, z):
     assert_clean(load_recording(path))
 
 
+def test_a_group_around_z_is_no_nearer_than_one_within_and_lends_nothing_beside_its_own_z(path):
+    stations = CLEAN["station_positions"]
+    run = {f"day/run/{name}": value for name, value in without("station_positions").items()}
+    flat_hdf5(path, run | {"day/station_positions": 2 * stations, "day/run/setup/station_positions": stations})
+    with pytest.raises(ValueError, match="could be any of day/station_positions, day/run/setup/station_positions"):
+        load_recording(path)
+    flat_hdf5(path, run | {"day/z": CLEAN["z"], "day/station_positions": 2 * stations, "station_positions": stations})
+    assert_clean(load_recording(path, Layout(names={"z": "day/run/z"})))
+
+
 def test_two_names_of_one_variable_are_no_ambiguity(path):
     links = {"latest": h5py.SoftLink("/run"), "plot/z": h5py.SoftLink("/run/z"), "run/up": h5py.SoftLink("/")}
     with h5py.File(

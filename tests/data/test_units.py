@@ -249,11 +249,33 @@ def test_a_scale_or_a_remark_that_changes_nothing_is_passed_over(path, said):
         (CLEAN | times(1e3, "times") | {"times_unit": "ms", "t_sec": CLEAN["times"]}, {"times": "t_sec"}),
         ({"meas": CLEAN, "time": np.arange(9.0), "time_unit": "min"}, {}),
         ({"meas": CLEAN, "position": {"x": np.ones(4)}, "position_unit": "ft"}, {}),
+        ({"meas": CLEAN, "z": CLEAN["z"], "times_unit": "ms"}, {"z": "meas/z"}),
     ],
 )
-def test_the_unit_of_another_variable_is_not_taken(path, variables, names):
+def test_the_unit_of_another_variable_is_pointed_out_and_not_taken(path, variables, names):
     matlab6(path, variables)
-    assert_clean(load_recording(path, Layout(names=names)))
+    with pytest.warns(UserWarning, match=r"_unit may be meant for [\w ]+ alone.*--unit \w+=(ms|min|ft) or"):
+        assert_clean(load_recording(path, Layout(names=names)))
+    assert_clean(load_recording(path, Layout(names=names, units={"times": "s", "positions": "m"})))
+
+
+def test_a_unit_counts_from_any_group_around_its_field_and_beside_a_note_of_its_name(path):
+    run = CLEAN | times(1e3, "times")
+    matlab6(path, {"day": {"run": run, "time_unit": "ms", "time": "2024-05-01 14:03"}})
+    assert_clean(load_recording(path))
+
+
+def test_the_flags_of_a_heading_answer_the_remark_on_its_unit(path):
+    bearings = {"orientations": 90 - np.degrees(CLEAN["orientations"])}
+    flat_hdf5(path, without("true_orientations") | bearings, orientations={"units": "degrees (from north)"})
+    recording = load_recording(path, Layout(clockwise=True, heading_offset=90))
+    np.testing.assert_allclose(np.exp(1j * recording.orientations), np.exp(1j * CLEAN["orientations"]))
+
+
+def test_true_times_that_nothing_goes_by_are_not_read(path):
+    visible = np.ones((6, 3), bool)
+    npz(path, without("true_positions", "true_orientations") | {"true_visible": visible, "true_times": "none"})
+    assert load_recording(path).true_visible.all()
 
 
 def test_visibility_alone_on_its_own_clock_is_blocked_only_where_it_says_so(path):
