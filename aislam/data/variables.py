@@ -64,8 +64,8 @@ class Variables:
             if self.may_be_samples(key):
                 self._is_top_anothers |= bool(self._home) and key == ending
                 self._outer_groups = [group for group in self._outer_groups if key != group + ending]
-                starts = accumulate(f"{part}/" for part in key.split("/"))
-                others.append(next((start for start in starts if not z.startswith(start)), f"{key}/"))
+                apart = [group for group in _groups_around(key) if not z.startswith(group)]
+                others.append(apart[-1] if apart else f"{key}/")
         self._other_recordings = tuple(others)
 
     def lookup(self, name: str, wanted: str, *, is_chosen: bool, is_optional: bool) -> str | None:

@@ -10,6 +10,7 @@ import torch
 from ..support import fields, short_corner
 
 CLEAN = fields(short_corner(stations=[(4, 6), (0, -4), (8, 1)])[:6])
+Z = CLEAN["z"]
 
 
 def npz(path, content):

@@ -11,6 +11,7 @@ from aislam import Layout, Recording, load_recording
 from ..support import quick
 from .files import (
     CLEAN,
+    Z,
     assert_clean,
     flat_hdf5,
     hdf5,
@@ -22,12 +23,6 @@ from .files import (
 )
 
 pytestmark = pytest.mark.filterwarnings("error")
-Z = CLEAN["z"]
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "input.mat"
 
 
 @pytest.mark.parametrize("write", [npz, hdf5, matlab5, matlab73, torch_file])

@@ -10,18 +10,13 @@ from aislam import Layout, load_recording
 
 from .files import (
     CLEAN,
+    Z,
     assert_clean,
     flat_hdf5,
     without,
 )
 
 pytestmark = pytest.mark.filterwarnings("error")
-Z = CLEAN["z"]
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "input.mat"
 
 
 def test_hdf5_links_of_every_kind(tmp_path):

@@ -11,6 +11,7 @@ from aislam import Layout, load_recording
 from ..support import fields
 from .files import (
     CLEAN,
+    Z,
     assert_clean,
     flat_hdf5,
     matlab6,
@@ -20,13 +21,7 @@ from .files import (
 )
 
 pytestmark = pytest.mark.filterwarnings("error")
-Z = CLEAN["z"]
 STEPPED = ("z", "times", "orientations", "true_positions")
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "input.mat"
 
 
 def cells(rows, shape):

@@ -13,17 +13,12 @@ from aislam.data.containers.pickles import described
 
 from .files import (
     CLEAN,
+    Z,
     assert_clean,
     torch_file,
 )
 
 pytestmark = pytest.mark.filterwarnings("error")
-Z = CLEAN["z"]
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "input.mat"
 
 
 def test_torch_views_lists_and_numbers(path):
